@@ -31,7 +31,7 @@ def _coefficients(derivative: int) -> Floats:
     return np.array(columns).T
 
 
-def _weights(position: Floats, order: int) -> tuple[Integers, Floats]:
+def tap_weights(position: Floats, order: int) -> tuple[Integers, Floats]:
     """Pixel indices [point, tap] and weights [point, derivative, tap] along one axis."""
     pixel = np.floor(position)
     powers = np.vander(position - pixel - 0.5, TAPS, increasing=True)
@@ -45,8 +45,8 @@ def derivatives(image: Floats, x: Floats, y: Floats, order: int) -> Floats:
     patches = np.lib.stride_tricks.sliding_window_view(image, (TAPS, TAPS))
     for start in range(0, len(x), _CHUNK):
         part = slice(start, start + _CHUNK)
-        columns, along_x = _weights(x[part], order)
-        rows, along_y = _weights(y[part], order)
+        columns, along_x = tap_weights(x[part], order)
+        rows, along_y = tap_weights(y[part], order)
         result[part] = along_y @ patches[rows[:, 0], columns[:, 0]] @ along_x.transpose(0, 2, 1)
     return result
 
@@ -71,8 +71,8 @@ def scatter(shape: Shape, x: Floats, y: Floats, amplitude: Floats, dtype: np.dty
     order = amplitude.shape[1] - 1
     for start in range(0, len(x), _CHUNK):
         part = slice(start, start + _CHUNK)
-        columns, along_x = _weights(x[part], order)
-        rows, along_y = _weights(y[part], order)
+        columns, along_x = tap_weights(x[part], order)
+        rows, along_y = tap_weights(y[part], order)
         values = np.einsum("pmi,pmj->pij", along_y, amplitude[part] @ along_x)
         index = rows[:, :, None] * shape[1] + columns[:, None, :]
         np.add.at(image.ravel(), index.ravel(), values.astype(dtype).ravel())
@@ -85,7 +85,7 @@ def shifted(stamp: Floats, dx: Floats, dy: Floats) -> Floats:
     lag = np.arange(size)[:, None] - np.arange(size)
 
     def moves(offset: Floats) -> Floats:
-        pixels, weights = _weights(offset, 1)
+        pixels, weights = tap_weights(offset, 1)
         table = np.zeros((len(offset), 2 * (size + TAPS), 2), stamp.dtype)
         table[np.arange(len(offset))[:, None], pixels] = weights.transpose(0, 2, 1)
         return np.ascontiguousarray(table.transpose(0, 2, 1)[:, :, lag])
@@ -102,7 +102,7 @@ def bilinear(image: Floats | Mask, x: Floats, y: Floats) -> Floats:
 
 def resampling_matrices(length: int, places: Floats, order: int) -> Floats:
     """[derivative, place, pixel]: multiplies a line of `length` pixels to sample it."""
-    pixels, weights = _weights(places, order)
+    pixels, weights = tap_weights(places, order)
     matrices = np.zeros((order + 1, len(places), length))
     matrices[:, np.arange(len(places))[:, None], pixels] = weights.transpose(1, 0, 2)
     return matrices

@@ -91,6 +91,21 @@ class BeamShape:
         stretch = np.linalg.cholesky(np.linalg.inv(self.covariance)) / FWHM_PER_SIGMA
         return np.column_stack([x, y]) @ stretch
 
+    @property
+    def extent(self) -> Floats:
+        return as_extents(self.covariance)
+
+    def relative(self, extent: Floats) -> Floats:
+        """Covariances (xx, xy, yy) in the frame where the beam's is the unit matrix."""
+        inverse = np.linalg.inv(np.linalg.cholesky(self.covariance))
+        return as_extents(inverse @ as_matrices(extent) @ inverse.T)
+
+    def widened_distance(self, dx: Floats, dy: Floats, extent: Floats) -> Floats:
+        """As `distance`, in the FWHM of the beam convolved with a Gaussian of this extent."""
+        xx, xy, yy = np.moveaxis(self.extent + extent, -1, 0)
+        square = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2)
+        return np.sqrt(square) / FWHM_PER_SIGMA
+
     def gaussian(self, width: float = 1.0, reach: float = 1.6) -> Floats:
         """A stamp of unit peak, `width` times the beam's size, out to `reach` of its own FWHM."""
         return 0.5 ** (2 * self.distance(*offsets(self.pixels(reach * width))) / width) ** 2
@@ -107,3 +122,19 @@ def centred(stamp: Floats, half: int) -> Floats:
     padded = np.pad(stamp, [(max(0, half - length // 2),) * 2 for length in stamp.shape])
     y, x = (length // 2 for length in padded.shape)
     return padded[y - half : y + half + 1, x - half : x + half + 1]
+
+
+def as_matrices(extent: Floats) -> Floats:
+    """[..., 2, 2] from covariances given as (xx, xy, yy)."""
+    return extent[..., [[0, 1], [1, 2]]]
+
+
+def as_extents(matrices: Floats) -> Floats:
+    return matrices[..., [0, 0, 1], [0, 1, 1]]
+
+
+def principal_variances(extent: Floats) -> Floats:
+    """[..., 2]: along the minor and the major axis."""
+    xx, xy, yy = np.moveaxis(extent, -1, 0)
+    middle, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
+    return np.stack([middle - spread, middle + spread], axis=-1)
