@@ -5,10 +5,10 @@ and `derivatives`. A slightly negative one sharpens, for a source narrower than 
 """
 
 import functools
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.fft import irfft2, rfft2
 
 from aztecfilt.filtering.interpolation import BORDER, tap_weights
 from aztecfilt.model.geometry import principal_variances
@@ -18,6 +18,7 @@ from aztecfilt.runtime.planes import read
 _REACH_SIGMAS = 4.2
 # Sharpening levels off at e to this power, so that it cannot raise what the template rejects.
 _MOST_SHARPENING = 2.5
+_HIGHEST_ORDER = 2
 _STACK_CELLS = 1 << 18
 
 
@@ -38,7 +39,7 @@ def _stencils(size: int) -> tuple[Transform, Floats, Floats]:
     taps, weights = tap_weights(np.zeros(1), 2)
     phases = np.exp(2j * np.pi * np.outer(taps[0], np.fft.fftfreq(size)))
     _, slope, bend = weights[0] @ phases
-    centred = phases * (-1.0) ** np.arange(size)
+    centred = (phases * (-1.0) ** np.arange(size)).astype(np.complex64)
     return centred, slope.imag.astype(np.float32), -bend.real.astype(np.float32)
 
 
@@ -57,35 +58,37 @@ class Gaussians:
     def __init__(self, x: Floats, y: Floats, extent: Floats) -> None:
         self._x, self._y, self._extent = x, y, extent
 
-    def _stacks(self, order: int) -> Iterator[_Stack]:
+    @functools.cached_property
+    def _stacks(self) -> list[_Stack]:
         sigma = np.sqrt(np.abs(principal_variances(self._extent)).max(axis=1))
         needed = 2 * (BORDER + _REACH_SIGMAS * sigma)
         # Few distinct sizes, each a quick one to transform.
         octave = 2 ** np.ceil(np.log2(needed)).astype(int)
         sizes = np.where(4 * needed <= 3 * octave, 3 * octave // 4, octave)
+        along_x, along_y = (
+            tap_weights(v, _HIGHEST_ORDER)[1].astype(np.float32) for v in (self._x, self._y)
+        )
+        pixels, stacks = np.floor([self._y, self._x]).astype(int).T, []
         for size in np.unique(sizes).tolist():
             phases, slope, bend = _stencils(size)
             half, these = size // 2, np.flatnonzero(sizes == size)
             depth = max(1, _STACK_CELLS // size**2)
             for members in np.split(these, range(depth, len(these), depth)):
-                x, y = self._x[members], self._y[members]
                 xx, xy, yy = self._extent[members].T.astype(np.float32)[:, :, None, None]
                 exponent = xx / 2 * bend[: half + 1] + yy / 2 * bend[:, None]
                 exponent += xy * np.outer(slope, slope[: half + 1])
-                corners = (np.floor([y, x]).astype(int).T - half).tolist()
-                yield _Stack(
-                    members,
-                    [Box(row, row + size, column, column + size) for row, column in corners],
-                    attenuation(exponent),
-                    (tap_weights(x, order)[1] @ phases[:, : half + 1]).astype(np.complex64),
-                    (tap_weights(y, order)[1] @ phases).astype(np.complex64),
-                )
+                boxes = [
+                    Box(y, y + size, x, x + size) for y, x in (pixels[members] - half).tolist()
+                ]
+                shifts = (along_x[members] @ phases[:, : half + 1], along_y[members] @ phases)
+                stacks.append(_Stack(members, boxes, attenuation(exponent), *shifts))
+        return stacks
 
     def add_to(self, image: Floats, amplitude: Floats) -> None:
         """Each Gaussian sums to its amplitude."""
-        for stack in self._stacks(0):
-            shift = stack.along_y.conj().mT * stack.along_x.conj()
-            stamps = np.fft.irfft2(stack.transform * shift)
+        for stack in self._stacks:
+            shift = stack.along_y[:, :1].conj().mT * stack.along_x[:, :1].conj()
+            stamps = irfft2(stack.transform * shift)
             for box, stamp, height in zip(
                 stack.boxes, stamps, amplitude[stack.members], strict=True
             ):
@@ -94,10 +97,10 @@ class Gaussians:
 
     def derivatives(self, image: Floats, order: int) -> Floats:
         """[point, m, n]: ∂ᵐ/∂yᵐ ∂ⁿ/∂xⁿ of the image, as smoothed by each point's Gaussian."""
-        result = np.empty((len(self._x), order + 1, order + 1))
-        for stack in self._stacks(order):
-            spectra = np.fft.rfft2([read(image, box) for box in stack.boxes], norm="forward")
+        result = np.empty((len(self._x), _HIGHEST_ORDER + 1, _HIGHEST_ORDER + 1))
+        for stack in self._stacks:
+            spectra = rfft2([read(image, box) for box in stack.boxes], norm="forward")
             spectra *= stack.transform
             spectra[..., 1:-1] *= 2
             result[stack.members] = (stack.along_y @ spectra @ stack.along_x.mT).real
-        return result
+        return result[:, : order + 1, : order + 1]
