@@ -2,8 +2,25 @@
 
 from dataclasses import dataclass
 
+import numpy as np
+
 from aztecfilt.model.geometry import BeamShape, PixelGrid
-from aztecfilt.model.images import Box, Floats, Integers, NamedRealizations, Plane, Realizations
+from aztecfilt.model.images import (
+    Box,
+    Floats,
+    Integers,
+    NamedRealizations,
+    Plane,
+    Realizations,
+    Rows,
+)
+
+# A source's total amplitude, its axes' FWHM and `limit` in arcsec, and its major axis's angle in
+# degrees east of the map's north. An unresolved source has only the total and the limit.
+SIZE = np.dtype(
+    [(name + end, float) for name in ("total", "major", "minor", "angle") for end in ("", "_error")]
+    + [("limit", float)]
+)
 
 
 @dataclass(frozen=True)
@@ -25,6 +42,13 @@ class GaussianBeam:
     def given(cls, fwhm: float | tuple[float, float, float], origin: str) -> "GaussianBeam":
         major, minor, angle = fwhm if isinstance(fwhm, tuple) else (fwhm, fwhm, 0.0)
         return cls(major, minor, angle, origin=origin)
+
+    @property
+    def as_typed(self) -> str:
+        """The value of --fwhm that gives its core."""
+        if self.major == self.minor:
+            return f"{self.major:.3g}"
+        return f"{self.major:.3g},{self.minor:.3g},{self.angle:.0f}"
 
 
 @dataclass(frozen=True, eq=False)
@@ -113,12 +137,14 @@ class BrightSources:
     """The sources that are taken out of a map before its noise is measured.
 
     Positions are in the map's pixels. Amplitudes, and the zero `level` under them, are in its unit.
+    `extent` is [source, 3]: each one's own covariance in pixel², which is zero for a point.
     `fingerprint` is that of the pixels and the template that they were fitted to.
     """
 
     x: Floats
     y: Floats
     amplitude: Floats
+    extent: Floats
     level: float
     fingerprint: int
 
@@ -198,19 +224,26 @@ class Calibrated:
 
 @dataclass(frozen=True, eq=False)
 class Catalog:
-    """Sources by falling S/N, in pixels and the map's units. `position_error` is in arcsec."""
+    """Sources by falling S/N, in pixels and the map's units. `position_error` is in arcsec.
+
+    `amplitude` is that of a point, and `size` holds a `SIZE` for each source. `leftover_peaks` are
+    the significant peaks of the `residual`. `measured_beam` is the bright sources', if they agree.
+    """
 
     x: Floats
     y: Floats
     position_error: Floats
     amplitude: Floats
     amplitude_error: Floats
+    size: Rows
     coverage: Floats
     flags: Integers
     false_probability: Floats
     expected_false: float
     area: float
     residual: Plane
+    leftover_peaks: int
+    measured_beam: GaussianBeam | None
 
 
 def storable(value: float) -> float:

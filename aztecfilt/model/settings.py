@@ -12,6 +12,8 @@ from aztecfilt.model.errors import UsageError
 ALTERNATIVES = (("coverage", "variance", "sigma"), ("psf", "kernel", "beam"))
 # Where the paper stops trusting its error map.
 TRUSTED_COVERAGE = 0.05
+# Above this coverage a map is clear of its rim, so its noise is measured there.
+DEEP_COVERAGE = 0.3
 
 
 @dataclass(frozen=True)

@@ -37,8 +37,9 @@ from aztecfilt.sources.bright import (
     in_scene,
     with_unit_width,
 )
-from aztecfilt.sources.extraction import grow
-from aztecfilt.sources.scene import Sources, scene_box, scene_margin, scene_of
+from aztecfilt.sources.components import Sources
+from aztecfilt.sources.growth import grow
+from aztecfilt.sources.scene import scene_box, scene_margin, scene_of
 
 log = logging.getLogger(__name__)
 

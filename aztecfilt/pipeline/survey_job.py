@@ -34,7 +34,7 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import OPTIONS, flag
 from aztecfilt.pipeline.job import Job, Listing, figure_of
 from aztecfilt.report import survey_figures
-from aztecfilt.sources.search import Flag
+from aztecfilt.sources.flags import Flag
 from aztecfilt.survey.completeness import measure_completeness
 from aztecfilt.survey.counts import default_edges, number_counts
 from aztecfilt.survey.photometry import Photometry

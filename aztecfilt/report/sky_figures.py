@@ -12,7 +12,7 @@ from aztecfilt.model.images import Box, Floats
 from aztecfilt.model.records import Calibrated, Catalog, Filtered
 from aztecfilt.report import style
 from aztecfilt.runtime.planes import read, thinned
-from aztecfilt.sources.search import Flag
+from aztecfilt.sources.flags import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -16,9 +16,11 @@ from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psf, storable
 from aztecfilt.noise.sky_term import LOWEST_MEASURED
 from aztecfilt.runtime.planes import read
-from aztecfilt.sources.extraction import Extraction, grow
+from aztecfilt.sources.components import Sources
+from aztecfilt.sources.extraction import Extraction
 from aztecfilt.sources.fitting import refine
-from aztecfilt.sources.scene import Scene, Sources, scene_unit
+from aztecfilt.sources.growth import grow
+from aztecfilt.sources.scene import Scene, scene_unit
 
 # Fainter sources are left in: they are the confusion that a measured source has to stand out from.
 CLEANING_SNR = 4.5
@@ -62,9 +64,8 @@ class SampleFit:
 
     def settle(self) -> None:
         for _ in range(4):
-            before, found = self._level, self._found
-            refined = refine(found.scene, found.sources, found.residual, 1, 0)
-            self._found = self._adjust(Extraction(found.scene, *refined))
+            before = self._level
+            self._found = self._adjust(refine(self._found, 1, 0))
             imprint = (self._per_level * self._found.scene.gain)[self._deep]
             if (self._level - before) ** 2 * np.mean(imprint**2) < _SETTLED_LEVEL_SNR**2:
                 break
@@ -86,6 +87,7 @@ class SampleFit:
             sources.x + self._box.x0,
             sources.y + self._box.y0,
             sources.amplitude * scene_unit(self._model),
+            sources.extent,
             storable(observation.offset + observation.scale * self._level),
             fingerprint(observation, self._model.psf),
         )
@@ -111,9 +113,8 @@ def in_scene(bright: BrightSources | None, model: FilterModel, box: Box, scene: 
     """Those that lie where the scene of `box` may hold a source."""
     if bright is None:
         return Sources.none()
-    sources = Sources(bright.x - box.x0, bright.y - box.y0, bright.amplitude / scene_unit(model))
-    column, row = np.rint(sources.x), np.rint(sources.y)
-    sources = sources[(column >= 0) & (column < box.shape[1]) & (row >= 0) & (row < box.shape[0])]
+    amplitude = bright.amplitude / scene_unit(model)
+    sources = Sources(bright.x - box.x0, bright.y - box.y0, amplitude, bright.extent)
     return sources[scene.allows(sources.x, sources.y)]
 
 

@@ -1,4 +1,4 @@
-"""The joint generalized least-squares fit of amplitudes and positions.
+"""The joint generalized least-squares fit of amplitudes, positions and extents.
 
 Each step takes its gradient from the exact residual, so the solution is exact. Its matrix only has
 to be close, and is built from ρ and the local depth: a few numbers for each pair of neighbours.
@@ -6,103 +6,132 @@ to be close, and is built from ρ and the local depth: a few numbers for each pa
 
 import numpy as np
 
-from aztecfilt.filtering.interpolation import bilinear, derivatives
+from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.model.images import Floats, Integers, Mask
-from aztecfilt.sources.neighbours import marked, pairs
-from aztecfilt.sources.response import ORDER_X, ORDER_Y
-from aztecfilt.sources.scene import Scene, Sources
-from aztecfilt.sources.uncertainty import own_blocks
+from aztecfilt.sources.components import (
+    ORDER_X,
+    ORDER_Y,
+    POINT,
+    Sources,
+    gradients,
+    linear_share,
+    within_limits,
+)
+from aztecfilt.sources.coupling import free_parameters, own_blocks, shared_blocks
+from aztecfilt.sources.extraction import Extraction
+from aztecfilt.sources.neighbours import marked, source_pairs
+from aztecfilt.sources.scene import Scene
+from aztecfilt.sources.weighted_blocks import point_blocks
 
-_LONGEST_STEP = 0.25  # FWHM
-_WEAKEST_COUPLING = 0.04
-_CLOSE = 1.6  # FWHM
+# These set only how fast the fit settles, and not where.
+_WEAKEST_COUPLING = 0.04  # |ρ| under which a pair is left out of the matrix
+_CLOSE = 1.6  # FWHM within which two sources' steps depend on each other
+_DAMPING = 0.002  # times the square of the number of close neighbours, added to the diagonal
+_STIFFEST, _SOFTEST = 2.5, 0.5  # how far the residual's curvature may scale the matrix
+_SHORTEST_SHARE = 0.2  # of its own step, that a neighbour's long step leaves to a source
+_SLOWER, _FASTER = 0.6, 1.2  # a source's stride, after it has turned back and after it has not
+_RETRIES, _RETREAT = 4, 3  # of a step that raises χ², and how much shorter each one is
+_ROUNDING = 1e-5  # of χ², in single precision
+_SOLVER_STEPS, _SOLVER_TOLERANCE, _SINGULAR = 20, 1e-6, 1e-4
 
 
-def refine(
-    scene: Scene, sources: Sources, residual: Floats, steps: int, settled: float
-) -> tuple[Sources, Floats]:
-    """Step until no parameter moves by `settled` of its error. Returns the new residual too."""
+def refine(found: Extraction, steps: int, settled: float) -> Extraction:
+    """Step until no parameter moves by `settled` of its error."""
+    scene, sources, residual = found.scene, found.sources, found.residual
     if not len(sources):
-        return sources, residual
-    sharpness = np.sqrt(np.einsum("nii->ni", scene.blended(sources, lambda each: each.alone)))
-    stride, last = np.ones(len(sources)), np.zeros((len(sources), 3))
-    explained = scene.explained(Sources.none(), sources, scene.numerator + residual)
+        return found
+    impulses = scene.impulses(sources)
+    stride, last = np.ones(len(sources)), np.zeros((len(sources), sources.parameters))
+    rounding = 1 + _ROUNDING * (found.snr**2).sum()
     for _ in range(steps):
-        move = _newton_step(scene, sources, residual)
+        move, sharpness = _newton_step(scene, sources, residual)
         # At a hole the matrix can be far out. A source that overshoots takes shorter steps.
         size = move * sharpness
-        turn = (size * last).sum(axis=1) / np.maximum((last**2).sum(axis=1), 1e-30)
-        stride, last = np.where(turn < -0.5, stride * 0.6, np.minimum(stride * 1.2, 1)), size
-        for _ in range(4):
+        turned_back = 2 * (size * last).sum(axis=1) < -(last**2).sum(axis=1)
+        stride, last = np.minimum(stride * np.where(turned_back, _SLOWER, _FASTER), 1), size
+        noise = bilinear(scene.noise, sources.x, sources.y)
+        for _ in range(_RETRIES):
             moved, free = _moved(scene, sources, move * stride[:, None])
-            left = scene.residual(moved)
-            gain = scene.explained(sources, moved, residual + left)
-            if gain > -1e-5 * abs(explained) - 1:
+            drawn = scene.impulses(moved)
+            change = drawn - impulses
+            left = residual - scene.filter.response(change)
+            if np.sum(change * (residual + left), dtype=float) > -rounding * np.mean(noise**2):
                 break
-            stride /= 3
+            stride /= _RETREAT
         else:
             break
-        sources, residual, explained = moved, left, explained + gain
-        size = np.abs(size) * (stride / bilinear(scene.noise, sources.x, sources.y))[:, None]
+        sources, impulses, residual = moved, drawn, left
+        size = np.abs(size) * (stride / noise)[:, None]
         if np.where(free, size.max(axis=1), size[:, 0]).max() < settled:
             break
-    return sources, residual
+    return Extraction(scene, sources, residual)
 
 
-def _newton_step(scene: Scene, sources: Sources, residual: Floats) -> Floats:
-    """[source, 3]: the change in A, A·δx and A·δy, each times the source's depth."""
-    count, depth, response = len(sources), scene.depth(sources), scene.response
-    slopes = derivatives(residual, sources.x, sources.y, 2)
-    reach = response.range_of(_WEAKEST_COUPLING)
-    first, second, distance = pairs(sources.x, sources.y, scene.beam, reach)
+def _newton_step(scene: Scene, sources: Sources, residual: Floats) -> tuple[Floats, Floats]:
+    """[source, parameter]: each change times the source's depth, and the root of its curvature."""
+    count, depth, parameters = len(sources), scene.depth(sources), sources.parameters
+    slopes = sources.overlaps(residual, 2)
+    reach = scene.response.range_of(_WEAKEST_COUPLING)
+    first, second, distance = source_pairs(sources, scene.beam, reach)
     close = distance < _CLOSE
-    # In a crowd, the couplings left out could make the matrix singular. This makes up for them.
-    damping = 0.002 * np.bincount(first[close], minlength=count) ** 2
-    own = scene.blended(sources, lambda each: each.alone)
+    blended = marked(count, first[close])
+    own = own_blocks(scene, sources, parameters)
+    sharpness = np.sqrt(np.einsum("nii->ni", own))
     # Wings alone pin a position far better, for their depth, than a whole source does.
-    if (cut := scene.is_cut(sources)).any():
-        own[cut] = own_blocks(scene, sources[cut]) / depth[cut, None, None] ** 2 + 1e-6 * np.eye(3)
-    own *= 1 + damping[:, None, None] * np.eye(3)
+    if (cut := scene.is_cut(sources) & ~sources.is_gaussian).any():
+        own[cut, :POINT, :POINT] = point_blocks(scene, sources[cut])
+    # In a crowd, the couplings left out could make the matrix singular. This makes up for them.
+    damping = _DAMPING * np.bincount(first[close], minlength=count) ** 2
+    own *= 1 + damping[:, None, None] * np.eye(parameters)
     # The residual's curvature makes this Newton's method, which a faint source needs. In a close
     # blend it may only stiffen the matrix.
-    signal = sources.sign * np.maximum(sources.size * depth**2, 1e-30)
-    softest = np.where(marked(count, first[close]), 0, 0.5)
+    signal = sources.sign * np.maximum(sources.strength * depth**2, 1e-30)
     for axis in (1, 2):
         bend = slopes[:, 2 * ORDER_Y[axis], 2 * ORDER_X[axis]] / (signal * own[:, axis, axis])
-        own[:, axis, axis] *= 1 - np.clip(bend, -1.5, softest)
-    dx, dy = sources.x[first] - sources.x[second], sources.y[first] - sources.y[second]
-    target = slopes[:, ORDER_Y, ORDER_X] / depth[:, None]
-    between = Sources(sources.x[first] - dx / 2, sources.y[first] - dy / 2, dx)
-    shared = scene.blended(between, lambda each: each.quick_coupling(dx, dy))
+        own[:, axis, axis] *= np.clip(1 - bend, np.where(blended, 1, _SOFTEST), _STIFFEST)
+    target = gradients(slopes, parameters) * free_parameters(sources, parameters) / depth[:, None]
+    shared = shared_blocks(scene, sources, first, second, parameters, quick=True)
     move = _solve(own, first, second, shared, target)
 
     # A step beyond the linear range is shortened, along with those that were counting on it.
-    reached = np.maximum(sources.size * depth + np.maximum(sources.sign * move[:, 0], 0), 1e-30)
-    length = scene.beam.distance(move[:, 1], move[:, 2]) / reached
-    share = _LONGEST_STEP / np.maximum(length, _LONGEST_STEP)
-    np.minimum.at(share, first[close], np.maximum(share[second[close]], 0.2))
-    blended = marked(count, first[close])
-    return move * np.column_stack([np.where(blended, np.maximum(share, 0.2), 1), share, share])
+    reached = np.maximum(sources.strength * depth + (sources.sign * move[:, 0]).clip(0), 1e-30)
+    share = linear_share(move[:, 1:] / reached[:, None], sources.extent, scene.beam)
+    np.minimum.at(share, first[close], np.maximum(share[second[close]], _SHORTEST_SHARE))
+    move[:, 1:] *= share[:, None]
+    move[:, 0] *= np.where(
+        sources.is_gaussian, share, np.maximum(share, _SHORTEST_SHARE) ** blended
+    )
+    return move, sharpness
 
 
 def _moved(scene: Scene, sources: Sources, move: Floats) -> tuple[Sources, Mask]:
     """The sources after a step, and which of them were free to change position."""
     move = move / scene.depth(sources)[:, None]
-    amplitude = sources.amplitude + move[:, 0]
-    size = np.maximum(np.maximum(sources.size, sources.sign * amplitude), 1e-30)
-    shift = move[:, 1:] / (sources.sign * size)[:, None]
-    x = np.clip(sources.x + shift[:, 0], 0, scene.filter.shape[1] - 1)
-    y = np.clip(sources.y + shift[:, 1], 0, scene.filter.shape[0] - 1)
+    amplitude, wide = sources.amplitude + move[:, 0], sources.is_gaussian
+    strength = np.maximum(np.maximum(sources.strength, sources.sign * amplitude), 1e-30)
+    shift = move[:, 1:] / (sources.sign * strength)[:, None]
+    x, y = sources.x + shift[:, 0], sources.y + shift[:, 1]
     free = scene.allows(x, y) & (sources.sign * amplitude > 0)
-    return Sources(np.where(free, x, sources.x), np.where(free, y, sources.y), amplitude), free
+    extent = sources.extent.copy()
+    if wide.any():
+        extent[wide] = within_limits(extent[wide] + shift[wide, 2:], scene.beam)
+        # A Gaussian's total swings widely with its size, while its height hardly changes. So the
+        # step is taken in the height, which also holds where a limit has stopped the size.
+        modes, mix, before = scene.modes, scene.mix(sources[wide]), sources.extent[wide]
+        heights = gradients(modes.correlation(mix, 2 * before), move.shape[1])
+        after = modes.correlation(mix, before + extent[wide])[:, 0, 0]
+        height = sources.amplitude[wide] * heights[:, 0] + (heights * move[wide]).sum(axis=1)
+        amplitude[wide] = height / after
+    x, y = np.where(free, x, sources.x), np.where(free, y, sources.y)
+    return Sources(x, y, amplitude, extent), free
 
 
 def _solve(
     own: Floats, first: Integers, second: Integers, shared: Floats, target: Floats
 ) -> Floats:
-    """Conjugate gradients on a matrix of 3×3 blocks: `own` on the diagonal, `shared` off it."""
-    inverse = np.linalg.inv(own)
-    slots = (3 * first[:, None] + np.arange(3)).ravel()
+    """Conjugate gradients on a matrix of blocks: `own` on the diagonal, `shared` off it."""
+    inverse, parameters = np.linalg.inv(own), target.shape[1]
+    slots = (parameters * first[:, None] + np.arange(parameters)).ravel()
 
     def times(blocks: Floats, vectors: Floats) -> Floats:
         return np.einsum("nij,nj->ni", blocks, vectors)
@@ -110,11 +139,12 @@ def _solve(
     solution, left = np.zeros_like(target), target
     direction = times(inverse, left)
     size = start = (left * direction).sum()
-    for _ in range(20):
+    for _ in range(_SOLVER_STEPS):
         spread = np.bincount(slots, times(shared, direction[second]).ravel(), target.size)
-        image = times(own, direction) + spread.reshape(-1, 3)
+        alone = times(own, direction)
+        image = alone + spread.reshape(target.shape)
         curvature = (direction * image).sum()
-        if curvature <= 1e-4 * (direction * times(own, direction)).sum() or size <= 1e-6 * start:
+        if curvature <= _SINGULAR * (direction * alone).sum() or size <= _SOLVER_TOLERANCE * start:
             break
         solution, left = solution + size / curvature * direction, left - size / curvature * image
         guess = times(inverse, left)

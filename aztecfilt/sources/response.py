@@ -6,16 +6,16 @@ from functools import cached_property
 
 import numpy as np
 
-from aztecfilt.filtering import fft
 from aztecfilt.filtering.interpolation import BORDER, derivatives, resampling_matrices
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.model.geometry import centred, offsets
 from aztecfilt.model.images import Floats
+from aztecfilt.sources.components import POINT, normal_blocks
 
-# The parameters of a source are A, A·δx and A·δy: derivatives of these orders in y and in x.
-ORDER_Y, ORDER_X = np.array([0, 0, 1]), np.array([0, 1, 0])
-LONGEST_RANGE = 6.0  # FWHM
-_TABLE_STEPS = 20  # to a FWHM
+# In FWHM. Further apart, sources are fitted together only through the residual.
+LONGEST_RANGE = 6.0
+_TABLE_STEPS = 20  # to a FWHM, which makes linear interpolation good to 0.3%
+_ENVELOPE_STEPS = 4  # to a FWHM, which follows ρ's rings
 
 
 class Response:
@@ -28,7 +28,7 @@ class Response:
 
     def coupling(self, dx: Floats, dy: Floats) -> Floats:
         """[pair, 3, 3]: the normal matrix between two sources (dx, dy) apart, at unit depth."""
-        return _blocks(self._at(dx, dy, 2))
+        return normal_blocks(self._at(dx, dy, 2), POINT)
 
     def correlation(self, dx: Floats, dy: Floats) -> Floats:
         return self._at(dx, dy, 0)[:, 0, 0]
@@ -58,38 +58,22 @@ class Response:
         tx, ty = ((t % 1).astype(np.float32)[:, None, None] for t in (x, y))
         lower = table[low, left] * (1 - tx) + table[low, left + 1] * tx
         upper = table[low + 1, left] * (1 - tx) + table[low + 1, left + 1] * tx
-        return _blocks(lower + ty * (upper - lower))
+        return normal_blocks(lower + ty * (upper - lower), POINT)
 
     @cached_property
     def _envelope(self) -> Floats:
-        ring = (4 * self.beam.distance(*offsets(len(self.image) // 2))).astype(int)
+        ring = (_ENVELOPE_STEPS * self.beam.distance(*offsets(len(self.image) // 2))).astype(int)
         highest = np.zeros(ring.max() + 1)
         np.maximum.at(highest, ring.ravel(), np.abs(self.image).ravel())
         return np.maximum.accumulate(highest[::-1])[::-1]
 
     def envelope(self, beams: Floats) -> Floats:
         """The largest |ρ| at this distance or beyond."""
-        return np.interp(4 * beams, np.arange(len(self._envelope)), self._envelope)
+        return np.interp(_ENVELOPE_STEPS * beams, np.arange(len(self._envelope)), self._envelope)
 
     def range_of(self, level: float) -> float:
         """The distance in FWHM, at most `LONGEST_RANGE`, beyond which |ρ| stays under `level`."""
-        return min(LONGEST_RANGE, np.count_nonzero(self._envelope > level) / 4)
-
-    @cached_property
-    def shape_precision(self) -> Floats:
-        """The inverse covariance of ∂xx, ∂xy and ∂yy of the S/N under a fitted source."""
-        size = fft.fast_size(len(self.image))
-        power = fft.plan((size, size)).of_stamp(self.image).real * fft.mode_counts((size, size))
-        kx, ky = 2 * np.pi * np.array(np.meshgrid(np.fft.rfftfreq(size), np.fft.fftfreq(size)))
-        terms = np.stack([kx * kx, kx * ky, ky * ky]).reshape(3, -1)
-        # The fitted amplitude has already taken the part of each curvature that goes with it.
-        return np.linalg.inv(np.cov(terms, aweights=np.maximum(power, 0).ravel(), ddof=0))
-
-
-def _blocks(slopes: Floats) -> Floats:
-    blocks = slopes[:, ORDER_Y[:, None] + ORDER_Y, ORDER_X[:, None] + ORDER_X]
-    blocks[:, :, 1:] *= -1
-    return blocks
+        return min(LONGEST_RANGE, np.count_nonzero(self._envelope > level) / _ENVELOPE_STEPS)
 
 
 response_of = functools.lru_cache(maxsize=4)(Response)

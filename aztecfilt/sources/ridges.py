@@ -5,9 +5,9 @@ import numpy as np
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.model.images import Mask
+from aztecfilt.sources.components import Sources
 from aztecfilt.sources.extraction import Extraction
 from aztecfilt.sources.neighbours import groups, pairs
-from aztecfilt.sources.scene import Sources
 
 # A line through an entry is sampled between these distances on both sides, in FWHM.
 _NEAREST, _FURTHEST, _SAMPLES = 1.2, 4.0, 6
@@ -25,7 +25,7 @@ def on_ridge(found: Extraction) -> Mask:
     """
     scene, sources = found.scene, found.sources
     height = sources.sign * np.minimum(scene.snr(sources), 2 * _RIDGE_SNR)
-    impulses = scene.impulses(Sources(sources.x, sources.y, height))
+    impulses = scene.impulses(Sources.points(sources.x, sources.y, height))
     snr = found.residual_snr + fft.correlate(impulses, scene.beam.gaussian())
     steps = np.linspace(_NEAREST, _FURTHEST, _SAMPLES)
     turns = np.exp(1j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)

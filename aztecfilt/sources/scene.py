@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -11,14 +11,16 @@ from scipy import ndimage
 
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.blend import BlendedFilter, filter_on
-from aztecfilt.filtering.interpolation import BORDER, bilinear, derivatives, scatter
+from aztecfilt.filtering.interpolation import BORDER, bilinear
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.filtering.preparation import scaled
-from aztecfilt.model.geometry import BeamShape
-from aztecfilt.model.images import Box, Floats, Integers, Mask, Plane
+from aztecfilt.model.geometry import BeamShape, as_matrices
+from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.model.records import Calibrated, Filtered, FilterModel
 from aztecfilt.runtime.planes import read
+from aztecfilt.sources.components import Sources
+from aztecfilt.sources.modes import Modes, modes_of
 from aztecfilt.sources.neighbours import marked
 from aztecfilt.sources.response import Response, response_of
 
@@ -26,37 +28,12 @@ from aztecfilt.sources.response import Response, response_of
 _FAINTEST_WINGS = 1e-4
 # Under this share, what holds for evenly covered sources is no longer a fair approximation.
 MOSTLY_OBSERVED = 0.5
-
-
-@dataclass(frozen=True, eq=False)
-class Sources:
-    """Positions in the scene's pixels, and amplitudes of either sign in its units."""
-
-    x: Floats
-    y: Floats
-    amplitude: Floats
-
-    @classmethod
-    def none(cls) -> Self:
-        return cls(np.empty(0), np.empty(0), np.empty(0))
-
-    def __len__(self) -> int:
-        return len(self.x)
-
-    @property
-    def size(self) -> Floats:
-        return np.abs(self.amplitude)
-
-    @property
-    def sign(self) -> Floats:
-        return np.copysign(1, self.amplitude)
-
-    def __getitem__(self, which: Mask | Integers) -> Self:
-        return type(self)(*(getattr(self, item.name)[which] for item in fields(self)))
-
-    def __add__(self, other: Self) -> Self:
-        names = [item.name for item in fields(self)]
-        return type(self)(*(np.append(getattr(self, n), getattr(other, n)) for n in names))
+# In FWHM. A source further away than this no longer moves a fit.
+_NEIGHBOURHOOD = 8
+# In FWHM. A source centred this far into a gap still has half of its peak on observed pixels.
+_BRIDGED = 0.5
+# Six points that have the second moments of a unit Gaussian.
+_HEXAGON = np.sqrt(2) * np.array([f(np.arange(6) * np.pi / 3) for f in (np.cos, np.sin)])
 
 
 @dataclass(frozen=True, eq=False)
@@ -65,7 +42,8 @@ class Scene:
 
     `noise` is the true rms of N/√D, and `searched` is where a source may lie. That must keep
     `BORDER` pixels from the window's edges, and D and the noise must be positive there.
-    `observed` is the share of a source's f² that falls on observed pixels.
+    `observed` is the share of a source's f² that falls on observed pixels. `halos` is a part of N
+    that the fit leaves aside.
     """
 
     filter: BlendedFilter
@@ -74,6 +52,7 @@ class Scene:
     noise: Floats
     searched: Mask
     observed: Floats
+    halos: Floats | None = None
 
     @classmethod
     def build(
@@ -101,7 +80,7 @@ class Scene:
             else 0
         )
         layers[1] /= np.sqrt(1 + added / np.where(known, denominator, 1))
-        _bridge_gaps(layers, known, kernels.beam.pixels(0.5), holes)
+        _bridge_gaps(layers, known, kernels.beam.pixels(_BRIDGED), holes)
         layers[0] *= rough
         layers[1] *= np.sqrt(1 + added / np.where(layers[0] > 0, layers[0], np.inf))
         allowed = np.zeros(known.shape, bool)
@@ -124,6 +103,10 @@ class Scene:
     def response(self) -> Response:
         """That of the deepest level, which rings the most."""
         return self.responses[0]
+
+    @property
+    def modes(self) -> Modes:
+        return modes_of(tuple(part.kernels for part in self.filter.parts))
 
     def mix(self, sources: Sources) -> Floats:
         """[level, source]: the share of each source's D that each level gives."""
@@ -151,52 +134,63 @@ class Scene:
     @cached_property
     def gain(self) -> Floats:
         """Turns N into S/N where sources are searched for, and into 0 elsewhere."""
-        return self.searched / (np.sqrt(self.denominator) * self.noise)
+        return self.searched * self.gain_everywhere
+
+    @cached_property
+    def gain_everywhere(self) -> Floats:
+        return 1 / (np.sqrt(self.denominator) * self.noise)
 
     def with_noise(self, factor: float) -> Self:
         return replace(self, noise=self.noise * factor)
 
     def impulses(self, sources: Sources) -> Floats:
-        shape, dtype = self.filter.shape, self.filter.kernels.dtype
-        return scatter(shape, sources.x, sources.y, sources.amplitude, dtype)
+        return sources.impulses(self.filter.shape, self.filter.kernels.dtype)
 
     def residual(self, sources: Sources) -> Floats:
         """N of the data less these sources."""
+        numerator = self.numerator if self.halos is None else self.numerator - self.halos
         if not len(sources):
-            return self.numerator
-        return self.numerator - self.filter.response(self.impulses(sources))
+            return numerator
+        return numerator - self.filter.response(self.impulses(sources))
 
     def depth(self, sources: Sources) -> Floats:
-        """√D at each source."""
-        return np.sqrt(bilinear(self.denominator, sources.x, sources.y))
+        """√D at each source. A Gaussian at the rim has that of the deeper pixels that it covers."""
+        square, wide = bilinear(self.denominator, sources.x, sources.y), sources.is_gaussian
+        if wide.any():
+            axes = np.linalg.cholesky(as_matrices(self.beam.extent + sources.extent[wide]))
+            dx, dy = np.moveaxis(axes @ _HEXAGON, 1, 0)
+            x, y = sources.x[wide, None] + dx, sources.y[wide, None] + dy
+            around = bilinear(self.denominator, x, y) * self.allows(x, y)
+            square[wide] = np.maximum(square[wide], around.mean(axis=1))
+        return np.sqrt(square)
 
     def error(self, sources: Sources) -> Floats:
-        """The amplitude's error that each source would have if it stood alone."""
+        """The error that the amplitude of a lone point would have at each source's depth."""
         return bilinear(self.noise, sources.x, sources.y) / self.depth(sources)
 
     def snr(self, sources: Sources) -> Floats:
-        """Whatever their sign."""
-        return sources.size / self.error(sources)
+        """Each one's S/N in a filter matched to its own shape, whatever its sign."""
+        snr, wide = sources.strength / self.error(sources), sources.is_gaussian
+        if wide.any():
+            own = self.modes.correlation(self.mix(sources[wide]), 2 * sources.extent[wide])
+            snr[wide] *= np.sqrt(own[:, 0, 0])
+        return snr
 
     def is_cut(self, sources: Sources) -> Mask:
         """Which sources have lost most of their weight to missing pixels."""
         return bilinear(self.observed, sources.x, sources.y) < MOSTLY_OBSERVED
 
     def allows(self, x: Floats, y: Floats) -> Mask:
-        return self.searched[np.rint(y).astype(int), np.rint(x).astype(int)]
-
-    def explained(self, before: Sources, after: Sources, residuals: Floats) -> float:
-        """The χ² that a change of the sources removes, given the sum of the two residuals."""
-        old, new = (
-            each.amplitude @ derivatives(residuals, each.x, each.y, 0)[:, 0, 0]
-            for each in (before, after)
+        # The window's rim is never searched, so it stands for all that lies beyond.
+        row, column = (
+            np.rint(v).clip(0, n - 1) for v, n in zip((y, x), self.filter.shape, strict=True)
         )
-        return float(new - old)
+        return self.searched[row.astype(int), column.astype(int)]
 
 
 def scene_margin(kernels: Kernels) -> int:
     """A tile's margin must hold the neighbours of its sources, and all that affects those."""
-    return filter_margin(kernels) + kernels.beam.pixels(8)
+    return filter_margin(kernels) + kernels.beam.pixels(_NEIGHBOURHOOD)
 
 
 def scene_box(core: Box, shape: tuple[int, ...], kernels: Kernels) -> Box:

@@ -1,8 +1,8 @@
 """The finder on one window: every source in it, with its errors and flags."""
 
-import enum
 import math
 from collections.abc import Iterable
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -12,41 +12,48 @@ from aztecfilt.filtering.gaps import gap_leaks
 from aztecfilt.filtering.interpolation import bilinear, derivatives
 from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.model.images import Box, Floats, Integers, Rows
-from aztecfilt.model.records import Calibrated
+from aztecfilt.model.records import SIZE, Calibrated
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.sources.extraction import Extraction, grow
-from aztecfilt.sources.neighbours import marked, pairs
+from aztecfilt.sources.beam_check import bright_shapes
+from aztecfilt.sources.components import POINT, Sources
+from aztecfilt.sources.extraction import Extraction
+from aztecfilt.sources.flags import Flag, placement_flags, shape_flags
+from aztecfilt.sources.growth import finish, grow
+from aztecfilt.sources.halos import with_halos
 from aztecfilt.sources.ridges import on_ridge
-from aztecfilt.sources.scene import Scene, Sources, scene_of
-from aztecfilt.sources.uncertainty import full_errors, quick_errors
-from aztecfilt.sources.vetting import vet
+from aztecfilt.sources.scene import Scene, scene_of
+from aztecfilt.sources.scores import extent_scores
+from aztecfilt.sources.sizes import sizes
+from aztecfilt.sources.uncertainty import full_errors, lone_errors
 
 # Sources are fitted down to here whatever the threshold, so a higher one only shortens the list.
 _FITTED_SNR = 3.5
-_BLENDED_WITHIN = 2.0  # FWHM
-_BRIGHT_WITHIN, _BRIGHT_RATIO = 5.0, 10.0
-# Under these shares of observed pixels around it, a source is flagged, or has gaps in its error.
-_NEAR_EDGE, _FEELS_GAPS = 0.975, 0.9999
+# Under this share of observed pixels around a source, the gaps show in its error.
+_FEELS_GAPS = 0.9999
+_SURROUNDINGS = 1.2  # the width, in beams, of the Gaussian that says what is around a source
+_PEAK_MARGIN = 0.95  # A peak's height is only estimated until the map is sampled there.
 
 ENTRY = np.dtype(
     [
         *((name, float) for name in ("x", "y", "position_error", "amplitude", "snr", "coverage")),
-        ("flags", np.int16),
+        ("flags", int),
+        ("size", SIZE),
     ]
 )
 
 
-class Flag(enum.IntFlag):
-    BLENDED = 1
-    NEAR_EDGE = 2
-    NEAR_BRIGHT = 4
-    POOR_FIT = 8
-    DEBOOSTED_TO_ZERO = 16
-    OFF_MAP = 32
-    DUPLICATE = 64
-    ON_RIDGE = 256
+@dataclass(frozen=True, eq=False)
+class Findings:
+    """An `ENTRY` for each positive source and a `SHAPE` for each bright one, in the map's pixels.
+
+    Amplitudes are in the scene's unit.
+    """
+
+    entries: Rows
+    shapes: Rows
+    extraction: Extraction
 
 
 def fitted_threshold(settings: Settings) -> float:
@@ -67,7 +74,7 @@ class Search:
         self.scene = scene_of(
             calibrated, calibrated.coverage, box, lowest, sign, self._gap_variance
         )
-        seen, stamp = self.scene.filter.root > 0, self.scene.beam.gaussian(width=1.2)
+        seen, stamp = self.scene.filter.root > 0, self.scene.beam.gaussian(width=_SURROUNDINGS)
         self._observed = np.maximum(fft.smooth(seen, stamp), 1e-6)
         # Unobserved pixels have no coverage fraction, so they take that of those near them.
         self.fraction = read(calibrated.model.observation.fraction, box)
@@ -93,46 +100,45 @@ class Search:
         maps = gap_leaks(calibrated.model, linear, self.box, self._workspace)
         return (scale * leak for leak in maps)
 
-    def run(self, scene: Scene) -> tuple[Rows, Extraction]:
-        """An `ENTRY` for each positive source, in the map's pixels and the scene's unit."""
+    def run(self, scene: Scene) -> Findings:
         threshold = fitted_threshold(self._settings)
         if self._settings.deblend:
-            found, poor_fit = vet(grow(scene, threshold), threshold)
-            errors = full_errors(scene, found.sources, self.leaks(found.sources))
+            found = finish(grow(scene, threshold), threshold)
+            measured = full_errors(scene, found.sources, found.residual, self.leaks(found.sources))
         else:
             found = _peaks(scene, threshold)
-            poor_fit = np.zeros(len(found.sources), bool)
-            errors = quick_errors(scene, found.sources, blends=False)
-        sources, to_sky = found.sources, self._calibrated.model.observation.grid.matrix
-        variance = np.trace(to_sky @ errors.position @ to_sky.T, axis1=1, axis2=2) / 2
-        entries = np.zeros(len(sources), ENTRY)
+            measured = lone_errors(scene, found.sources)
+        sources, grid = found.sources, self._calibrated.model.observation.grid
+        position = grid.matrix @ measured.covariance[:, 1:POINT, 1:POINT] @ grid.matrix.T
+        variance = np.abs(np.trace(position, axis1=1, axis2=2)) / 2
+        entries, scores = np.zeros(len(sources), ENTRY), extent_scores(found)
         entries["x"], entries["y"] = sources.x + self.box.x0, sources.y + self.box.y0
-        entries["position_error"] = np.sqrt(np.abs(variance))
-        entries["amplitude"] = sources.amplitude
-        entries["snr"] = sources.amplitude / errors.amplitude
+        entries["position_error"] = np.sqrt(variance) / np.maximum(sources.strength, 1e-30)
+        entries["amplitude"] = measured.point
+        entries["snr"] = measured.point / measured.point_error
         entries["coverage"] = self.coverage(sources)
-        entries["flags"] = self.flags(sources) + Flag.POOR_FIT * poor_fit
-        entries["flags"] += (Flag.ON_RIDGE * on_ridge(found)).astype(np.int16)
-        return entries[sources.amplitude > 0], found
+        entries["flags"] = self.flags(Sources.points(sources.x, sources.y, measured.point))
+        entries["flags"] += Flag.ON_RIDGE * on_ridge(found)
+        if self._settings.deblend:
+            entries["flags"] += shape_flags(found, measured, scores)
+        entries["size"] = sizes(found, measured, scores, entries["flags"] & Flag.RESOLVED > 0, grid)
+        shapes = bright_shapes(found, scores, entries["flags"] & Flag.NEAR_EDGE == 0)
+        shapes["x"] += self.box.x0
+        shapes["y"] += self.box.y0
+        return Findings(entries[sources.amplitude > 0], shapes, with_halos(found))
+
+    def flags(self, points: Sources) -> Integers:
+        """Those that follow from where the points lie."""
+        return placement_flags(
+            points, bilinear(self._observed, points.x, points.y), self.scene.beam
+        )
 
     def coverage(self, sources: Sources) -> Floats:
         return self.fraction[np.rint(sources.y).astype(int), np.rint(sources.x).astype(int)]
 
-    def flags(self, sources: Sources) -> Integers:
-        """Those that follow from where the sources lie."""
-        count, x, y = len(sources), sources.x, sources.y
-        this, other, distance = pairs(x, y, self.scene.beam, _BRIGHT_WITHIN)
-        outshone = sources.size[other] > _BRIGHT_RATIO * sources.size[this]
-        return (
-            Flag.BLENDED * marked(count, this[distance < _BLENDED_WITHIN])
-            + Flag.NEAR_EDGE * (bilinear(self._observed, x, y) < _NEAR_EDGE)
-            + Flag.NEAR_BRIGHT * marked(count, this[outshone])
-        )
-
 
 def _peaks(scene: Scene, threshold: float) -> Extraction:
     """The paper's list: every peak of S/N, each measured as if it stood alone."""
-    x, y, _ = find_peaks(scene.numerator * scene.gain, 0.95 * threshold)
+    x, y, _ = find_peaks(scene.numerator * scene.gain, _PEAK_MARGIN * threshold)
     amplitude = derivatives(scene.numerator, x, y, 0)[:, 0, 0] / bilinear(scene.denominator, x, y)
-    sources = Sources(x, y, amplitude)
-    return Extraction(scene, sources, scene.residual(sources))
+    return Extraction.of(scene, Sources.points(x, y, amplitude))

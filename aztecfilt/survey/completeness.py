@@ -14,8 +14,9 @@ from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.planes import thinned
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.sources.catalog import coverage_areas
+from aztecfilt.sources.components import Sources
 from aztecfilt.sources.neighbours import marked, near
-from aztecfilt.sources.scene import Sources, scene_box, scene_margin, scene_unit
+from aztecfilt.sources.scene import scene_box, scene_margin, scene_unit
 from aztecfilt.sources.search import Search
 
 # In FWHM: the lattice that keeps injections from blending, and how far each strays from it.
@@ -160,14 +161,14 @@ class _Tile:
         box = scene_box(core, model.observation.data.shape, kernels_of(model))
         self._search = Search(calibrated, box, settings, workspace)
         self._search.keep_leaks()
-        self._real = self._listed(self._search.run(self._search.scene)[0])
+        self._real = self._listed(self._search.run(self._search.scene).entries)
 
     def _listed(self, entries: Rows) -> Rows:
         bright = entries["snr"] >= self._settings.threshold
         return entries[bright & (entries["coverage"] >= self._settings.min_coverage)]
 
     def _in_scene(self, x: Floats, y: Floats, flux: Floats) -> Sources:
-        return Sources(x - self._search.box.x0, y - self._search.box.y0, flux / self._unit)
+        return Sources.points(x - self._search.box.x0, y - self._search.box.y0, flux / self._unit)
 
     def batches(
         self, random: np.random.Generator, lattices: float, faintest: float, brightest: float
@@ -207,7 +208,9 @@ class _Tile:
         """The filter is linear, so adding the sources' response is the same as filtering again."""
         scene, x, y = self._search.scene, batch["x"], batch["y"]
         added = scene.filter.response(scene.impulses(self._in_scene(x, y, batch["flux"])))
-        found = self._listed(self._search.run(replace(scene, numerator=scene.numerator + added))[0])
+        found = self._listed(
+            self._search.run(replace(scene, numerator=scene.numerator + added)).entries
+        )
         # A real entry that has not moved is not a recovery.
         found = found[
             ~marked(

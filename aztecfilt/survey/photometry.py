@@ -16,11 +16,14 @@ from aztecfilt.model.images import Box, Floats, Integers, Mask, Rows
 from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.sources.extraction import grow
+from aztecfilt.sources.components import Sources
+from aztecfilt.sources.extraction import Extraction
 from aztecfilt.sources.fitting import refine
+from aztecfilt.sources.flags import Flag
+from aztecfilt.sources.growth import grow
 from aztecfilt.sources.neighbours import marked, near, pairs
-from aztecfilt.sources.scene import Scene, Sources, scene_box, scene_margin, scene_unit
-from aztecfilt.sources.search import Flag, Search
+from aztecfilt.sources.scene import Scene, scene_box, scene_margin, scene_unit
+from aztecfilt.sources.search import Search
 
 log = logging.getLogger(__name__)
 
@@ -81,7 +84,7 @@ class Photometry:
             box = scene_box(core, shape, self._kernels)
             search = Search(self._calibrated, box, settings, self._workspace)
             rows = np.flatnonzero(distinct & self._inside(box))
-            at = Sources(self._x[rows] - box.x0, self._y[rows] - box.y0, np.ones(len(rows)))
+            at = Sources.points(self._x[rows] - box.x0, self._y[rows] - box.y0, np.ones(len(rows)))
             usable = search.scene.allows(at.x, at.y) & (search.coverage(at) >= lowest)
             yield search, core, rows[usable], at[usable]
 
@@ -118,7 +121,7 @@ class Photometry:
         for search, core, rows, at in self._tiles(0):
             rows, at = rows[bright[rows]], at[bright[rows]]
             at = replace(at, amplitude=measured["flux"][rows] / self._unit)
-            free = refine(search.scene, at, search.scene.residual(at), 8, 0.1)[0]
+            free = refine(Extraction.of(search.scene, at), 8, 0.1).sources
             moves.append(np.column_stack([free.x - at.x, free.y - at.y])[self._inside(core)[rows]])
         move, beam = np.concatenate(moves), self._kernels.beam
         offset = np.median(move, axis=0)

@@ -144,6 +144,18 @@ class Coordinates:
             sky = SkyCoord(*world, unit="deg", frame=self._frame()).icrs
         return sky.ra.deg, sky.dec.deg
 
+    def position_angle(self, x: Floats, y: Floats, angle: Floats) -> Floats:
+        """Axes at `angle` degrees east of north in `grid`, as ICRS has them at these pixels."""
+        known, result = np.isfinite(angle), angle.copy()
+        if self.is_sky and known.any():
+            x, y, turn = x[known], y[known], np.radians(angle[known])
+            dx, dy = np.linalg.solve(
+                self.grid.matrix / self.grid.size, [np.sin(turn), np.cos(turn)]
+            )
+            ends = np.radians([*self.icrs(x, y), *self.icrs(x + dx, y + dy)])
+            result[known] = position_angle(*ends).deg % 180
+        return result
+
     def pixels(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         """The inverse of `world`."""
         ordered = (second, first) if self._longitude else (first, second)

@@ -1,11 +1,14 @@
 """The table BRIGHT, in which one stage passes the map's bright sources on to the next."""
 
+import numpy as np
 from astropy.table import Table
 
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.model.records import BrightSources
+
+_EXTENT = ("xx", "xy", "yy")
 
 
 def write_bright(writer: FitsWriter, bright: BrightSources | None) -> None:
@@ -15,6 +18,10 @@ def write_bright(writer: FitsWriter, bright: BrightSources | None) -> None:
         column("x", bright.x, "pixel", "column, counted from 0"),
         column("y", bright.y, "pixel", "row, counted from 0"),
         column("amplitude", bright.amplitude, "", "in the map's unit"),
+        *(
+            column(name, values, "pixel2", "its own covariance; 0 for a point")
+            for name, values in zip(_EXTENT, bright.extent.T, strict=True)
+        ),
     ]
     cards = {
         "ZEROLEV": (bright.level, "level under them, in the map's unit"),
@@ -30,5 +37,6 @@ def bright_in(file: FitsFile) -> BrightSources | None:
         if level is not None and fingerprint is not None:
             columns = hdu.columns()
             x, y, amplitude = (columns[name].astype(float) for name in ("x", "y", "amplitude"))
-            return BrightSources(x, y, amplitude, level, int(fingerprint))
+            extent = np.column_stack([columns.get(name, 0 * x) for name in _EXTENT]).astype(float)
+            return BrightSources(x, y, amplitude, extent, level, int(fingerprint))
     return None

@@ -1,7 +1,7 @@
 """A catalog's columns: sky positions, names and fluxes in mJy."""
 
 import numpy as np
-from astropy.table import Table
+from astropy.table import Column, Table
 
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import FitsFile
@@ -10,7 +10,7 @@ from aztecfilt.io.products.provenance import History
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Catalog, FilterModel
-from aztecfilt.sources.search import Flag
+from aztecfilt.sources.flags import Flag
 from aztecfilt.survey.deboosting import LogCounts, deboost
 
 # Under a beam this small, two sources could share a name that is given to the arcsec.
@@ -61,26 +61,47 @@ def catalog_table(
             column("x", catalog.x, "pixel", "column, counted from 0", ".2f"),
             column("y", catalog.y, "pixel", "row, counted from 0", ".2f"),
             column("pos_err", catalog.position_error, "arcsec", "1 sigma per axis", ".2g"),
-            column("flux", catalog.amplitude * factor, unit, "fitted flux", ".5g"),
+            column("flux", catalog.amplitude * factor, unit, "flux of a fitted point", ".5g"),
             column("flux_err", catalog.amplitude_error * factor, unit, "1 sigma", ".3g"),
             column(
                 "snr", catalog.amplitude / catalog.amplitude_error, "", "flux / flux_err", ".1f"
             ),
             column("coverage", catalog.coverage, "", "coverage fraction", ".2f"),
-            column("flags", flags, "", "1 blend 2 edge 4 bright 8 poor 16 zero 256 ridge"),
+            column("flags", flags, "", "a sum of bits, which the manual lists"),
             column("false_prob", catalog.false_probability, "", "chance of being noise", ".2g"),
             *extra,
+            *_size_columns(catalog, factor, sky),
         ]
     )
 
 
+def _size_columns(catalog: Catalog, factor: float, sky: Sky) -> list[Column]:
+    size, unit = catalog.size, sky.unit.flux_unit
+    angle = sky.coordinates.position_angle(catalog.x, catalog.y, size["angle"])
+    return [
+        column("flux_total", size["total"] * factor, unit, "whole flux; flux if unresolved", ".5g"),
+        column("flux_total_err", size["total_error"] * factor, unit, "1 sigma", ".3g"),
+        column("size_major", size["major"], "arcsec", "FWHM with the beam taken out", ".3g"),
+        column("size_major_err", size["major_error"], "arcsec", "1 sigma", ".2g"),
+        column("size_minor", size["minor"], "arcsec", "FWHM with the beam taken out", ".3g"),
+        column("size_minor_err", size["minor_error"], "arcsec", "1 sigma", ".2g"),
+        column("size_pa", angle, "deg", "major axis, east of north", ".0f"),
+        column("size_pa_err", size["angle_error"], "deg", "1 sigma", ".0f"),
+        column("size_limit", size["limit"], "arcsec", "95% limit on an unresolved FWHM", ".3g"),
+    ]
+
+
 def catalog_cards(catalog: Catalog) -> History:
-    count = len(catalog.x)
+    count, beam = len(catalog.x), catalog.measured_beam
     return {
         "NSOURCES": (count, "entries"),
         "NFALSE": (catalog.expected_false, "noise peaks expected above the threshold"),
         "PURITY": (1 - catalog.false_probability.mean() if count else None, "1 - mean false_prob"),
         "AREA": (catalog.area / 3600**2, "[deg2] searched"),
+        "NLEFT": (catalog.leftover_peaks, "significant peaks left in RESIDUAL"),
+        "SRCMAJ": (beam and beam.major, "[arcsec] FWHM that the bright sources share"),
+        "SRCMIN": (beam and beam.minor, "[arcsec] its minor axis"),
+        "SRCPA": (beam and beam.angle, "[deg] its angle, east of the map's north"),
     }
 
 
