@@ -31,6 +31,12 @@ def fast_size(length: int) -> int:
     return min(sizes, key=lambda size: size * sizes[size])
 
 
+def coarse_size(length: int) -> int:
+    """One of two fast sizes to an octave, for many small grids that should share their plans."""
+    octave = 1 << math.ceil(math.log2(length))
+    return 3 * octave // 4 if 4 * length <= 3 * octave else octave
+
+
 def padded_shape(shape: tuple[int, ...], padding: int) -> Shape:
     """A fast grid on which a stamp of half-width `padding` fits, and does not wrap."""
     rows, columns = (fast_size(max(length, padding + 1) + padding) for length in shape)

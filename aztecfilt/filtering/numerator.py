@@ -1,11 +1,16 @@
 """N = f ⋆ (r · (Z * (r · d))), in four real transforms."""
 
+import functools
+import math
+
 import numpy as np
 
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.fft import Step, into
 from aztecfilt.filtering.kernels import Kernels
-from aztecfilt.model.images import Floats, Mask, Transform
+from aztecfilt.model.images import Box, Floats, Mask, Transform
+
+_WINDOW_OVERHEAD = 25_000  # the fixed cost of a window, in cells of a transform
 
 
 class Filter:
@@ -57,11 +62,25 @@ class Filter:
         return self._run(impulses, None, [], self._template)
 
     def response(self, impulses: Floats) -> Floats:
-        """N of these sources: the filter's full response, local coverage included."""
-        steps = [
-            Step(transfer, self._times_root) for transfer in (self._template, self._inverse_power)
-        ]
-        return self._run(impulses, None, steps, self._matched)
+        """N of these sources: the filter's full response, local coverage included.
+
+        It has a finite reach, so a few sources are worked on small windows of their own.
+        """
+        reach = 2 * self.kernels.half + self.kernels.reach
+        boxes = [box.grown(reach) for box in _islands(impulses, 2 * reach)]
+        sides = [fft.coarse_size(max(box.shape)) for box in boxes]
+        if sum(side**2 + _WINDOW_OVERHEAD for side in sides) > math.prod(self._grid):
+            steps = [Step(each, self._times_root) for each in (self._template, self._inverse_power)]
+            return self._run(impulses, None, steps, self._matched)
+        result = np.zeros(self.shape, self.kernels.dtype)
+        for box, side in zip(boxes, sides, strict=True):
+            own = np.pad(impulses[box.grown(-reach).slices], reach)
+            inside = box.clipped(self.shape)
+            window = inside.within(box)
+            result[inside.slices] += _on_window(
+                own[window], self.root[inside.slices], side, self.kernels
+            )
+        return result
 
     def level_weights(self) -> Floats:
         """Weights whose sum against a map is its generalized least-squares constant."""
@@ -82,3 +101,38 @@ class Filter:
             self._times_root(block, rows)
 
         return self._run(noise, seen, [Step(self._inverse_power, lacking)], self._matched)
+
+
+def _islands(image: Floats, gap: int) -> list[Box]:
+    """Boxes that hold every pixel that is not 0, split wherever `gap` rows or columns are empty."""
+
+    def runs(occupied: Mask) -> list[tuple[int, int]]:
+        index = np.flatnonzero(occupied)
+        parts = np.split(index, np.flatnonzero(np.diff(index) > gap) + 1)
+        return [(int(part[0]), int(part[-1]) + 1) for part in parts if len(part)]
+
+    occupied = image != 0
+    return [
+        Box(top + y0, top + y1, left, right)
+        for top, bottom in runs(occupied.any(axis=1))
+        for left, right in runs(occupied[top:bottom].any(axis=0))
+        for y0, y1 in runs(occupied[top:bottom, left:right].any(axis=1))
+    ]
+
+
+@functools.lru_cache(maxsize=12)
+def _window_transfers(kernels: Kernels, side: int) -> tuple[Transform, Transform, Transform]:
+    template = fft.transfer_of(kernels.template, (side, side), kernels.dtype, trim=True)
+    inverse_power = fft.transfer_of(kernels.inverse_correlation, (side, side), kernels.dtype)
+    return template, inverse_power, template.conj()
+
+
+def _on_window(impulses: Floats, root: Floats, side: int, kernels: Kernels) -> Floats:
+    """`Filter.response` for a window that holds all of the result, and so needs no padding."""
+    result = np.empty_like(root)
+    *inner, last = _window_transfers(kernels, side)
+    steps = [
+        Step(each, lambda block, rows: np.multiply(block, root[rows], out=block)) for each in inner
+    ]
+    fft.chain((side, side), kernels.dtype).run(impulses, None, [*steps, Step(last, into(result))])
+    return result

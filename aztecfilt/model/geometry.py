@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -61,12 +62,12 @@ class BeamShape:
 
     covariance: Floats
 
-    @property
+    @cached_property
     def fwhm(self) -> float:
         """Geometric mean of the two axes, in pixels."""
         return FWHM_PER_SIGMA * float(np.linalg.det(self.covariance)) ** 0.25
 
-    @property
+    @cached_property
     def axes(self) -> tuple[float, float]:
         """FWHM of the minor and the major axis, in pixels."""
         minor, major = FWHM_PER_SIGMA * np.sqrt(np.linalg.eigvalsh(self.covariance))
@@ -83,26 +84,32 @@ class BeamShape:
 
     def distance(self, dx: Floats, dy: Floats) -> Floats:
         """Length of a pixel offset, in FWHM along its direction."""
-        (a, b), (_, c) = np.linalg.inv(self.covariance) / FWHM_PER_SIGMA**2
+        (a, b), (_, c) = self._whitening.T @ self._whitening / FWHM_PER_SIGMA**2
         return np.sqrt(a * dx**2 + 2 * b * dx * dy + c * dy**2)
 
     def in_beams(self, x: Floats, y: Floats) -> Floats:
         """[point, 2]: pixel positions, stretched so that their distances are in FWHM."""
-        stretch = np.linalg.cholesky(np.linalg.inv(self.covariance)) / FWHM_PER_SIGMA
-        return np.column_stack([x, y]) @ stretch
+        return np.column_stack([x, y]) @ (self._whitening.T / FWHM_PER_SIGMA)
 
-    @property
+    @cached_property
+    def _whitening(self) -> Floats:
+        return np.linalg.inv(np.linalg.cholesky(self.covariance))
+
+    @cached_property
     def extent(self) -> Floats:
         return as_extents(self.covariance)
 
     def relative(self, extent: Floats) -> Floats:
         """Covariances (xx, xy, yy) in the frame where the beam's is the unit matrix."""
-        inverse = np.linalg.inv(np.linalg.cholesky(self.covariance))
-        return as_extents(inverse @ as_matrices(extent) @ inverse.T)
+        return extent @ self._to_relative
+
+    @cached_property
+    def _to_relative(self) -> Floats:
+        return as_extents(self._whitening @ as_matrices(np.eye(3)) @ self._whitening.T)
 
     def widened_distance(self, dx: Floats, dy: Floats, extent: Floats) -> Floats:
         """As `distance`, in the FWHM of the beam convolved with a Gaussian of this extent."""
-        xx, xy, yy = np.moveaxis(self.extent + extent, -1, 0)
+        xx, xy, yy = (self.extent[n] + extent[..., n] for n in range(3))
         square = (yy * dx**2 - 2 * xy * dx * dy + xx * dy**2) / (xx * yy - xy**2)
         return np.sqrt(square) / FWHM_PER_SIGMA
 
@@ -135,6 +142,6 @@ def as_extents(matrices: Floats) -> Floats:
 
 def principal_variances(extent: Floats) -> Floats:
     """[..., 2]: along the minor and the major axis."""
-    xx, xy, yy = np.moveaxis(extent, -1, 0)
+    xx, xy, yy = (extent[..., n] for n in range(3))
     middle, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
     return np.stack([middle - spread, middle + spread], axis=-1)

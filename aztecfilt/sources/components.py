@@ -1,6 +1,6 @@
 """The sources of a model: points, and elliptical Gaussians seen through the template."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
 
@@ -47,11 +47,24 @@ class Sources:
         return len(self.x)
 
     def __getitem__(self, which: Mask | Integers | slice) -> Self:
-        return type(self)(*(getattr(self, item.name)[which] for item in fields(self)))
+        return type(self)(*(column[which] for column in self._columns))
 
     def __add__(self, other: Self) -> Self:
-        names = [item.name for item in fields(self)]
-        return type(self)(*(np.concatenate([getattr(self, n), getattr(other, n)]) for n in names))
+        return type(self)(*map(np.concatenate, zip(self._columns, other._columns, strict=True)))
+
+    def __neg__(self) -> Self:
+        return replace(self, amplitude=-self.amplitude)
+
+    @property
+    def _columns(self) -> tuple[Floats, ...]:
+        return self.x, self.y, self.amplitude, self.extent
+
+    def updated(self, which: Mask | Integers, new: Self) -> Self:
+        """With `new` in the places `which`."""
+        columns = [column.astype(float) for column in self._columns]
+        for column, values in zip(columns, new._columns, strict=True):
+            column[which] = values
+        return type(self)(*columns)
 
     @property
     def strength(self) -> Floats:

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from functools import cached_property
 
-from aztecfilt.model.images import Floats
+from aztecfilt.model.images import Floats, Mask
 from aztecfilt.sources.components import Sources
 from aztecfilt.sources.scene import Scene
 
@@ -20,15 +20,22 @@ class Extraction:
     def of(cls, scene: Scene, sources: Sources) -> "Extraction":
         return cls(scene, sources, scene.residual(sources))
 
+    def changed(self, removed: Mask, added: Sources) -> "Extraction":
+        """The added sources come last."""
+        if not (removed.any() or len(added)):
+            return self
+        change = self.scene.filter.response(self.scene.impulses(-self.sources[removed] + added))
+        return Extraction(self.scene, self.sources[~removed] + added, self.residual - change)
+
     @cached_property
     def snr(self) -> Floats:
         return self.scene.snr(self.sources)
 
-    @property
+    @cached_property
     def residual_snr(self) -> Floats:
         """0 outside the searched region."""
         return self.residual * self.scene.gain
 
-    @property
+    @cached_property
     def residual_everywhere(self) -> Floats:
         return self.residual * self.scene.gain_everywhere

@@ -9,6 +9,7 @@ import numpy as np
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.model.images import Floats, Integers, Mask
 from aztecfilt.sources.components import (
+    GAUSSIAN,
     ORDER_X,
     ORDER_Y,
     POINT,
@@ -19,13 +20,14 @@ from aztecfilt.sources.components import (
 )
 from aztecfilt.sources.coupling import free_parameters, own_blocks, shared_blocks
 from aztecfilt.sources.extraction import Extraction
-from aztecfilt.sources.neighbours import marked, source_pairs
+from aztecfilt.sources.neighbours import marked, source_pairs, within
 from aztecfilt.sources.scene import Scene
 from aztecfilt.sources.weighted_blocks import point_blocks
 
 # These set only how fast the fit settles, and not where.
 _WEAKEST_COUPLING = 0.04  # |ρ| under which a pair is left out of the matrix
 _CLOSE = 1.6  # FWHM within which two sources' steps depend on each other
+_BLEND_MARGIN = 0.5  # in a blend, a pull of this size can mean a move of one error
 _DAMPING = 0.002  # times the square of the number of close neighbours, added to the diagonal
 _STIFFEST, _SOFTEST = 2.5, 0.5  # how far the residual's curvature may scale the matrix
 _SHORTEST_SHARE = 0.2  # of its own step, that a neighbour's long step leaves to a source
@@ -35,42 +37,58 @@ _ROUNDING = 1e-5  # of χ², in single precision
 _SOLVER_STEPS, _SOLVER_TOLERANCE, _SINGULAR = 20, 1e-6, 1e-4
 
 
-def refine(found: Extraction, steps: int, settled: float) -> Extraction:
-    """Step until no parameter moves by `settled` of its error."""
+def refine(found: Extraction, steps: int, settled: float, which: Mask | None = None) -> Extraction:
+    """Step the sources `which`, or all, until no parameter moves by `settled` of its error."""
     scene, sources, residual = found.scene, found.sources, found.residual
-    if not len(sources):
+    allowed = np.arange(len(sources)) if which is None else np.flatnonzero(which)
+    if not len(allowed):
         return found
-    impulses = scene.impulses(sources)
-    stride, last = np.ones(len(sources)), np.zeros((len(sources), sources.parameters))
-    rounding = 1 + _ROUNDING * (found.snr**2).sum()
+    stride, last = np.ones(len(sources)), np.zeros((len(sources), GAUSSIAN))
     for _ in range(steps):
-        move, sharpness = _newton_step(scene, sources, residual)
+        pulled, slopes = _unsettled(scene, sources[allowed], residual, settled)
+        if not len(moving := allowed[pulled]):
+            break
+        before = sources[moving]
+        move, sharpness = _newton_step(scene, before, slopes)
         # At a hole the matrix can be far out. A source that overshoots takes shorter steps.
-        size = move * sharpness
-        turned_back = 2 * (size * last).sum(axis=1) < -(last**2).sum(axis=1)
-        stride, last = np.minimum(stride * np.where(turned_back, _SLOWER, _FASTER), 1), size
-        noise = bilinear(scene.noise, sources.x, sources.y)
+        size = np.pad(move * sharpness, [(0, 0), (0, GAUSSIAN - before.parameters)])
+        turned_back = 2 * (size * last[moving]).sum(axis=1) < -(last[moving] ** 2).sum(axis=1)
+        stride[moving] = np.minimum(stride[moving] * np.where(turned_back, _SLOWER, _FASTER), 1)
+        last[moving], noise = size, bilinear(scene.noise, before.x, before.y)
+        impulses, rounding = scene.impulses(before), _ROUNDING * (scene.snr(before) ** 2).sum()
         for _ in range(_RETRIES):
-            moved, free = _moved(scene, sources, move * stride[:, None])
-            drawn = scene.impulses(moved)
-            change = drawn - impulses
+            moved, free = _moved(scene, before, move * stride[moving, None])
+            change = scene.impulses(moved) - impulses
             left = residual - scene.filter.response(change)
-            if np.sum(change * (residual + left), dtype=float) > -rounding * np.mean(noise**2):
+            gain = np.vdot(change, residual + left) / np.mean(noise**2)
+            if gain > -1 - rounding:
                 break
-            stride /= _RETREAT
+            stride[moving] /= _RETREAT
         else:
             break
-        sources, impulses, residual = moved, drawn, left
-        size = np.abs(size) * (stride / noise)[:, None]
+        sources, residual = sources.updated(moving, moved), left
+        size = np.abs(size) * (stride[moving] / noise)[:, None]
         if np.where(free, size.max(axis=1), size[:, 0]).max() < settled:
             break
     return Extraction(scene, sources, residual)
 
 
-def _newton_step(scene: Scene, sources: Sources, residual: Floats) -> tuple[Floats, Floats]:
+def _unsettled(
+    scene: Scene, sources: Sources, residual: Floats, settled: float
+) -> tuple[Mask, Floats]:
+    """Those that the residual pulls on, with their close neighbours, and their `overlaps`."""
+    slopes, parameters = sources.overlaps(residual, 2), sources.parameters
+    pull = gradients(slopes, parameters) * free_parameters(sources, parameters)
+    pull /= np.sqrt(np.einsum("nii->ni", own_blocks(scene, sources, parameters)))
+    scale = scene.depth(sources) * bilinear(scene.noise, sources.x, sources.y)
+    pulled = np.abs(pull).max(axis=1) > _BLEND_MARGIN * settled * scale
+    pulled[within(sources, sources[pulled], scene.beam, _CLOSE)[0]] = True
+    return pulled, slopes[pulled]
+
+
+def _newton_step(scene: Scene, sources: Sources, slopes: Floats) -> tuple[Floats, Floats]:
     """[source, parameter]: each change times the source's depth, and the root of its curvature."""
     count, depth, parameters = len(sources), scene.depth(sources), sources.parameters
-    slopes = sources.overlaps(residual, 2)
     reach = scene.response.range_of(_WEAKEST_COUPLING)
     first, second, distance = source_pairs(sources, scene.beam, reach)
     close = distance < _CLOSE

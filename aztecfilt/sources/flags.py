@@ -81,7 +81,7 @@ def _differs_from_a_point(
 
 
 def _fits_badly(found: Extraction, allowance: Floats) -> Mask:
-    """Sources that leave more than noise and the beam's error would, or that the edge holds back."""
+    """Sources that leave more than noise and the beam's error would, or that the edge pins."""
     scene, sources = found.scene, found.sources
     # One FWHM out, which is where a wrong shape shows most.
     step = 1 / scene.beam.widened_distance(np.ones(1), np.zeros(1), sources.extent)

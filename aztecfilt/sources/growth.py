@@ -29,11 +29,13 @@ _RING_MARGIN = 2.0
 # A peak within so many FWHM, and this factor in height, of one that has been tried is the same one.
 _SAME_PLACE, _SAME_HEIGHT = 0.5, 1.4
 # Limits on the work. Crowds of ordinary sources settle well within them.
-_MOST_ROUNDS, _MOST_REVISIONS = 12, 4
+_MOST_ROUNDS, _FINAL_REVISIONS = 9, 4
 # Steps of the fit, and the share of an error at which it has settled.
 _ROUGH_FIT, _FINAL_FIT = (2, 0.5), (20, 0.01)
-# Once a round adds only this share of the sources, none above this S/N, the noise has settled.
-_FEW, _FAINT = 1 / 30, 8.0
+# The noise has settled once a round changes the residual's mean square by less than this share.
+_SETTLED_NOISE = 0.02
+# Under this S/N, a source's shape is nothing to the noise.
+_FAINT = 8.0
 
 Adjust = Callable[[Extraction], Extraction]
 
@@ -44,58 +46,77 @@ def grow(
     """Add sources until no peak of the residual passes the test at `threshold`.
 
     A caller that is measuring the noise gives `adjust`, which revises the scene before each round.
-    It needs only the sources that matter to the noise, so the search ends sooner. Sources of both
-    signs are fitted, since the ring of a negative one would pass for positive ones.
+    It needs only what matters to the noise, so the search ends sooner. Sources of both signs are
+    fitted, since the ring of a negative one would pass for positive ones.
     """
-    found, tried = _fitted(scene, start or Sources.none()), Sources.none()
-    if adjust and len(found.sources):
+    found, lowest = Extraction.of(scene, start or Sources.none()), _ADMISSION * threshold
+    tried = changed = Sources.none()
+    if adjust and start:
         # Sources that were found under cruder errors may be only noise under these.
-        found = _revised(adjust(found), _ADMISSION * threshold, Sources.none())
-    for _ in range(_MOST_ROUNDS // 2 if adjust else _MOST_ROUNDS):
+        found = without_halos(adjust(refine(found, *_ROUGH_FIT)))
+        found = found.changed(_failing(found, lowest, np.ones(len(start), bool)), Sources.none())
+    for _ in range(_MOST_ROUNDS):
         found = without_halos(adjust(with_halos(found)) if adjust else found)
-        new = _candidates(found, threshold, tried)
-        few = len(new) <= _FEW * len(found.sources) * bool(adjust)
-        if few and not (found.scene.snr(new) > _FAINT).any():
+        new = _candidates(found, threshold, tried, changed)
+        busy, before = new + changed, _total_square(found)
+        # A peak takes its S/N squared from every pixel of a beam.
+        at_stake = (found.scene.snr(busy) ** 2).sum() * found.scene.beam.area / 2
+        if at_stake <= _SETTLED_NOISE * before * bool(adjust):
             return with_halos(found)
         tried += new
-        found = _revised(_fitted(found.scene, found.sources + new), _ADMISSION * threshold, new)
+        found = found.changed(np.zeros(len(found.sources), bool), new)
+        found, changed = _revised(found, lowest, busy, _FAINT * bool(adjust))
+        if adjust and _total_square(found) > (1 - _SETTLED_NOISE) * before:
+            break
+    found = refine(found, *_ROUGH_FIT) if len(changed) else found
     return adjust(with_halos(found)) if adjust else with_halos(found)
 
 
 def finish(found: Extraction, threshold: float) -> Extraction:
     """Put every source to the test at the full threshold, and complete the fit, without halos."""
-    found = _revised(without_halos(found), threshold, found.sources)
+    found, changed = without_halos(found), found.sources
+    for _ in range(_FINAL_REVISIONS):
+        if len(changed):
+            found, changed = _revised(found, threshold, changed)
     return refine(found, *_FINAL_FIT)
 
 
-def _fitted(scene: Scene, sources: Sources) -> Extraction:
-    return refine(Extraction.of(scene, sources), *_ROUGH_FIT)
+def _revised(
+    found: Extraction, threshold: float, changed: Sources, shaped: float = 0
+) -> tuple[Extraction, Sources]:
+    """Fit, choose the models anew around the `changed` sources, and drop what then fails.
+
+    Only sources above the S/N `shaped` get a choice of model. Also returns what changes in turn.
+    """
+    found = refine(found, *_ROUGH_FIT)
+    found, new = reselect(found, threshold, _near(found, changed) & (found.snr > shaped))
+    if len(new):
+        found = refine(found, *_ROUGH_FIT, _near(found, new))
+    failed = _failing(found, threshold, _near(found, changed + new))
+    dropped = found.sources[failed]
+    found = found.changed(failed, Sources.none())
+    return found, new + found.sources[_near(found, dropped)]
 
 
-def _revised(found: Extraction, threshold: float, changed: Sources) -> Extraction:
-    """Choose the models anew around the `changed` sources, and drop what then fails."""
-    scene = found.scene
-    for _ in range(_MOST_REVISIONS):
-        before = found.sources
-        nearby = marked(len(before), within(changed, before, scene.beam, _COUPLED)[1])
-        found, changed = reselect(found, threshold, nearby)
-        if len(changed):
-            found = refine(found, *_ROUGH_FIT)
-        if (failed := _failing(found, threshold)).any():
-            changed += found.sources[failed]
-            found = _fitted(scene, found.sources[~failed])
-        if not len(changed):
-            break
-    return found
+def _total_square(found: Extraction) -> float:
+    snr = found.residual_snr
+    return float(np.vdot(snr, snr))
 
 
-def _failing(found: Extraction, threshold: float) -> Mask:
-    """Sources whose Δχ² does not pay for them. Of those that are coupled, only the weakest."""
+def _near(found: Extraction, changed: Sources) -> Mask:
+    return marked(len(found.sources), within(changed, found.sources, found.scene.beam, _COUPLED)[1])
+
+
+def _failing(found: Extraction, threshold: float, which: Mask) -> Mask:
+    """Sources whose Δχ² does not pay for them. Of those that are coupled, only the weakest.
+
+    Blending is allowed for in the sources `which`. The others have passed with it before.
+    """
     scene, sources, snr = found.scene, found.sources, found.snr
     if not len(sources):
         return np.zeros(0, bool)
     gain = (sources.amplitude / scene.error(sources)) ** 2
-    gain /= amplitude_variance(blend_precision(scene, sources))
+    gain /= amplitude_variance(blend_precision(scene, sources, which))
     exposed, seen = exposure(sources, snr, sources, snr, scene.beam), np.zeros(len(sources))
     if (doubtful := (gain < threshold**2 * (1 + exposed.most)) & (exposed.most > 1)).any():
         # A beam's lobes are fitted as sources too, so those in doubt go back into the map.
@@ -120,12 +141,15 @@ def _residual_peaks(found: Extraction, above: float, below: float) -> tuple[Sour
     """Points at the residual's peaks and pits, and their heights in S/N."""
     snr = found.residual_snr
     peaks, pits = Sources.points(*find_peaks(snr, above)), Sources.points(*find_peaks(-snr, below))
-    both = peaks + replace(pits, amplitude=-pits.amplitude)
+    both = peaks + -pits
     return replace(both, amplitude=both.amplitude * found.scene.error(both)), both.strength
 
 
-def _candidates(found: Extraction, threshold: float, tried: Sources) -> Sources:
-    """Peaks of the residual that could pass the test, and are not the ring of a higher one."""
+def _candidates(found: Extraction, threshold: float, tried: Sources, unsettled: Sources) -> Sources:
+    """Peaks of the residual that could pass the test, and are not the ring of a higher one.
+
+    Those beside an `unsettled` source wait, since they may be only the error of its fit.
+    """
     scene, beam = found.scene, found.scene.beam
     lowest = _ADMISSION * threshold
     new, height = _residual_peaks(found, lowest, _ADMISSION * max(threshold, _NEGATIVE_SNR))
@@ -133,9 +157,10 @@ def _candidates(found: Extraction, threshold: float, tried: Sources) -> Sources:
     ratio = new.amplitude[peak] / tried.amplitude[earlier]
     barred = marked(len(new), peak[(ratio > 1 / _SAME_HEIGHT) & (ratio < _SAME_HEIGHT)])
     barred[near(new.x, new.y, found.sources.x, found.sources.y, beam, CLOSEST_PAIR / 2)[0]] = True
+    barred[within(new, unsettled, beam, _COUPLED)[0]] = True
     exposed = exposure(new, height, found.sources, found.snr, beam)
     seen = seen_on_circles(found.residual_snr, new, exposed.hosts, beam)
-    barred |= height**2 < lowest**2 * exposed.allowance(seen / _RING_MARGIN**2)
+    barred |= height**2 < lowest**2 * exposed.allowance(seen / _RING_MARGIN)
     new, height = new[~barred], height[~barred]
 
     lower, higher, distance = pairs(new.x, new.y, beam, LONGEST_RANGE)

@@ -16,7 +16,7 @@ from aztecfilt.sources.components import (
 )
 from aztecfilt.sources.modes import Modes
 
-_MOST_STEPS = 14  # enough to grow from a point to the widest Gaussian
+_MOST_STEPS = 7  # enough to choose a model, whose fit the scene then completes
 _MERGED = 0.3  # FWHM; two components that come this close are one, and their fit is given up
 _SETTLED = 0.2  # a gain in χ² that could change no decision
 _ROUNDING = 1e-5  # of the normal matrix and of χ², in single precision

@@ -16,6 +16,8 @@ from aztecfilt.runtime.planes import read
 
 # Half the patch's side, in FWHM. It holds the widest Gaussian out to 3.5σ.
 PATCH_RADIUS = 12
+# A patch with a quarter of the modes holds as much of a source of up to this width, in beams.
+SMALL_PATCH_RADIUS, SMALL_SOURCE = 6, 3.0
 # Modes under this share of the highest P change no error by as much as 1%.
 _FAINTEST_MODE = 1e-4
 _TAPERED_SHARE = 0.2  # of the radius; the taper keeps the patch's rim from leaking into its modes
@@ -26,9 +28,9 @@ _CHUNK = 64  # rows at a time, which then stay in a core's cache
 class Modes:
     """`power` is [level, mode], and each level's sums to 1. `k` is [axis, mode], in rad/pixel."""
 
-    def __init__(self, levels: tuple[Kernels, ...]) -> None:
+    def __init__(self, levels: tuple[Kernels, ...], radius_fwhm: int) -> None:
         self.beam = levels[0].beam
-        self._half = half = self.beam.pixels(PATCH_RADIUS)
+        self._half = half = self.beam.pixels(radius_fwhm)
         size = 2 * half + 1
         lags = np.arange(-half, half + 1)
         stamps = [centred(each.response / each.uniform_denominator, half) for each in levels]
@@ -100,4 +102,4 @@ class Modes:
         return mix.T.astype(np.float32) @ self.power
 
 
-modes_of = functools.lru_cache(maxsize=4)(Modes)
+modes_of = functools.lru_cache(maxsize=8)(Modes)

@@ -3,19 +3,30 @@
 import numpy as np
 from scipy import sparse
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Floats, Integers, Mask
 from aztecfilt.sources.components import Sources
+
+_WORTH_A_TREE = 60_000  # pairs; fewer are quicker to try one by one
 
 
 def near(
     x: Floats, y: Floats, other_x: Floats, other_y: Floats, beam: BeamShape, beams: float
 ) -> tuple[Integers, Integers, Floats]:
     """Index of a point, index of an other, and their distance, for all within `beams` FWHM."""
-    ours, theirs = (cKDTree(beam.in_beams(*points)) for points in ((x, y), (other_x, other_y)))
-    found = ours.sparse_distance_matrix(theirs, beams, output_type="ndarray")
+    ours, theirs = beam.in_beams(x, y), beam.in_beams(other_x, other_y)
+    if len(x) * len(other_x) <= _WORTH_A_TREE:
+        distance = cdist(ours, theirs)
+        first, second = np.nonzero(distance <= beams)
+        return first, second, distance[first, second]
+    found = _tree(ours).sparse_distance_matrix(_tree(theirs), beams, output_type="ndarray")
     return found["i"], found["j"], found["v"]
+
+
+def _tree(points: Floats) -> cKDTree:
+    return cKDTree(points, balanced_tree=False, compact_nodes=False)
 
 
 def pairs(x: Floats, y: Floats, beam: BeamShape, beams: float) -> tuple[Integers, Integers, Floats]:
@@ -44,30 +55,51 @@ def within(
     places: Sources, sources: Sources, beam: BeamShape, widths: float
 ) -> tuple[Integers, Integers, Floats]:
     """As `near`, with distances in each source's own FWHM as the map shows it."""
-    octave, found = np.ceil(np.log2(sources.widths(beam))), []
-    for size in np.unique(np.append(octave, 0)):
-        some = np.flatnonzero(octave == size)
-        place, source, _ = near(
-            places.x, places.y, sources.x[some], sources.y[some], beam, widths * 2**size
-        )
-        found.append([place, some[source]])
-    place, source = np.hstack(found)
-    dx, dy = places.x[place] - sources.x[source], places.y[place] - sources.y[source]
+    points, wide = np.flatnonzero(~sources.is_gaussian), np.flatnonzero(sources.is_gaussian)
+    place, point, apart = near(
+        places.x, places.y, sources.x[points], sources.y[points], beam, widths
+    )
+    if not len(wide):
+        return place, point, apart
+    reach = widths * sources[wide].widths(beam)
+    other, source, beams = near(
+        places.x, places.y, sources.x[wide], sources.y[wide], beam, reach.max()
+    )
+    possible = beams <= reach[source]
+    other, source = other[possible], wide[source[possible]]
+    dx, dy = places.x[other] - sources.x[source], places.y[other] - sources.y[source]
     distance = beam.widened_distance(dx, dy, sources.extent[source])
-    return place[distance <= widths], source[distance <= widths], distance[distance <= widths]
+    kept = distance <= widths
+    return (
+        np.append(place, other[kept]),
+        np.append(points[point], source[kept]),
+        np.append(apart, distance[kept]),
+    )
 
 
 def source_pairs(
     sources: Sources, beam: BeamShape, widths: float
 ) -> tuple[Integers, Integers, Floats]:
     """As `pairs`, with distances in the rms of the two sources' FWHM as the map shows them."""
-    if not sources.extent.any():
-        return pairs(sources.x, sources.y, beam, widths)
-    # The wider of a pair finds the other.
-    first, second, _ = within(sources, sources, beam, widths)
-    code = np.union1d(first * len(sources) + second, second * len(sources) + first)
-    first, second = np.divmod(code, len(sources))
-    dx, dy = sources.x[first] - sources.x[second], sources.y[first] - sources.y[second]
-    distance = beam.widened_distance(dx, dy, (sources.extent[first] + sources.extent[second]) / 2)
-    kept = (first != second) & (distance <= widths)
-    return first[kept], second[kept], distance[kept]
+    points, wide = np.flatnonzero(~sources.is_gaussian), np.flatnonzero(sources.is_gaussian)
+    first, second, apart = pairs(sources.x[points], sources.y[points], beam, widths)
+    if not len(wide):
+        return first, second, apart
+    # Of a pair with a Gaussian in it, the wider finds the other.
+    size = sources.widths(beam)
+    rank = np.argsort(np.lexsort((size, sources.is_gaussian)))
+    one, other, beams = near(
+        sources.x, sources.y, sources.x[wide], sources.y[wide], beam, widths * size.max()
+    )
+    other = wide[other]
+    possible = (rank[one] < rank[other]) & (beams <= widths * size[other])
+    one, other = one[possible], other[possible]
+    dx, dy = sources.x[one] - sources.x[other], sources.y[one] - sources.y[other]
+    distance = beam.widened_distance(dx, dy, (sources.extent[one] + sources.extent[other]) / 2)
+    kept = distance <= widths
+    one, other, distance = one[kept], other[kept], distance[kept]
+    return (
+        np.concatenate([points[first], one, other]),
+        np.concatenate([points[second], other, one]),
+        np.concatenate([apart, distance, distance]),
+    )

@@ -20,7 +20,7 @@ from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.model.records import Calibrated, Filtered, FilterModel
 from aztecfilt.runtime.planes import read
 from aztecfilt.sources.components import Sources
-from aztecfilt.sources.modes import Modes, modes_of
+from aztecfilt.sources.modes import PATCH_RADIUS, Modes, modes_of
 from aztecfilt.sources.neighbours import marked
 from aztecfilt.sources.response import Response, response_of
 
@@ -106,7 +106,10 @@ class Scene:
 
     @property
     def modes(self) -> Modes:
-        return modes_of(tuple(part.kernels for part in self.filter.parts))
+        return self.patch_modes(PATCH_RADIUS)
+
+    def patch_modes(self, radius_fwhm: int) -> Modes:
+        return modes_of(tuple(part.kernels for part in self.filter.parts), radius_fwhm)
 
     def mix(self, sources: Sources) -> Floats:
         """[level, source]: the share of each source's D that each level gives."""

@@ -20,6 +20,7 @@ from aztecfilt.sources.allowance import (
 from aztecfilt.sources.components import GAUSSIAN, POINT, Sources
 from aztecfilt.sources.extraction import Extraction
 from aztecfilt.sources.local_fit import Patches
+from aztecfilt.sources.modes import PATCH_RADIUS, SMALL_PATCH_RADIUS, SMALL_SOURCE, Modes
 from aztecfilt.sources.neighbours import marked, source_pairs
 from aztecfilt.sources.scores import extent_scores
 
@@ -47,30 +48,53 @@ class _Proposal:
     sources: Sources
     site: Integers
 
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def __getitem__(self, sites: Mask) -> "_Proposal":
+        kept, number = sites[self.site], np.cumsum(sites) - 1
+        old = (self.first[sites], self.second[sites], self.needed[sites])
+        return _Proposal(*old, self.sources[kept], number[self.site[kept]])
+
 
 def reselect(found: Extraction, threshold: float, which: Mask) -> tuple[Extraction, Sources]:
     """With better models for the sources marked `which`. Also returns those that are new."""
     scene, sources = found.scene, found.sources
     # Without most of its pixels, a source cannot show its shape.
     whole = ~scene.is_cut(sources)
-    proposals = _proposals(found, *_partners(found, which, whole), threshold)
     alone = which & whole
-    for each in proposals:
-        alone[each.first] = alone[each.second] = False
     # The score is the first step's gain. Where the fit has far to go, it can be half of the whole.
     points = alone & ~sources.is_gaussian
     scores = extent_scores(Extraction(scene, sources[points], found.residual))
     alone[points] = scores.chi_squared > EXTENT_PRICE / 2
-    proposals += _proposals(found, np.flatnonzero(alone), np.flatnonzero(alone), threshold)
-    if not proposals:
+    first, second = (
+        np.append(ends, np.flatnonzero(alone)) for ends in _partners(found, which, whole)
+    )
+    widths = sources.widths(scene.beam)
+    small = np.maximum(widths[first], widths[second]) < SMALL_SOURCE
+    proposals = [
+        _Sites(found, first[part], second[part], threshold, scene.patch_modes(radius)).best()
+        for radius, sites in ((SMALL_PATCH_RADIUS, small), (PATCH_RADIUS, ~small))
+        for part in np.split(np.flatnonzero(sites), range(_CHUNK, sites.sum(), _CHUNK))
+        if len(part)
+    ]
+    # A change to a pair goes before a change to one of its members.
+    paired = np.zeros(len(sources), bool)
+    for each in proposals:
+        is_pair = each.first != each.second
+        paired[each.first[is_pair]] = paired[each.second[is_pair]] = True
+    proposals = [each[(each.first != each.second) | ~paired[each.first]] for each in proposals]
+    if not any(map(len, proposals)):
         return found, Sources.none()
     # A patch takes the coverage as even. Each change must also pay under the true weights.
     tried = _applied(found, proposals)
     both = found.residual + tried[0].residual
     confirmed = [_confirmed(found, each, both) for each in proposals]
-    if sum(len(each.first) for each in confirmed) == sum(len(each.first) for each in proposals):
-        return tried
-    return _applied(found, confirmed)
+    return (
+        tried
+        if sum(map(len, confirmed)) == sum(map(len, proposals))
+        else _applied(found, confirmed)
+    )
 
 
 def _applied(found: Extraction, proposals: list[_Proposal]) -> tuple[Extraction, Sources]:
@@ -79,7 +103,7 @@ def _applied(found: Extraction, proposals: list[_Proposal]) -> tuple[Extraction,
         len(found.sources),
         np.concatenate([np.append(each.first, each.second) for each in proposals]),
     )
-    return (Extraction.of(found.scene, found.sources[~old] + new) if len(new) else found), new
+    return found.changed(old, new), new
 
 
 def _confirmed(found: Extraction, proposal: _Proposal, residuals: Floats) -> _Proposal:
@@ -91,15 +115,7 @@ def _confirmed(found: Extraction, proposal: _Proposal, residuals: Floats) -> _Pr
     one, other = found.sources[proposal.first], found.sources[proposal.second]
     gain = np.bincount(proposal.site, explained(proposal.sources), len(one))
     gain = gain - explained(one) - explained(other) * (proposal.first != proposal.second)
-    paid = gain > proposal.needed * bilinear(found.scene.noise, one.x, one.y) ** 2
-    kept = paid[proposal.site]
-    return _Proposal(
-        proposal.first[paid],
-        proposal.second[paid],
-        proposal.needed[paid],
-        proposal.sources[kept],
-        (np.cumsum(paid) - 1)[proposal.site[kept]],
-    )
+    return proposal[gain > proposal.needed * bilinear(found.scene.noise, one.x, one.y) ** 2]
 
 
 def _partners(found: Extraction, which: Mask, whole: Mask) -> tuple[Integers, Integers]:
@@ -118,19 +134,11 @@ def _partners(found: Extraction, which: Mask, whole: Mask) -> tuple[Integers, In
     return ends[:, 0], ends[:, 1]
 
 
-def _proposals(
-    found: Extraction, first: Integers, second: Integers, threshold: float
-) -> list[_Proposal]:
-    parts = (slice(start, start + _CHUNK) for start in range(0, len(first), _CHUNK))
-    proposals = (_Sites(found, first[part], second[part], threshold).best() for part in parts)
-    return [each for each in proposals if len(each.first)]
-
-
 class _Sites:
     """Patches of the residual, each with its own sources put back and made positive."""
 
     def __init__(
-        self, found: Extraction, first: Integers, second: Integers, threshold: float
+        self, found: Extraction, first: Integers, second: Integers, threshold: float, modes: Modes
     ) -> None:
         scene = found.scene
         self._scene, self._point_price = scene, threshold**2
@@ -151,10 +159,10 @@ class _Sites:
             for each, weight in ((one, 1), (other, self._paired))
         ]
         self._centre = Sources.points(x - column, y - row, np.ones(len(x)))
-        data = scene.modes.of_patches(found.residual_everywhere, column, row)
+        data = modes.of_patches(found.residual_everywhere, column, row)
         data *= one.sign[:, None]
-        power = scene.modes.mixed_power(scene.mix(one))
-        self._patches = Patches(scene.modes, data, power).plus(self._present)
+        power = modes.mixed_power(scene.mix(one))
+        self._patches = Patches(modes, data, power).plus(self._present)
         heights = np.maximum(snr[first], snr[second])
         self._exposed = exposure(self._origin, heights, found.sources, snr, self._beam)
 

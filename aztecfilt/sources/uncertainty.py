@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.model.images import Floats
+from aztecfilt.model.images import Floats, Mask
 from aztecfilt.sources.components import GAUSSIAN, POINT, Sources, gradients
 from aztecfilt.sources.coupling import free_parameters, own_blocks, shared_blocks
 from aztecfilt.sources.neighbours import source_pairs
@@ -30,8 +30,11 @@ class Measured:
     point_error: Floats
 
 
-def blend_precision(scene: Scene, sources: Sources) -> Floats:
-    """[source, i, j] at unit depth: what is left of each own block once its neighbours are free."""
+def blend_precision(scene: Scene, sources: Sources, which: Mask | bool = True) -> Floats:
+    """[source, i, j] at unit depth: what is left of each own block once its neighbours are free.
+
+    Only the sources `which` are worked out. The rest keep their whole block.
+    """
     count, parameters = len(sources), sources.parameters
     first, second, distance = source_pairs(
         sources, scene.beam, scene.response.range_of(_WEAKEST_COUPLING)
@@ -39,7 +42,7 @@ def blend_precision(scene: Scene, sources: Sources) -> Floats:
     order = np.lexsort((distance, first))
     first, second = first[order], second[order]
     starts = np.searchsorted(first, np.arange(count))
-    neighbours = np.minimum(np.bincount(first, minlength=count), _MOST_NEIGHBOURS)
+    neighbours = np.minimum(np.bincount(first, minlength=count), _MOST_NEIGHBOURS) * which
     own = own_blocks(scene, sources, parameters) * (1 + _RIDGE * np.eye(parameters))
     precision = own.copy()
     for number in np.unique(neighbours[neighbours > 0]):
