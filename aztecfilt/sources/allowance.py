@@ -18,6 +18,7 @@ from aztecfilt.model.geometry import BeamShape, as_matrices
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.sources.components import Sources
 from aztecfilt.sources.neighbours import within
+from aztecfilt.sources.response import Response
 
 # The 1σ share of a source's S/N that the template gets wrong, as a 2% error in its width does.
 BEAM_ERROR = 0.02
@@ -87,8 +88,15 @@ def mean_square(snr: Floats, used: Mask) -> Floats:
     return (snr**2 * used).sum(axis=1) / np.maximum(used.sum(axis=1), 1)
 
 
-def seen_on_circles(snr: Floats, places: Sources, hosts: Sources, beam: BeamShape) -> Floats:
-    """The mean square of an S/N map, which is 0 where it was not searched."""
-    x, y, clear = circles(places, hosts, beam)
-    values = bilinear(snr, x, y)
-    return mean_square(values, clear & (values != 0))
+def seen_on_circles(
+    snr: Floats, places: Sources, heights: Floats, hosts: Sources, response: Response
+) -> Floats:
+    """The mean square of an S/N map, without the ring of each place's own peak of this height.
+
+    The map is 0 where it was not searched.
+    """
+    x, y, clear = circles(places, hosts, response.beam)
+    values, middle = bilinear(snr, x, y), len(response.image) // 2
+    ring = bilinear(response.image, middle + x - places.x[:, None], middle + y - places.y[:, None])
+    own = (places.sign * heights * ~places.is_gaussian)[:, None] * ring
+    return mean_square(values - own, clear & (values != 0))

@@ -124,8 +124,9 @@ def _failing(found: Extraction, threshold: float, which: Mask) -> Mask:
         seen[doubtful] = seen_on_circles(
             (found.residual + lobes) * scene.gain,
             sources[doubtful],
+            snr[doubtful],
             exposed.hosts[doubtful],
-            scene.beam,
+            scene.response,
         )
     price, rank = threshold**2 * exposed.allowance(seen), np.argsort(np.argsort(snr))
     failed = gain < price
@@ -159,7 +160,7 @@ def _candidates(found: Extraction, threshold: float, tried: Sources, unsettled: 
     barred[near(new.x, new.y, found.sources.x, found.sources.y, beam, CLOSEST_PAIR / 2)[0]] = True
     barred[within(new, unsettled, beam, _COUPLED)[0]] = True
     exposed = exposure(new, height, found.sources, found.snr, beam)
-    seen = seen_on_circles(found.residual_snr, new, exposed.hosts, beam)
+    seen = seen_on_circles(found.residual_snr, new, height, exposed.hosts, scene.response)
     barred |= height**2 < lowest**2 * exposed.allowance(seen / _RING_MARGIN)
     new, height = new[~barred], height[~barred]
 

@@ -15,9 +15,9 @@ _SIZE, _SPACING = 360, 44  # pixels
 
 
 def _ellipse(truth: Any, shape: tuple[int, ...]) -> Floats:
-    """A source of unit total flux, seen through the Gaussian beam. East is towards lower x."""
+    """A source of unit total flux, seen through the Gaussian beam. East is towards higher x."""
     rows, columns = np.ogrid[: shape[0], : shape[1]]
-    east, north = (truth["x"] - columns) * PIXEL, (rows - truth["y"]) * PIXEL
+    east, north = (columns - truth["x"]) * PIXEL, (rows - truth["y"]) * PIXEL
     sine, cosine = np.sin(np.radians(truth["pa"])), np.cos(np.radians(truth["pa"]))
     major, minor = np.hypot(truth["major"], FWHM), np.hypot(truth["minor"], FWHM)
     along, across = (east * sine + north * cosine) / major, (east * cosine - north * sine) / minor
