@@ -74,8 +74,8 @@ def find_sources(
         signal: The 2-D map. NaN and masked pixels count as unobserved.
         coverage: 1/error², or anything proportional to it. Default: uniform.
         noise: Noise realizations, as a cube or a sequence of maps. Default: the map's own noise.
-        fwhm: Width of a Gaussian beam in arcsec, or (major, minor, degrees east of north).
-            Give this, `kernel` or `beam`.
+        fwhm: Width of a Gaussian beam in arcsec, (major, minor, degrees east of north), or
+            "fit" to measure it on the map's sources. Give this, `kernel` or `beam`.
         kernel: The response to a unit source, on the map's pixels. Its amplitude is kept.
         beam: A beam on the map's pixels, which is scaled to peak 1.
         wcs: An astropy WCS or a FITS header. Give this or `pixel_size`.
@@ -109,7 +109,7 @@ def find_sources(
         None if coverage is None else _image(coverage, "coverage", image.shape),
         grid,
         None if noise is None else _ArrayRealizations(noise, image.shape),
-        GaussianBeam.given(chosen.fwhm, "FWHM") if chosen.fwhm else None,
+        GaussianBeam.given(chosen.fwhm, "FWHM") if isinstance(chosen.fwhm, float | tuple) else None,
         stamp,
         map_unit.area(grid.area),
     )

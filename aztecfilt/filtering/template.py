@@ -38,7 +38,7 @@ def make_psf(field: Field, symmetrize: bool) -> Psf:
     if field.beam is None:
         raise AztecfiltError(
             f"{field.name} names no beam, and no instrument whose beam is known; "
-            "give one with --fwhm, --beam or --kernel"
+            "give one with --fwhm, --beam or --kernel, or measure it on the map with --fwhm fit"
         )
     return _from_gaussian(field, field.beam)
 

@@ -67,8 +67,10 @@ def angle(value: object) -> float:
     return amount
 
 
-def beam_widths(value: object) -> float | tuple[float, float, float]:
-    """One FWHM in arcsec, or the major and minor ones with a position angle in degrees."""
+def beam_widths(value: object) -> float | tuple[float, float, float] | str:
+    """One FWHM in arcsec, the major and minor ones with a position angle in degrees, or "fit"."""
+    if str(value).strip().lower() == "fit":
+        return "fit"
     if len(items := _items(value)) == 1:
         return angle(items[0])
     if len(items) != 3:

@@ -58,9 +58,10 @@ class Settings:
         1.0, "input", parsing.positive, "FLUX", "Flux of the source that the kernel responds to."
     )
     beam: str | None = _file("input", "A beam model or a map of a star. Scaled to peak 1.")
-    fwhm: float | tuple[float, float, float] | None = _setting(
+    fwhm: float | tuple[float, float, float] | str | None = _setting(
         None, "input", parsing.beam_widths, "ANGLE",
-        "A Gaussian beam: 18 (arcsec), 0.3arcmin, or MAJOR,MINOR,PA (degrees east of north).",
+        "A Gaussian beam: 18 (arcsec), 0.3arcmin, MAJOR,MINOR,PA (degrees east of north), or "
+        "'fit' to measure it on the map's sources.",
     )  # fmt: skip
     band: str | None = _setting(None, "input", parsing.text, "NAME", "Band, in a file of several.")
     layout: str | None = _setting(None, "input", parsing.text, "NAME", "Override the layout.")

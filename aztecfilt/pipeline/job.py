@@ -105,11 +105,11 @@ class Job:
             writer = FitsWriter(outputs.descriptor(target), listing.header)
             writer.table(kind.upper(), table, summary)
             return listing, writer
-        radius = 0.0
+        marks = None
         if beam:
-            coordinates = beam[0].coordinates
-            radius = beam[1] * (coordinates.grid.size if coordinates.is_sky else 1)
-        outputs.write(target, table_formats.as_text(target.suffix, table, listing.header, radius))
+            grid = beam[0].coordinates.grid
+            marks = table_formats.Marks(beam[1] * grid.size, grid)
+        outputs.write(target, table_formats.as_text(target.suffix, table, listing.header, marks))
         return listing, None
 
     def draw(self, outputs: Outputs, target: Path, figure: Callable[[], "Figure"]) -> None:

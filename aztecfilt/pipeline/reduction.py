@@ -24,6 +24,7 @@ from aztecfilt.model.records import (
 from aztecfilt.model.settings import Settings
 from aztecfilt.noise.calibration import Calibration
 from aztecfilt.noise.checks import CheckedRealizations
+from aztecfilt.pipeline.beam_fit import fitted_beam
 from aztecfilt.pipeline.separation import calibrate_on_residual, refitted, separate
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.sources.bright import fingerprint
@@ -45,7 +46,10 @@ class Reduction:
 
     @cached_property
     def psf(self) -> Psf:
-        psf = self.given_psf or make_psf(self.field, self.settings.symmetrize)
+        field = self.field
+        if self.settings.fwhm == "fit" and not (self.given_psf or field.beam_image):
+            field = replace(field, beam=fitted_beam(field, self.settings, self.workspace))
+        psf = self.given_psf or make_psf(field, self.settings.symmetrize)
         log.info(
             "template (%s): FWHM %.3g arcsec, peak %.3g",
             psf.origin,

@@ -21,7 +21,7 @@ from aztecfilt.model.records import (
     Psd,
     Psf,
 )
-from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
+from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
 from aztecfilt.noise.calibration import Calibration
 from aztecfilt.noise.peak_counts import count_peaks, no_peaks
 from aztecfilt.noise.sky_term import SkySurvey, fit_sky
@@ -157,7 +157,7 @@ class _Residual:
             box = scene_box(core, job.shape, job.kernels)
             inner, fraction = core.within(box), read(job.observation.fraction, box)
             scene = scene_of(job.filtered, coverage, box, TRUSTED_COVERAGE)
-            deep = scene.searched & (fraction >= 0.3 * fraction.max())
+            deep = scene.searched & (fraction >= DEEP_COVERAGE * fraction.max())
             # Until the widths are measured, the residual's own stands in for them.
             adjust = functools.partial(with_unit_width, where=deep)
             judged = adjust if not widths or job.eta else lambda state: state

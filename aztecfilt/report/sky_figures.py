@@ -9,7 +9,7 @@ from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.filtering.robust import robust_width
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.images import Box, Floats
-from aztecfilt.model.records import Calibrated, Catalog, Filtered
+from aztecfilt.model.records import Calibrated, Catalog, Filtered, FilterModel
 from aztecfilt.report import style
 from aztecfilt.runtime.planes import read, thinned
 from aztecfilt.sources.flags import Flag
@@ -20,6 +20,7 @@ if TYPE_CHECKING:
 
 _MOST_PIXELS_ACROSS = 800
 _MOST_CUTOUTS = 18
+_MARK_FWHM = 2.6  # across a mark, which then clears its source
 _UNOBSERVED = "#d9d9d9"
 _CONTOURS = {0.05: "dotted", 0.3: "dashed", 0.7: "solid"}
 
@@ -75,10 +76,10 @@ def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: 
         _coverage_contours(axes, fraction, step)
         axes.set_title(title)
     if catalog is not None:
-        size = 2.6 * maps.model.psf.shape.fwhm
+        major, minor, angle = outlines(catalog, maps.model)
         axes.add_collection(
             EllipseCollection(
-                size, size, 0, units="xy", offsets=np.column_stack([catalog.x, catalog.y]),
+                major, minor, angle, units="xy", offsets=np.column_stack([catalog.x, catalog.y]),
                 offset_transform=axes.transData, facecolors="none", edgecolors="k", linewidths=0.7,
             ),
             autolim=False,
@@ -88,6 +89,16 @@ def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: 
         )
     figure.supxlabel("Contours: 5% (dotted), 30% (dashed) and 70% (solid) coverage", size=9)
     return figure
+
+
+def outlines(catalog: Catalog, model: FilterModel) -> tuple[Floats, Floats, Floats]:
+    """Each source's mark: its two axes in pixels, and its angle in degrees from the x axis."""
+    grid, size = model.observation.grid, catalog.size
+    own = np.nan_to_num([size["major"], size["minor"]]) / grid.size
+    major, minor = _MARK_FWHM * np.hypot(own, model.psf.shape.fwhm)
+    turn = np.radians(np.nan_to_num(size["angle"]))
+    dx, dy = np.linalg.inv(grid.matrix) @ [np.sin(turn), np.cos(turn)]
+    return major, minor, np.degrees(np.arctan2(dy, dx))
 
 
 def _coverage_contours(axes: "Axes", fraction: Floats, step: int) -> None:

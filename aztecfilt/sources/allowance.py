@@ -27,7 +27,7 @@ WORST_MISFIT = 0.2
 # The price of an extent's three parameters. Noise pays it for one point in a thousand.
 EXTENT_PRICE = 16.0
 # In FWHM: the first null of a dish's beam. Its errors lie within that, or fall off as its wings do.
-_MAIN_LOBE = 1.3
+_MAIN_LOBE = 1.19
 _FURTHEST = 12.0  # FWHM, where the wings are down to a thousandth
 # A circle is sampled at these multiples of its radius, since a lobe has a width, and at 12 angles.
 _CIRCLE = np.outer([0.7, 1.0, 1.2], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()

@@ -54,9 +54,14 @@ class CommonShape:
         return self.alike >= max(FEWEST_ALIKE, _LEAST_SHARE * self.count)
 
     @property
+    def axis_ratios(self) -> Floats:
+        """The sources' width over the template's, where that is least and where it is most."""
+        return np.sqrt(1 + principal_variances(self.template.relative(self.extent)))
+
+    @property
     def width_ratio(self) -> float:
         """The sources' width over the template's, as the geometric mean of the two axes."""
-        return float(np.prod(1 + principal_variances(self.template.relative(self.extent))) ** 0.25)
+        return math.sqrt(self.axis_ratios.prod())
 
     @property
     def width_error(self) -> float:
@@ -67,9 +72,10 @@ class CommonShape:
     @property
     def differs(self) -> bool:
         """Whether it is surely not the template's, and by enough to matter."""
-        axes = np.sqrt(1 + principal_variances(self.template.relative(self.extent)))
         # An error in one axis alone moves a flux half as far.
-        matters = max(abs(self.width_ratio - 1), np.abs(axes - 1).max() / 2) > _WRONG_WIDTH
+        matters = (
+            max(abs(self.width_ratio - 1), np.abs(self.axis_ratios - 1).max() / 2) > _WRONG_WIDTH
+        )
         return bool(
             matters and self.extent @ np.linalg.solve(self.covariance, self.extent) > EXTENT_PRICE
         )

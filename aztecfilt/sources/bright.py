@@ -12,21 +12,35 @@ from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.filtering.preparation import scaled
 from aztecfilt.filtering.robust import robust_width
 from aztecfilt.model.geometry import BeamShape, offsets
-from aztecfilt.model.images import Box, Floats, Mask
+from aztecfilt.model.images import Box, Floats, Mask, Rows
 from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psf, storable
+from aztecfilt.model.settings import DEEP_COVERAGE
 from aztecfilt.noise.sky_term import LOWEST_MEASURED
 from aztecfilt.runtime.planes import read
+from aztecfilt.sources.allowance import WORST_MISFIT, wings
+from aztecfilt.sources.beam_check import bright_shapes
 from aztecfilt.sources.components import Sources
 from aztecfilt.sources.extraction import Extraction
 from aztecfilt.sources.fitting import refine
 from aztecfilt.sources.growth import grow
 from aztecfilt.sources.scene import Scene, scene_unit
+from aztecfilt.sources.scores import extent_scores
 
 # Fainter sources are left in: they are the confusion that a measured source has to stand out from.
 CLEANING_SNR = 4.5
-_DISTURBING_SNR = 15.0
 # The level is settled once a step moves the S/N map by less than this, rms.
-_SETTLED_LEVEL_SNR = 0.02
+_SETTLED_LEVEL_SNR, _MOST_LEVEL_STEPS = 0.02, 4
+# Pixels beyond this S/N are sources, and say nothing of the level.
+_LOUD_SNR = 10.0
+# The level's robust fit: Huber's corner in σ, its steps, the pixels that it needs, and the
+# percentile of the imprint above which a pixel gains no more say.
+_HUBER_CORNER, _HUBER_STEPS, _LEVEL_PIXELS, _LEVERAGE_PERCENTILE = 2.0, 6, 30_000, 95
+_ROUNDING = 1e-5  # of the highest S/N, in single precision
+# A mess has a peak that noise seldom reaches, and a mean square S/N of this over so many beams.
+# Each pixel counts up to the cap, so that one peak cannot make a mess. The zone gets a margin.
+_MESSY_PEAK, _MESSY_SQUARE, _MESS_BEAMS, _MESS_CAP, _MESS_MARGIN_FWHM = 4.0, 3.0, 2.5, 5.0, 1.5
+# In FWHM: the radii at which a source's reach is tried.
+_MESS_REACHES = (3, 6, 12)
 _INNER = (slice(BORDER + 1, -BORDER - 1),) * 2
 
 
@@ -46,7 +60,7 @@ class SampleFit:
         self._data = scaled(observation.data, box, 1 / observation.scale, kernels.dtype)
         linear = BlendedFilter(replace(model, method="optimal"), weight)
         self._per_level = linear.numerator(seen)
-        self._deep = seen & (fraction > 0.3 * fraction.max())
+        self._deep = seen & (fraction > DEEP_COVERAGE * fraction.max())
         rough = linear.rough_denominator * seen
         noise = seen.astype(kernels.dtype)
         if model.psd.sky_power is not None:
@@ -63,7 +77,7 @@ class SampleFit:
         self.settle()
 
     def settle(self) -> None:
-        for _ in range(4):
+        for _ in range(_MOST_LEVEL_STEPS):
             before = self._level
             self._found = self._adjust(refine(self._found, 1, 0))
             imprint = (self._per_level * self._found.scene.gain)[self._deep]
@@ -72,7 +86,7 @@ class SampleFit:
 
     def _adjust(self, found: Extraction) -> Extraction:
         found = with_unit_width(found, self._deep)
-        quiet = found.scene.searched & (np.abs(found.residual_snr) < 10)
+        quiet = found.scene.searched & (np.abs(found.residual_snr) < _LOUD_SNR)
         imprint = (self._per_level * found.scene.gain)[quiet]
         change = _robust_slope(imprint, found.residual_snr[quiet])
         self._level += change
@@ -99,6 +113,13 @@ class SampleFit:
         return ((self._data - self._level - linear.model(impulses)) * (linear.root > 0))[_INNER]
 
     @property
+    def shapes(self) -> Rows:
+        """For `common_shape`. The rim is left out, since its noise makes sources of any shape."""
+        sources = self._found.sources
+        deep = self._deep[np.rint(sources.y).astype(int), np.rint(sources.x).astype(int)]
+        return bright_shapes(self._found, extent_scores(self._found), deep)
+
+    @property
     def disturbed(self) -> Mask:
         return disturbed_zone(self._found)[_INNER]
 
@@ -121,40 +142,40 @@ def in_scene(bright: BrightSources | None, model: FilterModel, box: Box, scene: 
 def with_unit_width(found: Extraction, where: Mask) -> Extraction:
     """Rescale the scene's noise to the width of the residual at `where`."""
     # A noiseless map has no width, and its rounding errors are not sources.
-    floor = 1e-5 * float(np.abs(found.scene.numerator * found.scene.gain).max())
+    floor = _ROUNDING * float(np.abs(found.scene.numerator * found.scene.gain).max())
     width = max(robust_width(found.residual_snr[where]), floor) or 1.0
     return replace(found, scene=found.scene.with_noise(width))
 
 
 def _robust_slope(imprint: Floats, snr: Floats) -> float:
     """The level whose imprint on the S/N map best fits it, with Huber's weights."""
-    step = 1 + len(snr) // 30_000
+    step = 1 + len(snr) // _LEVEL_PIXELS
     imprint, snr = imprint[::step].astype(float), snr[::step]
     if not imprint.any():
         return 0.0
     # The imprint is strongest at edges, where the noise is too, so those may not decide alone.
-    cap = np.percentile(np.abs(imprint), 95) or np.abs(imprint).max()
+    cap = np.percentile(np.abs(imprint), _LEVERAGE_PERCENTILE) or np.abs(imprint).max()
     lever, slope = imprint.clip(-cap, cap), 0.0
-    for _ in range(6):
-        trust = lever / np.maximum(np.abs(snr - slope * imprint), 2)
+    for _ in range(_HUBER_STEPS):
+        trust = lever / np.maximum(np.abs(snr - slope * imprint), _HUBER_CORNER)
         slope = float(trust @ snr / (trust @ imprint))
     return slope
 
 
 def disturbed_zone(found: Extraction) -> Mask:
     """Where a bright source that is not quite a point has left a mess, which is not noise."""
-    scene, beam = found.scene, found.scene.beam
-    bright = found.sources[scene.snr(found.sources) > _DISTURBING_SNR]
-    square = np.minimum(found.residual_snr**2, 25)
-    if not len(bright) or square.max() < 16:
-        return np.zeros(square.shape, bool)
-    loud = fft.smooth(square, beam.gaussian(2.5, reach=1.2)) > 3
-    # The mess of a brighter source reaches further.
+    beam, square = found.scene.beam, np.minimum(found.residual_snr**2, _MESS_CAP**2)
     nearby = np.zeros(square.shape, bool)
-    for least, beams in ((0, 3), (50, 6), (300, 12)):
-        these = bright[scene.snr(bright) > least]
-        nearby |= around(these, square.shape, beam, beams)
-    return widened(loud & nearby, beam, 1.5)
+    if square.max() < _MESSY_PEAK**2:
+        return nearby
+    # A source reaches twice as far as its worst misfit stands above the noise.
+    for reach in _MESS_REACHES:
+        felt = WORST_MISFIT * found.snr * wings(np.array(reach / 2)) > 1
+        nearby |= around(found.sources[felt], square.shape, beam, reach)
+    if not nearby.any():
+        return nearby
+    loud = fft.smooth(square, beam.gaussian(_MESS_BEAMS)) > _MESSY_SQUARE
+    return widened(loud & nearby, beam, _MESS_MARGIN_FWHM)
 
 
 def around(sources: Sources, shape: tuple[int, ...], beam: BeamShape, beams: float) -> Mask:

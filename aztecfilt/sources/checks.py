@@ -21,6 +21,7 @@ log = logging.getLogger(__name__)
 _SIGNIFICANT_SNR, _OBVIOUS_SNR = 5.0, 10.0
 # Errors that are off by more than this, as a logarithm, mislead. Chance is allowed so many σ more.
 _WRONG_WIDTH, _CHANCE_SIGMAS = 0.2, 4
+_MISFIT_SIGMAS = 2  # the peaks of a misfit stand this far above its rms
 
 LEFTOVER = np.dtype([("x", float), ("y", float), ("snr", float), ("allowed", bool)])
 
@@ -28,7 +29,7 @@ LEFTOVER = np.dtype([("x", float), ("y", float), ("snr", float), ("allowed", boo
 def leftover_peaks(found: Findings, search: Search, settings: Settings) -> Rows:
     """A `LEFTOVER` for each significant peak of the residual.
 
-    It is `allowed` if it is no higher than the stated error of the beam would leave.
+    It is `allowed` if it is so close to so bright a source that it is part of that one's misfit.
     """
     if not settings.deblend:
         return np.empty(0, LEFTOVER)
@@ -42,7 +43,8 @@ def leftover_peaks(found: Findings, search: Search, settings: Settings) -> Rows:
         peaks.y + search.box.y0,
         peaks.amplitude,
     )
-    rows["allowed"] = peaks.amplitude**2 < least**2 * exposed.allowance()
+    misfit = np.maximum(least**2 * exposed.allowance(), _MISFIT_SIGMAS**2 * exposed.most)
+    rows["allowed"] = peaks.amplitude**2 < misfit
     return rows
 
 

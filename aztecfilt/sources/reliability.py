@@ -13,7 +13,17 @@ from aztecfilt.noise.peak_counts import SNR_EDGES, coverage_bin
 
 # Counted peaks that it takes to outweigh the theory.
 _PRIOR_PEAKS = 20.0
-_SNR = np.arange(0.0, 40.0, 0.02)
+_SNR = np.arange(0.0, 40.0, 0.02)  # beyond its end, no peak is noise
+# Counts this many σ, and so many more, above the theory are believed at once.
+_SURE_SIGMAS, _SURE_PEAKS = 4, 2
+# However few were counted, noise is taken to give this share of the theory's peaks.
+_LEAST_SHARE = 0.2
+# Real sources are a sum of bumps in S/N, a factor √2 apart, and wide enough to overlap.
+_BUMPS, _BUMP_WIDTH = np.array([3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 28.0])[:, None], 0.2
+# In sources a bump: what any field may hold however empty it looks, and the toll that keeps a
+# chance excess of noise peaks from passing as a population.
+_PRIOR_SOURCES, _TOLL = 0.05, 0.5
+_FIT_STEPS = 200  # of expectation-maximization, which settles slowly where bumps overlap
 
 
 def gaussian_peaks(kernels: Kernels, snr: Floats) -> Floats:
@@ -42,10 +52,13 @@ def noise_density(kernels: Kernels, counted: NoisePeaks, areas: Floats, lowest: 
     ratios = [1.0]
     for number, predicted in zip(seen, expected, strict=True):
         guess = ratios[-1] * predicted
-        prior = _PRIOR_PEAKS if number < guess + 4 * math.sqrt(guess) + 2 else guess + 1e-12
+        sure = guess + _SURE_SIGMAS * math.sqrt(guess) + _SURE_PEAKS
+        prior = _PRIOR_PEAKS if number < sure else guess + 1e-12
         ratios.append(ratios[-1] * (number + prior) / (guess + prior))
     corrected = above * np.exp(np.interp(_SNR, SNR_EDGES, np.log(ratios[1:])))
-    density = np.maximum(-np.gradient(np.minimum.accumulate(corrected), _SNR), 0.2 * theory)
+    density = np.maximum(
+        -np.gradient(np.minimum.accumulate(corrected), _SNR), _LEAST_SHARE * theory
+    )
     # A few counted outliers would each make a bump, with next to nothing between them.
     return _falling(density)
 
@@ -63,20 +76,16 @@ def false_probability(snr: Floats, noise: Floats, lowest: float) -> Floats:
     """
     if not len(snr):
         return np.empty(0)
-    centres = np.array([3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 28.0])[:, None]
-    widths = np.hypot(1, 0.2 * centres)
-    bumps = np.exp(-0.5 * ((_SNR - centres) / widths) ** 2)
+    bumps = np.exp(-0.5 * ((_SNR - _BUMPS) / np.hypot(1, _BUMP_WIDTH * _BUMPS)) ** 2)
     bumps /= np.maximum((bumps * (lowest <= _SNR)).sum(axis=1, keepdims=True) * _SNR[1], 1e-300)
     at = np.minimum(snr, _SNR[-1])
     shapes = np.array([np.interp(at, _SNR, bump) for bump in bumps])
     chance = np.interp(at, _SNR, noise)
-    # Any field may hold a few sources, however empty it looks.
-    prior = 0.05 * shapes[1:].sum(axis=0) + 1e-300
-    numbers = np.full(len(centres), len(snr) / len(centres))
-    for _ in range(200):
+    prior = _PRIOR_SOURCES * shapes[1:].sum(axis=0) + 1e-300
+    numbers = np.full(len(_BUMPS), len(snr) / len(_BUMPS))
+    for _ in range(_FIT_STEPS):
         claimed = numbers * (shapes / (chance + prior + numbers @ shapes)).sum(axis=1)
-        # A toll on each bump keeps a chance excess of noise peaks from passing as a population.
-        numbers = np.maximum(claimed - 0.5, 0)
+        numbers = np.maximum(claimed - _TOLL, 0)
     order, probability = np.argsort(snr), chance / (chance + prior + numbers @ shapes)
     probability[order] = _falling(probability[order])
     return probability

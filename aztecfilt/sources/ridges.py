@@ -11,10 +11,10 @@ from aztecfilt.sources.neighbours import groups, pairs
 
 # A line through an entry is sampled between these distances on both sides, in FWHM.
 _NEAREST, _FURTHEST, _SAMPLES = 1.2, 4.0, 6
-_DIRECTIONS = 24
+_DIRECTIONS = 24  # half a FWHM apart at the far end
 # Over those six beams, the median S/N of noise scatters by 0.5. This is 4.5 times that.
 _RIDGE_SNR = 2.2
-_CHAIN_LINK = 1.7  # FWHM
+_CHAIN_LINK = 1.7  # FWHM; a stripe is fitted as points about one and a half beams apart
 
 
 def on_ridge(found: Extraction) -> Mask:

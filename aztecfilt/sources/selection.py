@@ -245,7 +245,9 @@ class _Sites:
         seen, some = np.zeros(len(price)), wanted & (guest.amplitude != 0)
         if some.any():
             x, y, clear = circles(guest[some], host[some], self._beam)
-            seen[some] = mean_square(patches[some].plus([host[some], guest[some]], -1).values(x, y), clear)
+            seen[some] = mean_square(
+                patches[some].plus([host[some], guest[some]], -1).values(x, y), clear
+            )
         second = self._point_price + EXTENT_PRICE * model[1].is_gaussian
         return price + second * exposed.allowance(seen) * (guest.amplitude != 0)
 

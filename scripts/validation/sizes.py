@@ -6,7 +6,12 @@ import numpy as np
 from astropy.table import Table
 
 from aztecfilt.mock.mock_field import MockField
+from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats
+from aztecfilt.model.records import Field
+from aztecfilt.model.settings import Settings
+from aztecfilt.pipeline.beam_fit import fitted_beam
+from aztecfilt.runtime.workspace import Workspace
 from scripts.validation.tools import Figures, analyse, lattice, mock, nearest
 
 RESOLVED = 128
@@ -119,3 +124,13 @@ def companion(seed: int) -> Figures:
     catalog = analyse(field, signal, threshold=5).catalog
     found = nearest(catalog, x, y)[0] < 2.5
     return {"found": float(found[1]), "extra": len(catalog) - found.sum()}
+
+
+def fitted_width(seed: int, fwhm: float, **settings: Any) -> float:
+    """What `--fwhm fit` gives for a mock's Gaussian beam, over the truth."""
+    defaults = {"size": 300, "beam": "gaussian", "sources": 30, "min_flux": 5, "realizations": 0}
+    field = mock(fwhm=fwhm, seed=seed, **defaults | settings)
+    given = Field("mock", field.signal, field.weight, PixelGrid.square(PIXEL))
+    with Workspace() as workspace:
+        beam = fitted_beam(given, Settings(), workspace)
+    return float(np.sqrt(beam.major * beam.minor) / fwhm)

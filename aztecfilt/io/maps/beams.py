@@ -33,7 +33,8 @@ log = logging.getLogger(__name__)
 
 
 def gaussian_beam(roles: Roles, settings: Settings, grid: PixelGrid) -> GaussianBeam | None:
-    if settings.fwhm:
+    """With --fwhm fit, this is the beam that the measured one replaces."""
+    if isinstance(settings.fwhm, float | int | tuple):
         return GaussianBeam.given(settings.fwhm, "--fwhm")
     # In a file of several bands, a beam in the primary header cannot be right for all.
     headers = [roles.signal.cards] + ([] if roles.layout.beam_by_band else [roles.file.primary])

@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from astropy import units as u
@@ -16,7 +16,8 @@ from numpy.typing import NDArray
 from aztecfilt.io.columns import unit_of
 from aztecfilt.io.fitsfiles.writer import Header
 from aztecfilt.model.errors import UsageError
-from aztecfilt.model.images import Rows
+from aztecfilt.model.geometry import PixelGrid
+from aztecfilt.model.images import Floats, Rows
 
 FITS_SUFFIXES = (".fits", ".fit", ".fts")
 TEXT_SUFFIXES = (".ecsv", ".csv", ".vot", ".tex", ".reg")
@@ -28,6 +29,13 @@ _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
 }
+
+
+class Marks(NamedTuple):
+    """What DS9's regions need to know: the beam's FWHM in arcsec, and the map's pixels."""
+
+    fwhm: float
+    grid: PixelGrid
 
 
 def check_suffix(path: Path, allowed: Sequence[str] = FITS_SUFFIXES + TEXT_SUFFIXES) -> None:
@@ -46,8 +54,8 @@ def header_values(header: Header) -> dict[str, Any]:
     }
 
 
-def as_text(suffix: str, table: Table, header: Header, radius: float = 0) -> bytes:
-    """In one of `TEXT_SUFFIXES`. DS9's circles have `radius`: arcsec on the sky, else pixels."""
+def as_text(suffix: str, table: Table, header: Header, marks: Marks | None = None) -> bytes:
+    """In one of `TEXT_SUFFIXES`."""
     suffix, title = suffix.lower(), _one_line(header_values(header).get("OBJECT", ""))
     exact = Table(table, meta=header_values(header))
     for values in exact.itercols():
@@ -55,7 +63,7 @@ def as_text(suffix: str, table: Table, header: Header, radius: float = 0) -> byt
     if suffix == ".vot":
         return _votable(exact)
     if suffix == ".reg":
-        text = _regions(table, title, radius)
+        text = _regions(table, title, marks or Marks(0.0, PixelGrid.square(1)))
     elif suffix == ".tex":
         text = _latex(table, title)
     elif suffix == ".csv":
@@ -117,25 +125,48 @@ def _latex(table: Table, title: str) -> str:
     return _written(Table(texts), "latex", latexdict=layout)
 
 
-def _regions(table: Table, title: str, radius: float) -> str:
+def _regions(table: Table, title: str, marks: Marks) -> str:
     import regions
 
     table = Table(table)
     table["row"] = np.arange(1, len(table) + 1)
-    if "ra" in table.colnames:
-        table = table[np.isfinite(table["ra"] + table["dec"])]
+    on_sky = "ra" in table.colnames
+    first, second = ("ra", "dec") if on_sky else ("x", "y")
+    table = table[np.isfinite(table[first] + table[second])]
+    if on_sky:
         centres = SkyCoord(table["ra"], table["dec"], unit="deg")
-        circles = [regions.CircleSkyRegion(centre, radius * u.arcsec) for centre in centres]
+        circle, ellipse, unit = regions.CircleSkyRegion, regions.EllipseSkyRegion, u.arcsec
     else:
-        table = table[np.isfinite(table["x"] + table["y"])]
         centres = regions.PixCoord(table["x"], table["y"])
-        circles = [regions.CirclePixelRegion(centre, radius) for centre in centres]
+        circle, ellipse, unit = regions.CirclePixelRegion, regions.EllipsePixelRegion, 1
+    shapes = []
+    for centre, (major, minor, angle) in zip(centres, _outlines(table, marks), strict=True):
+        if np.isnan(angle):
+            shapes.append(circle(centre, major * unit))
+        else:
+            shapes.append(ellipse(centre, 2 * major * unit, 2 * minor * unit, angle * u.deg))
     plain = str.maketrans("{};", "(),")
     labels = table.columns.get("name", table.columns.get("id", table["row"]))
-    for circle, label in zip(circles, labels, strict=True):
-        circle.meta["text"] = _one_line(label).translate(plain)
-    text = regions.Regions(circles).serialize(format="ds9") or "# Region file format: DS9\n"
+    for shape, label in zip(shapes, labels, strict=True):
+        shape.meta["text"] = _one_line(label).translate(plain)
+    text = regions.Regions(shapes).serialize(format="ds9") or "# Region file format: DS9\n"
     return text.replace("\n", f"\n# {title.translate(plain)}".rstrip() + "\n", 1)
+
+
+def _outlines(table: Table, marks: Marks) -> Floats:
+    """[row]: the semi-axes and DS9's angle, which is NaN for a circle.
+
+    The semi-axes are the FWHM as the map shows them: in arcsec on the sky, and else in pixels.
+    """
+    names, unknown = ("size_major", "size_minor", "size_pa"), np.full(len(table), np.nan)
+    major, minor, angle = (np.ma.filled(table.columns.get(n, unknown), np.nan) for n in names)
+    axes = np.hypot(np.nan_to_num([major, minor]), marks.fwhm)
+    if "ra" in table.colnames:
+        # DS9 counts from west through north.
+        return np.column_stack([*axes, angle + 90])
+    turn = np.radians(angle)
+    dx, dy = np.linalg.inv(marks.grid.matrix) @ [np.sin(turn), np.cos(turn)]
+    return np.column_stack([*axes / marks.grid.size, np.degrees(np.arctan2(dy, dx))])
 
 
 def preview(table: Table, rows: int) -> str:

@@ -1,0 +1,29 @@
+"""Silence for trial runs, whose messages are about a model that is then thrown away."""
+
+import contextlib
+import logging
+import threading
+from collections.abc import Iterator
+
+
+@contextlib.contextmanager
+def quietly(below: int = logging.ERROR) -> Iterator[None]:
+    """Drop this thread's messages under a level, unless details were asked for."""
+    thread = threading.get_ident()
+    names = [
+        name for name in list(logging.root.manager.loggerDict) if name.startswith("aztecfilt.")
+    ]
+
+    def passes(record: logging.LogRecord) -> bool:
+        if record.thread != thread or record.levelno >= below:
+            return True
+        record.levelno, record.levelname = logging.DEBUG, "DEBUG"
+        return logging.getLogger(record.name).isEnabledFor(logging.DEBUG)
+
+    for name in names:
+        logging.getLogger(name).addFilter(passes)
+    try:
+        yield
+    finally:
+        for name in names:
+            logging.getLogger(name).removeFilter(passes)
