@@ -5,7 +5,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.model.geometry import BeamShape, PixelGrid, principal_variances
+from aztecfilt.model.geometry import (
+    BeamShape,
+    PixelGrid,
+    as_extents,
+    as_matrices,
+    principal_variances,
+)
 from aztecfilt.model.images import Floats, Mask, Rows
 from aztecfilt.model.records import GaussianBeam
 from aztecfilt.sources.allowance import BEAM_ERROR, EXTENT_PRICE
@@ -24,7 +30,16 @@ FEWEST_ALIKE, _LEAST_SHARE = 4, 2 / 3
 _WRONG_WIDTH = 2 * BEAM_ERROR
 _ROUNDS = 5  # of choosing the sources that agree
 
-SHAPE = np.dtype([("x", float), ("y", float), ("extent", float, 3), ("precision", float, (3, 3))])
+# `step` is the part of the extent that was not fitted, but only estimated to first order.
+SHAPE = np.dtype(
+    [
+        ("x", float),
+        ("y", float),
+        ("extent", float, 3),
+        ("step", float, 3),
+        ("precision", float, (3, 3)),
+    ]
+)
 
 
 def bright_shapes(found: Extraction, scores: Scores, usable: Mask | bool = True) -> Rows:
@@ -34,6 +49,7 @@ def bright_shapes(found: Extraction, scores: Scores, usable: Mask | bool = True)
     chosen = (sources.sign * found.snr > LEAST_SNR) & ~crowded & ~scene.is_cut(sources) & usable
     rows = np.empty(len(sources), SHAPE)
     rows["x"], rows["y"], rows["extent"] = sources.x, sources.y, scores.extent
+    rows["step"] = scores.extent - sources.extent
     # However bright, no one source decides: each may be slightly extended, or badly sampled.
     rows["precision"] = scores.precision / (1 + (BEAM_ERROR * found.snr[:, None, None]) ** 2)
     return rows[chosen]
@@ -108,6 +124,11 @@ def common_shape(shapes: Rows, template: BeamShape) -> CommonShape | None:
         covariance = np.linalg.inv(precisions[alike].sum(axis=0))
         mean = covariance @ np.einsum("nij,nj->i", precisions[alike], extents[alike])
     scatter = max(1, chi_squared(mean)[alike].mean() / len(mean))
+    # A linear step falls short of a wider source. This is the next term, for a Gaussian beam.
+    step = as_matrices(
+        covariance @ np.einsum("nij,nj->i", precisions[alike], shapes["step"][alike])
+    )
+    mean = mean + as_extents(step @ np.linalg.solve(template.covariance, step)) / 2
     return CommonShape(
         template, within_limits(mean, template), scatter * covariance, int(alike.sum()), len(shapes)
     )

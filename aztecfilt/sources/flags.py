@@ -12,7 +12,6 @@ from aztecfilt.sources.allowance import EXTENT_PRICE, circles, exposure
 from aztecfilt.sources.components import POINT, Sources, gradients
 from aztecfilt.sources.coupling import own_blocks
 from aztecfilt.sources.extraction import Extraction
-from aztecfilt.sources.halos import with_halos
 from aztecfilt.sources.neighbours import marked, pairs
 from aztecfilt.sources.scores import Scores
 from aztecfilt.sources.uncertainty import Measured
@@ -86,7 +85,7 @@ def _fits_badly(found: Extraction, allowance: Floats) -> Mask:
     # One FWHM out, which is where a wrong shape shows most.
     step = 1 / scene.beam.widened_distance(np.ones(1), np.zeros(1), sources.extent)
     x, y, _ = circles(replace(sources, x=sources.x + step), sources, scene.beam)
-    seen = np.mean(bilinear(with_halos(found).residual_snr, x, y) ** 2, axis=1)
+    seen = np.mean(bilinear(found.residual_snr, x, y) ** 2, axis=1)
     pull = gradients(sources.overlaps(found.residual, 1), POINT)[:, 1:]
     pull /= (scene.error(sources) * scene.depth(sources) ** 2)[:, None]
     curvature = own_blocks(scene, sources, sources.parameters)[:, [1, 2], [1, 2]]

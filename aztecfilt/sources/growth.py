@@ -11,7 +11,7 @@ from aztecfilt.sources.allowance import exposure, seen_on_circles
 from aztecfilt.sources.components import Sources
 from aztecfilt.sources.extraction import Extraction
 from aztecfilt.sources.fitting import refine
-from aztecfilt.sources.halos import with_halos, without_halos
+from aztecfilt.sources.halos import halo_variance, has_halo, with_halos, without_halos
 from aztecfilt.sources.neighbours import marked, near, pairs, source_pairs, within
 from aztecfilt.sources.response import LONGEST_RANGE
 from aztecfilt.sources.scene import Scene
@@ -73,12 +73,16 @@ def grow(
 
 
 def finish(found: Extraction, threshold: float) -> Extraction:
-    """Put every source to the test at the full threshold, and complete the fit, without halos."""
+    """Put every source to the test at the full threshold, and complete the fit."""
     found, changed = without_halos(found), found.sources
     for _ in range(_FINAL_REVISIONS):
         if len(changed):
             found, changed = _revised(found, threshold, changed)
-    return refine(found, *_FINAL_FIT)
+    found = refine(found, *_FINAL_FIT)
+    if found.scene.halos is None:
+        return found
+    # A halo is left aside for the neighbours' sake. It is part of its own source's light.
+    return refine(with_halos(found), *_FINAL_FIT, has_halo(found))
 
 
 def _revised(
@@ -128,7 +132,8 @@ def _failing(found: Extraction, threshold: float, which: Mask) -> Mask:
             exposed.hosts[doubtful],
             scene.response,
         )
-    price, rank = threshold**2 * exposed.allowance(seen), np.argsort(np.argsort(snr))
+    allowance = np.maximum(exposed.allowance(seen), 1 + halo_variance(found))
+    price, rank = threshold**2 * allowance, np.argsort(np.argsort(snr))
     failed = gain < price
     this, other, _ = pairs(sources.x, sources.y, scene.beam, CLOSEST_PAIR)
     failed[this[rank[this] < rank[other]]] = True

@@ -10,7 +10,7 @@ import numpy as np
 
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, as_matrices
-from aztecfilt.model.images import Box
+from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.sources.allowance import BEAM_ERROR, WORST_MISFIT, wings
 from aztecfilt.sources.extraction import Extraction
 
@@ -20,12 +20,16 @@ _TURNS = np.exp(2j * np.pi * np.arange(24) / 24)
 _REAL_HALO_SNR = 2.5
 
 
+def has_halo(found: Extraction) -> Mask:
+    """The sources so bright that the beam's error is above the noise."""
+    return found.snr * BEAM_ERROR > 1
+
+
 def without_halos(found: Extraction) -> Extraction:
     """With the halos measured anew, and left out of the residual from here on."""
     found = with_halos(found)
     scene, beam = found.scene, found.scene.beam
-    # Under this S/N, the beam's error is under the noise.
-    bright = np.flatnonzero(found.snr * BEAM_ERROR > 1)
+    bright = np.flatnonzero(has_halo(found))
     if not len(bright):
         return found
     snr, halos = np.where(scene.searched, found.residual_snr, np.nan), np.zeros_like(found.residual)
@@ -59,3 +63,12 @@ def with_halos(found: Extraction) -> Extraction:
     if (halos := found.scene.halos) is None:
         return found
     return Extraction(replace(found.scene, halos=None), found.sources, found.residual + halos)
+
+
+def halo_variance(found: Extraction) -> Floats:
+    """What each source's S/N may be off by: the halo taken from under it, up to the noise's rms."""
+    scene, sources = found.scene, found.sources
+    if scene.halos is None:
+        return np.zeros(len(sources))
+    height = bilinear(scene.halos * scene.gain_everywhere, sources.x, sources.y)
+    return np.minimum(height**2, 1) * ~has_halo(found)

@@ -21,7 +21,7 @@ from aztecfilt.sources.components import POINT, Sources
 from aztecfilt.sources.extraction import Extraction
 from aztecfilt.sources.flags import Flag, placement_flags, shape_flags
 from aztecfilt.sources.growth import finish, grow
-from aztecfilt.sources.halos import with_halos
+from aztecfilt.sources.halos import without_halos
 from aztecfilt.sources.ridges import on_ridge
 from aztecfilt.sources.scene import Scene, scene_of
 from aztecfilt.sources.scores import extent_scores
@@ -118,14 +118,14 @@ class Search:
         entries["snr"] = measured.point / measured.point_error
         entries["coverage"] = self.coverage(sources)
         entries["flags"] = self.flags(Sources.points(sources.x, sources.y, measured.point))
-        entries["flags"] += Flag.ON_RIDGE * on_ridge(found)
+        entries["flags"] += Flag.ON_RIDGE * on_ridge(without_halos(found))
         if self._settings.deblend:
             entries["flags"] += shape_flags(found, measured, scores)
         entries["size"] = sizes(found, measured, scores, entries["flags"] & Flag.RESOLVED > 0, grid)
         shapes = bright_shapes(found, scores, entries["flags"] & Flag.NEAR_EDGE == 0)
         shapes["x"] += self.box.x0
         shapes["y"] += self.box.y0
-        return Findings(entries[sources.amplitude > 0], shapes, with_halos(found))
+        return Findings(entries[sources.amplitude > 0], shapes, found)
 
     def flags(self, points: Sources) -> Integers:
         """Those that follow from where the points lie."""
