@@ -20,7 +20,7 @@ from pathlib import Path
 import click
 import numpy as np
 
-from scripts.validation import catalogs, paper, peers, real, sky, survey
+from scripts.validation import catalogs, paper, peers, real, size_peers, sizes, sky, survey
 from scripts.validation.tools import Figures
 
 DOCUMENT = Path(__file__).parents[1] / "docs/validation.md"
@@ -132,6 +132,54 @@ def crowding() -> Rows:
             f"{max(r['pull_max'] for r in runs):.1f}",
         )
         yield name, missed, extra, f"{faint} of 20", *(pulls if widened == 1 else ("", ""))
+
+
+def resolved() -> Rows:
+    f, limits = sizes.size_figures(20), sizes.limit_coverage(10)
+    companions = [sizes.companion(seed) for seed in range(50)]
+    widths = [sizes.fitted_width(seed, fwhm) for seed in range(4) for fwhm in (7, 12, 20, 29)]
+    yield "Figure", "Result"
+    yield f"Ellipses that give one entry, of {f['ellipses']}", f"{f['one_entry']:.1%}"
+    yield "Ellipses flagged as resolved", f"{f['resolved']:.1%}"
+    yield "Points flagged as resolved", f"{f['points_resolved']:.1%}"
+    yield (
+        "Pulls of `flux_total`: mean, width",
+        f"{f['total_pull_mean']:.2f}, {f['total_pull_width']:.2f}",
+    )
+    yield "Median error of the axes", f"{f['size_error']:.1%}"
+    yield (
+        "Width of the pulls of the axes, and of the angle",
+        f"{f['size_pull_width']:.2f}, {f['angle_pull_width']:.2f}",
+    )
+    yield (
+        "Unresolved sources of up to 0.6 beams that are under `size_limit`",
+        f"{limits['covered']:.0%}",
+    )
+    found, extra = (sum(each[key] for each in companions) for key in ("found", "extra"))
+    yield (
+        "An 8σ point 2.5 FWHM from a 500σ source that is 25% too wide",
+        f"found {found:.0f} times in 50, with {extra} extra entries",
+    )
+    yield "`--fwhm fit` over the true width, in 16 mocks", f"{min(widths):.3f} to {max(widths):.3f}"
+
+
+def sizes_by_pybdsf() -> Rows:
+    yield (
+        "Noise",
+        "Finder",
+        "Found",
+        "Total over true",
+        "Its error",
+        "Within its stated error",
+        "Error of the axes",
+    )
+    for name, spectrum in (("White", "white"), ("1/f³", "red")):
+        for label, finder in (("aztecfilt", size_peers.aztecfilt), ("PyBDSF", size_peers.pybdsf)):
+            f = size_peers.on_ellipses(finder, spectrum, 6)
+            yield (
+                name, label, f"{f['found']:.0%}", f"{f['total_ratio']:.3f}",
+                f"{f['total_error']:.1%}", f"{f['within_error']:.0%}", f"{f['size_error']:.1%}",
+            )  # fmt: skip
 
 
 def _pull_rows(results: dict[str, Figures]) -> Rows:
@@ -275,6 +323,15 @@ def real_maps() -> Rows:
                     f"{f['unaligned_ratio']:.2f} and {f['unaligned_pull_rms']:.1f}"
                 ),
             )
+        f = size_peers.on_its_test_image(*reduced("radio/*ch0*"), DATA / "radio/pybdsf_srl.fits")
+        yield (
+            "PyBDSF's test image",
+            (
+                f"{f['matched']} of its {f['sources']} sources above 7σ are matched. Our median is "
+                f"{f['peak_ratio']:.2f} of its peaks and {f['total_ratio']:.2f} of its totals; its "
+                f"totals are {f['their_total_over_peak']:.2f} of its own peaks"
+            ),
+        )
         for name, pattern, (centre, size) in (
             ("SPIRE, NGC 5584", "spire/NGC5584*", real.NGC_5584),
             ("Bolocam, Sgr A", "other/gc_bolocam*", real.SGR_A),
@@ -284,7 +341,7 @@ def real_maps() -> Rows:
                 name,
                 (
                     f"entries within {size:.0f}″: {f['entries']}, the brightest "
-                    f"{'' if f['flagged'] else 'not '}flagged; point sources above 5σ out to "
+                    f"{'' if f['flagged'] else 'not '}flagged; compact sources above 5σ out to "
                     f"{4 * size:.0f}″: {f['points_near']}"
                 ),
             )
@@ -361,6 +418,8 @@ PARTS: dict[str, Callable[[], Rows]] = {
             completeness,
         ),
         *(
+            resolved,
+            sizes_by_pybdsf,
             sky_noise,
             sky_pulls,
             roughness,

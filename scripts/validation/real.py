@@ -15,7 +15,7 @@ from aztecfilt.pipeline.stage_job import StageJob
 from aztecfilt.runtime.workspace import Workspace
 from scripts.validation.tools import Figures
 
-POOR_FIT = 8
+POOR_FIT, NO_MODEL_FITS = 8, 512
 
 
 def reduce(source: Path, folder: Path, **settings: Any) -> Any:
@@ -65,13 +65,21 @@ def recurrence(one: Any, other: Any, radius: float) -> Figures:
 
 
 def around_extended(catalog: Any, centre: Any, size: float) -> Figures:
-    """Entries on an object of radius `size` arcsec, and point sources out to four times that."""
+    """Entries on an object of radius `size` arcsec, and compact sources out to four times that.
+
+    Those are points, or Gaussians smaller than the beam that fit well.
+    """
     apart, poor = positions(catalog).separation(centre).arcsec, catalog["flags"] & POOR_FIT > 0
-    on = np.flatnonzero(apart < size)
+    on, beam = (
+        np.flatnonzero(apart < size),
+        fits.getval(catalog.meta["folder"] / "psf.fits", "FWHM", 1),
+    )
+    small = np.ma.filled(catalog["size_major"], np.inf) < beam
+    compact = ~poor | (small & (catalog["flags"] & NO_MODEL_FITS == 0))
     return {
         "entries": len(on),
         "flagged": float(poor[on[0]]),
-        "points_near": ((apart > size) & (apart < 4 * size) & ~poor & (catalog["snr"] > 5)).sum(),
+        "points_near": ((apart > size) & (apart < 4 * size) & compact & (catalog["snr"] > 5)).sum(),
     }
 
 

@@ -9,8 +9,9 @@ from astropy.io import fits
 from astropy.table import Table
 
 from aztecfilt.io.config import read_config
-from aztecfilt.io.products.table_formats import as_text
+from aztecfilt.io.products.table_formats import Marks, as_text
 from aztecfilt.model.errors import UsageError
+from aztecfilt.model.geometry import PixelGrid
 from tests.io.sky import standard
 from tests.support import command
 
@@ -63,7 +64,8 @@ def test_text_stays_text():
     columns = Table({"name": names, "ra": np.ones(3), "dec": np.ones(3)})
     header = {"OBJECT": "50% & $x\ncircle(1,1,1)"}
     csv, latex, regions = (
-        as_text(s, columns, header, 5).decode() for s in (".csv", ".tex", ".reg")
+        as_text(s, columns, header, Marks(5, PixelGrid.square(1))).decode()
+        for s in (".csv", ".tex", ".reg")
     )
     assert "\n'=cmd" in csv and "\n-01:23:45," in csv
     assert r"50\% \& \$x" in latex and r"\textbackslash{}input\{x\}\_1\%" in latex

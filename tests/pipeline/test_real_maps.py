@@ -5,7 +5,7 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
-from scripts.validation import catalogs, real, survey
+from scripts.validation import catalogs, real, size_peers, survey
 from scripts.validation.real import positions
 from tests.support import plane, run
 
@@ -90,7 +90,7 @@ def test_the_crush_scan_is_read_rightly(reduce):
         plane(catalog.meta["map"], 0),
     )
     assert cards["INLAYOUT"] == "crush" and cards["INWEIGHT"].endswith("[Noise]")
-    row, column = np.unravel_index(np.nanargmax(image), image.shape)
+    row, column = np.argwhere(image > np.nanmax(image) / 2).mean(axis=0)
     assert np.hypot(catalog["x"][0] - column, catalog["y"][0] - row) < 3
 
 
@@ -157,3 +157,24 @@ def test_a_scan_stripe_gives_no_confident_unflagged_entry(reduce):
     (catalog,) = reduce("pacs_repeats/*UNIMAPR*")
     stripe = catalog[(catalog["y"] > catalog["y"][0] + 12) & (np.abs(catalog["x"] - 88) < 10)]
     assert (stripe["flags"][stripe["false_prob"] < 0.01] & 256).all()
+
+
+@pytest.mark.parametrize("pattern", ["scuba2/rcas*", "toltec/*a1100*", "toltec/*a2000*"])
+def test_a_bright_source_that_is_not_round_is_one_entry(pattern, reduce):
+    (catalog,) = reduce(pattern)
+    pixel = fits.getval(catalog.meta["folder"] / "catalog.fits", "FLDPIXEL")
+    apart = pixel * np.hypot(catalog["x"] - catalog["x"][0], catalog["y"] - catalog["y"][0])
+    assert (apart < 4 * fits.getval(catalog.meta["folder"] / "psf.fits", "FWHM", 1)).sum() == 1
+
+
+def test_every_source_of_pybdsf_is_matched(reduce, real_data):
+    (catalog,) = reduce("radio/*ch0*")
+    figures = size_peers.on_its_test_image(catalog, real_data / "radio/pybdsf_srl.fits")
+    assert figures["matched"] == figures["sources"] == 33
+    assert figures["peak_ratio"] == pytest.approx(1, abs=0.07)
+    assert "share a shape" in catalog.meta["log"]
+
+
+def test_the_beam_of_ngc_5584_is_measured_on_its_sources(reduce):
+    cards = reduce("spire/NGC5584*")[0].meta
+    assert np.sqrt(cards["SRCMAJ"] * cards["SRCMIN"]) == pytest.approx(18, rel=0.1)

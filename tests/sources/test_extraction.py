@@ -73,7 +73,7 @@ def test_a_higher_threshold_only_shortens_the_list_and_negation_mirrors_it():
     full, short = analyse(field).catalog, analyse(field, threshold=6).catalog
     mirrored = analyse(field, -field.signal, negative=True).catalog
     assert 0 < len(short) < len(full)
-    np.testing.assert_array_equal(short.as_array(), full[: len(short)].as_array())
+    assert short.as_array().tobytes() == full[: len(short)].as_array().tobytes()
     np.testing.assert_allclose(mirrored["flux"][:5], full["flux"][:5], rtol=0.01)
 
 
