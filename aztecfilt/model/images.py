@@ -62,6 +62,11 @@ class Box:
     def clipped(self, shape: tuple[int, ...]) -> "Box":
         return Box(max(self.y0, 0), min(self.y1, shape[0]), max(self.x0, 0), min(self.x1, shape[1]))
 
+    def overlap(self, other: "Box") -> "Box":
+        """What the two share. If that is nothing, it is an empty box inside `other`."""
+        y0, x0 = min(max(self.y0, other.y0), other.y1), min(max(self.x0, other.x0), other.x1)
+        return Box(y0, max(min(self.y1, other.y1), y0), x0, max(min(self.x1, other.x1), x0))
+
     def within(self, outer: "Box") -> tuple[slice, slice]:
         """Where this box lies in an array that holds `outer`."""
         return (

@@ -90,8 +90,10 @@ def test_the_crush_scan_is_read_rightly(reduce):
         plane(catalog.meta["map"], 0),
     )
     assert cards["INLAYOUT"] == "crush" and cards["INWEIGHT"].endswith("[Noise]")
-    row, column = np.argwhere(image > np.nanmax(image) / 2).mean(axis=0)
-    assert np.hypot(catalog["x"][0] - column, catalog["y"][0] - row) < 3
+    row, column = np.unravel_index(np.nanargmax(image), image.shape)
+    # The planet is resolved, so its brightest pixel may be anywhere within its width.
+    width = catalog["size_major"][0] / cards["FLDPIXEL"]
+    assert np.hypot(catalog["x"][0] - column, catalog["y"][0] - row) < width
 
 
 def test_the_galactic_centre_has_right_coordinates_and_poor_fits(reduce):

@@ -1,0 +1,1 @@
+"""Several maps of one field: repeat observations, and bands."""
