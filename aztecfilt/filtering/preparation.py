@@ -70,7 +70,7 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
     top = np.float32(np.percentile(some[some > 0], _TOP_PERCENTILE))
     for box in strips(shape):
         fraction[box.slices] = np.minimum(fraction[box.slices] / top, 1)
-    sample = _best_window(some, step, shape, side)
+    sample = best_window(some, step, shape, side)
     double = double or peak > _SINGLE_PRECISION_PEAK * scale
     return Observation(
         field.name, data, weight, fraction, field.grid, offset, scale, weight_scale, sample, double
@@ -153,7 +153,7 @@ def _largest_departure(field: Field, level: float) -> float:
     return largest
 
 
-def _best_window(coverage: Floats, step: int, shape: tuple[int, ...], side: int) -> Box:
+def best_window(coverage: Floats, step: int, shape: tuple[int, ...], side: int) -> Box:
     """The box, at most `side` across, that holds the most coverage. `coverage` is thinned."""
     starts = []
     for axis, length in enumerate(shape):

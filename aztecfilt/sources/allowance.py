@@ -39,6 +39,11 @@ def wings(widths: Floats) -> Floats:
     return 1 / (1 + (widths / _MAIN_LOBE) ** 3)
 
 
+def wing_radius(level: Floats) -> Floats:
+    """The distance in FWHM at which `wings` has fallen to a level."""
+    return _MAIN_LOBE * np.cbrt(1 / level - 1)
+
+
 @dataclass(frozen=True, eq=False)
 class Exposure:
     """The least and the most that v may be at some places, and the source that gives each most."""
