@@ -12,13 +12,12 @@ import numpy as np
 from aztecfilt.filtering.preparation import prepare
 from aztecfilt.filtering.template import make_psf
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.records import Field, FilterModel, GaussianBeam
+from aztecfilt.model.records import Field, GaussianBeam
 from aztecfilt.model.settings import Settings
-from aztecfilt.noise.spectrum import SpectrumSurvey, trial_psd
 from aztecfilt.runtime.quiet import quietly
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.sources.beam_check import LEAST_SNR, CommonShape, common_shape
-from aztecfilt.sources.bright import SampleFit
+from aztecfilt.sources.bright import quick_fit
 
 log = logging.getLogger(__name__)
 
@@ -82,12 +81,4 @@ def _shape(
 ) -> CommonShape | None:
     psf = make_psf(replace(field, beam=trial, beam_image=None), symmetrize=False)
     observation = prepare(field, psf.shape, settings.tolerance, workspace)
-    survey = SpectrumSurvey(observation, psf, settings, workspace)
-    spectrum, known = survey.of_clipped_map(), None
-    # Sources are in the first spectrum, so only the second gives their true S/N.
-    for final in (False, True):
-        fit = SampleFit(FilterModel(observation, psf, trial_psd(spectrum), "optimal"), known)
-        fit.search()
-        if not final:
-            spectrum, known = survey.of_cleaned_map(fit.cleaned, fit.disturbed), fit.bright
-    return common_shape(fit.shapes, psf.shape)
+    return common_shape(quick_fit(observation, psf, settings, workspace).shapes, psf.shape)

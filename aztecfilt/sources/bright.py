@@ -1,5 +1,6 @@
 """Fitting a map's bright sources and its zero level, so that what is left is noise."""
 
+import math
 import zlib
 from dataclasses import replace
 
@@ -14,9 +15,11 @@ from aztecfilt.filtering.robust import robust_width
 from aztecfilt.model.geometry import BeamShape, offsets
 from aztecfilt.model.images import Box, Floats, Mask, Rows
 from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psf, storable
-from aztecfilt.model.settings import DEEP_COVERAGE
+from aztecfilt.model.settings import DEEP_COVERAGE, Settings
 from aztecfilt.noise.sky_term import LOWEST_MEASURED
+from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
 from aztecfilt.runtime.planes import read
+from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.sources.allowance import WORST_MISFIT, wings
 from aztecfilt.sources.beam_check import bright_shapes
 from aztecfilt.sources.components import Sources
@@ -113,6 +116,18 @@ class SampleFit:
         return ((self._data - self._level - linear.model(impulses)) * (linear.root > 0))[_INNER]
 
     @property
+    def snr(self) -> Floats:
+        """Of each of the `bright` sources."""
+        return self._found.snr
+
+    @property
+    def unit_error(self) -> float:
+        """The measured error of a point's amplitude where the relative weight is 1."""
+        noise = float(np.median(self._found.scene.noise[self._deep]))
+        depth = math.sqrt(kernels_of(self._model).uniform_denominator)
+        return noise / depth * scene_unit(self._model)
+
+    @property
     def shapes(self) -> Rows:
         """For `common_shape`. The rim is left out, since its noise makes sources of any shape."""
         sources = self._found.sources
@@ -122,6 +137,21 @@ class SampleFit:
     @property
     def disturbed(self) -> Mask:
         return disturbed_zone(self._found)[_INNER]
+
+
+def quick_fit(
+    observation: Observation, psf: Psf, settings: Settings, workspace: Workspace
+) -> SampleFit:
+    """With one term of noise, from the map itself. Only a second spectrum is free of sources."""
+    survey = SpectrumSurvey(observation, psf, settings, workspace)
+
+    def searched(spectrum: Spectrum, known: BrightSources | None) -> SampleFit:
+        fit = SampleFit(FilterModel(observation, psf, trial_psd(spectrum), "optimal"), known)
+        fit.search()
+        return fit
+
+    first = searched(survey.of_clipped_map(), None)
+    return searched(survey.of_cleaned_map(first.cleaned, first.disturbed), first.bright)
 
 
 def fingerprint(observation: Observation, psf: Psf) -> int:
