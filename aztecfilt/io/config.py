@@ -24,6 +24,8 @@ _SECTIONS = (
     "photometry",
     "completeness",
     "counts",
+    "coadd",
+    "multiband",
     "defaults",
 )
 

@@ -143,6 +143,22 @@ def two_names(value: object) -> tuple[str, ...]:
     return names
 
 
+def names(value: object) -> tuple[str, ...]:
+    """Each becomes a folder, and a part of a column's name."""
+    found = tuple(str(item).strip() for item in _items(value))
+    if not all(re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,39}", name) for name in found):
+        raise ValueError("expected short names of letters and digits, such as 250,350,500")
+    if len({name.lower() for name in found}) < len(found):
+        raise ValueError("expected a different name for each band")
+    return found
+
+
+def colours(value: object) -> tuple[float, ...]:
+    if not any(fluxes := tuple(map(number, _items(value)))):
+        raise ValueError("expected a flux for each band, not all 0, such as 1,0.8,0.4")
+    return fluxes
+
+
 def edges(value: object) -> tuple[float, ...]:
     values = tuple(map(positive, _items(value)))
     if len(values) < 2 or values != tuple(sorted(set(values))):

@@ -132,9 +132,22 @@ class Settings:
     columns: tuple[str, ...] | None = _setting(
         None, "photometry", parsing.two_names, "RA,DEC", "The positions' columns, if unclear."
     )
-    align: bool = _switch(True, "photometry", "Remove a clear common offset of list and map.")
+    align: bool = _switch(True, "photometry", "Remove a pointing offset, where it is clear.")
     stack: bool = _switch(False, "photometry", "Also give the mean flux, above --min-coverage.")
     seed: int = _setting(0, "random", parsing.whole, "N", "The same seed gives the same result.")
+
+    realizations: int | None = _setting(
+        None, "coadd", parsing.whole, "N",
+        "Jackknives to make. Default: 16. n maps give at most n - 1.",
+    )  # fmt: skip
+    names: tuple[str, ...] | None = _setting(
+        None, "multiband", parsing.names, "A,B,...",
+        "The bands' names. Default: those of the layouts, or else 1, 2, ...",
+    )  # fmt: skip
+    colours: tuple[float, ...] | None = _setting(
+        None, "multiband", parsing.colours, "F,F,...",
+        "A source's flux in each band, at any scale. Default: try a few spectra.",
+    )  # fmt: skip
 
     threads: int | None = _setting(
         None, "common", parsing.count, "N", "Threads. Default: the CPUs this process may use."
@@ -144,7 +157,9 @@ class Settings:
         "Memory limit, such as 2GB. Default: half of what this process may use.",
     )  # fmt: skip
     overwrite: bool = _switch(False, "common", "Replace existing products.")
-    plots: bool | None = _switch(None, "common", "Draw figures. Default: only for run and batch.")
+    plots: bool | None = _switch(
+        None, "common", "Draw figures. Default: only for run, batch, coadd and multiband."
+    )
 
 
 OPTIONS: dict[str, Option] = {item.name: item.metadata["option"] for item in fields(Settings)}

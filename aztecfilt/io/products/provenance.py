@@ -50,6 +50,9 @@ SETTING_KEYWORDS = {
     "align": "S_ALIGN",
     "stack": "S_STACK",
     "seed": "S_SEED",
+    "realizations": "S_NREAL",
+    "names": "S_NAMES",
+    "colours": "S_COLOUR",
 }
 # Cards that describe one file, and so are not handed on to the next stage's product.
 _NOT_INHERITED = {
