@@ -5,7 +5,7 @@ import sys
 
 import click
 
-from aztecfilt.cli import console, stage_commands, survey_commands
+from aztecfilt.cli import combine_commands, console, stage_commands, survey_commands
 from aztecfilt.cli.batch_command import batch
 from aztecfilt.cli.info_command import info
 from aztecfilt.cli.simulate_command import simulate
@@ -24,7 +24,14 @@ def cli() -> None:
     """
 
 
-for command in (*stage_commands.COMMANDS, *survey_commands.COMMANDS, batch, info, simulate):
+for command in (
+    *stage_commands.COMMANDS,
+    *combine_commands.COMMANDS,
+    *survey_commands.COMMANDS,
+    batch,
+    info,
+    simulate,
+):
     cli.add_command(command)
 
 

@@ -9,6 +9,7 @@ import click
 
 from aztecfilt.cli import console
 from aztecfilt.model import parsing
+from aztecfilt.model.errors import UsageError
 from aztecfilt.model.settings import OPTIONS, Settings, flag, override, parse_values
 
 if TYPE_CHECKING:
@@ -16,8 +17,11 @@ if TYPE_CHECKING:
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
+_PER_MAP = {name for name, option in OPTIONS.items() if option.group in ("input", "products")}
+_PER_MAP |= {"confusion", "zero_level", "eta"}
 
-def _option(name: str) -> Callable[[Command], Command]:
+
+def _option(name: str, repeatable: bool) -> Callable[[Command], Command]:
     option, default = OPTIONS[name], getattr(Settings(), name)
     if option.parse is parsing.switch:
         shown = "" if default is None else f"  [default: {'on' if default else 'off'}]"
@@ -29,16 +33,21 @@ def _option(name: str) -> Callable[[Command], Command]:
         name,
         metavar=option.metavar,
         type=click.Path(readable=False) if option.is_path else str,
-        multiple=option.parse is parsing.texts,
+        multiple=repeatable or option.parse is parsing.texts,
         help=option.help + shown,
     )
 
 
-def settings_options(*groups: str) -> Callable[[Command], Command]:
-    """The flags of these groups of settings or single ones, and those of every command."""
+def settings_options(*groups: str, per_map: bool = False) -> Callable[[Command], Command]:
+    """The flags of these groups of settings or single ones, and those of every command.
+
+    With `per_map`, those that describe a map may be given once for each.
+    """
     wanted = {*groups, "common"}
     decorators = [
-        _option(name) for name, option in OPTIONS.items() if wanted & {name, option.group}
+        _option(name, per_map and name in _PER_MAP)
+        for name, option in OPTIONS.items()
+        if wanted & {name, option.group}
     ]
     decorators += [
         click.option(
@@ -75,9 +84,31 @@ def given_values(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any
     return read_config(Path(options["config"])), values
 
 
+def options_of_each(options: dict[str, Any], count: int) -> list[dict[str, Any]]:
+    """For `count` maps, from flags that were given once for all or once for each."""
+    repeated = {
+        name: given for name, given in options.items() if name in _PER_MAP and type(given) is tuple
+    }
+    for name, given in repeated.items():
+        if len(given) not in (0, 1, count):
+            raise UsageError(
+                f"{flag(name)} is given {len(given)} times for {count} maps; give it once for all "
+                "of them, or once for each in their order"
+            )
+    return [
+        options
+        | {name: given[index % len(given)] if given else None for name, given in repeated.items()}
+        for index in range(count)
+    ]
+
+
+def settings_of(options: dict[str, Any]) -> Settings:
+    return Settings(**override(*given_values(options)))
+
+
 @contextlib.contextmanager
 def session(options: dict[str, Any]) -> Iterator[tuple[Settings, "Workspace"]]:
-    settings = Settings(**override(*given_values(options)))
+    settings = settings_of(options)
     from aztecfilt.runtime.workspace import Workspace
 
     with Workspace(settings.threads, settings.max_memory, console.progress) as workspace:

@@ -1,0 +1,78 @@
+"""`aztecfilt coadd` and `aztecfilt multiband`."""
+
+from pathlib import Path
+from typing import Any
+
+import click
+
+from aztecfilt.cli.console import command_line, say
+from aztecfilt.cli.options import (
+    options_of_each,
+    output_option,
+    session,
+    settings_of,
+    settings_options,
+)
+from aztecfilt.model.errors import UsageError
+
+_SHOWN_INPUTS = 20
+_READING = (
+    "coverage",
+    "variance",
+    "sigma",
+    "kernel",
+    "kernel_flux",
+    "beam",
+    "fwhm",
+    "band",
+    "layout",
+    "unit",
+)
+maps_argument = click.argument(
+    "patterns", metavar="MAP MAP...", nargs=-1, required=True, type=click.Path(readable=False)
+)
+
+
+def _sources(patterns: tuple[str, ...]) -> list[str]:
+    from aztecfilt.pipeline.members import matching_maps
+
+    sources = [source for pattern in patterns for source in matching_maps(pattern)]
+    if len(sources) < 2:
+        raise UsageError(f"{sources[0]} is the only map; give two or more, or use `aztecfilt run`")
+    return sources
+
+
+@click.command()
+@maps_argument
+@output_option("FILE", "Where to write the coadded field.")
+@click.option("--pixel-size", metavar="ANGLE", help="Of the result. Default: the finest map's.")
+@settings_options("coadd", "align", *_READING, "symmetrize", per_map=True)
+def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
+    """Join repeat observations into one map, with jackknives.
+
+    The maps may differ in grid, frame, unit and depth. An input option is given once for all the
+    maps, or once for each in their order.
+
+    \b
+    Example:
+      aztecfilt coadd nights/*.fits -o field.fits
+    """
+    sources = _sources(patterns)
+    each = options_of_each(options, len(sources))
+    with session(each[0]) as (settings, workspace):
+        from aztecfilt.io.products.table_formats import preview
+        from aztecfilt.pipeline.coadd_job import CoaddJob
+
+        job = CoaddJob(settings, workspace, command_line())
+        table = job.coadd(sources, list(map(settings_of, each)), output)
+    table["map"] = [Path(source).name for source in sources]
+    say(
+        preview(
+            table["map", "weight", "depth", "offset_east", "offset_north", "flux_scale"],
+            _SHOWN_INPUTS,
+        )
+    )
+    say(f"{len(sources)} maps are coadded in {output}")
+
+
+COMMANDS = (coadd,)

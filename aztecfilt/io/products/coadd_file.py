@@ -1,0 +1,56 @@
+"""The field.fits of a coadd."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from astropy.table import Table
+
+from aztecfilt.combining.coadd import Coadd
+from aztecfilt.io.columns import column
+from aztecfilt.io.fitsfiles.writer import FitsWriter
+from aztecfilt.io.maps.sky import Sky
+from aztecfilt.io.products.filter_model import cube_cards
+from aztecfilt.io.products.provenance import History, identity
+from aztecfilt.io.products.psf_file import stamp_cards
+
+
+def inputs_table(coadd: Coadd, sources: Sequence[str], sky: Sky) -> Table:
+    rows, unit = coadd.inputs, sky.unit.fits
+    return Table(
+        [
+            column("map", np.array(sources, str)),
+            column("weight", rows["weight"], "", "share of the coadd's total", ".3f"),
+            column("depth", rows["depth"], unit, "1 sigma of a point, where deep", ".3g"),
+            column("zero_level", rows["level"], unit, "subtracted", ".3g"),
+            column("offset_east", rows["east"], "arcsec", "of its sources", ".2f"),
+            column("offset_north", rows["north"], "arcsec", "of its sources", ".2f"),
+            column("offset_err", rows["offset_error"], "arcsec", "1 sigma per axis", ".2f"),
+            column("aligned", rows["aligned"], "", "the offset was removed"),
+            column("resampled", rows["resampled"], "", "it was not on the coadd's pixels"),
+            column("flux_scale", rows["scale"], "", "of its sources; not corrected", ".3f"),
+            column("flux_scale_err", rows["scale_error"], "", "1 sigma", ".3f"),
+            column("shared", rows["shared"], "", "bright sources shared with other maps"),
+        ]
+    )
+
+
+def write_coadd(descriptor: int, coadd: Coadd, inputs: Table, sky: Sky, history: History) -> None:
+    grid, wcs, noise = sky.coordinates.grid, sky.coordinates.cards, coadd.jackknives
+    fwhm, count = coadd.beam.fwhm * grid.size / 3600, len(coadd.stack) * noise.are_measurable
+    beam = {"BMAJ": (fwhm, "[deg] of the kernel"), "BMIN": fwhm, "BPA": 0.0}
+    summary = {
+        "OBJECT": sky.target or None,
+        "NINPUTS": (len(inputs), "maps in the coadd"),
+        "MADESHAR": (noise.made_share if count else None, "share of NOISE that is simulated"),
+    }
+    writer = FitsWriter(descriptor, identity("field") | summary | history | beam)
+    unit = {"BUNIT": sky.unit.fits or sky.unit.text or None}
+    writer.image("SIGNAL", coadd.signal, {**wcs, **unit, **beam})
+    writer.image("COVERAGE", coadd.coverage, {**wcs, "BUNIT": sky.unit.inverse_square or None})
+    writer.image("KERNEL", coadd.kernel, stamp_cards(coadd.kernel.shape, grid))
+    if count:
+        pieces = ((n, box, values.astype(float) * coadd.scale) for n, box, values in noise.pieces())
+        writer.cube(
+            "NOISE", (count, *noise.shape), coadd.dtype, pieces, cube_cards({**wcs, **unit})
+        )
+    writer.table("INPUTS", inputs, {})

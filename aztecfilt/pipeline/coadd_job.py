@@ -1,0 +1,50 @@
+"""`coadd`, from files to a file."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from astropy.table import Table
+
+from aztecfilt.io.products import table_formats
+from aztecfilt.io.products.coadd_file import inputs_table, write_coadd
+from aztecfilt.model.settings import Settings
+from aztecfilt.pipeline.coaddition import Coaddition
+from aztecfilt.pipeline.job import Job, figure_of
+from aztecfilt.pipeline.members import read_members
+from aztecfilt.report import coadd_figures
+
+log = logging.getLogger(__name__)
+
+
+class CoaddJob(Job):
+    def coadd(
+        self,
+        sources: Sequence[str],
+        each: Sequence[Settings],
+        target: Path,
+        make_folder: bool = False,
+    ) -> Table:
+        """`each` has the settings that a map is read with. Returns the table of the inputs."""
+        table_formats.check_suffix(target, table_formats.FITS_SUFFIXES)
+        # Here the pixel size is the result's.
+        members = read_members(sources, [replace(own, pixel_size=None) for own in each])
+        for path in (path for member in members for path in member.paths):
+            self.reader.note(path)
+        work = Coaddition(members, self.settings, self.workspace)
+        self.record("coadd", "align", "pixel_size")
+        self.history["BAND"] = (next((each.band for each in members if each.band), None), "band")
+        figures = [figure_of(target)] * (self.settings.plots is not False)
+        with self.claim(*figures, target, make_folder=make_folder) as outputs:
+            coadd = work.run()
+            if len(coadd.stack) and not coadd.jackknives.are_measurable:
+                log.warning(
+                    "the maps overlap too little to give jackknives, so %s has none, and its noise "
+                    "will be measured on the map itself",
+                    target,
+                )
+            table = inputs_table(coadd, sources, work.sky)
+            write_coadd(outputs.descriptor(target), coadd, table, work.sky, self.history)
+            self.draw(outputs, figure_of(target), lambda: coadd_figures.inputs(coadd.inputs))
+        return table
