@@ -21,3 +21,18 @@ class MockSettings:
     max_flux: float = 30.0
     realizations: int = 100
     seed: int = 0
+
+
+@dataclass(frozen=True)
+class SeriesSettings:
+    """`pointing` is an rms in FWHM, and `shared_sky` an rms in mJy/beam.
+
+    `colour` is a source's flux in each band over that in the last, and its scatter is logarithmic.
+    """
+
+    repeats: int = 1
+    bands: int = 1
+    pointing: float = 0.1
+    shared_sky: float = 0.0
+    colour: float = 0.8
+    colour_scatter: float = 0.15
