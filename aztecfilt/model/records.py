@@ -21,6 +21,14 @@ SIZE = np.dtype(
     [(name + end, float) for name in ("total", "major", "minor", "angle") for end in ("", "_error")]
     + [("limit", float)]
 )
+# A source of either sign as it was subtracted, with the amplitude and S/N of a point in its place.
+FITTED = np.dtype(
+    [
+        *((name, float) for name in ("x", "y", "total", "point", "snr")),
+        ("extent", float, 3),
+        ("flags", int),
+    ]
+)
 
 
 @dataclass(frozen=True)
@@ -228,6 +236,7 @@ class Catalog:
 
     `amplitude` is that of a point, and `size` holds a `SIZE` for each source. `leftover_peaks` are
     the significant peaks of the `residual`. `measured_beam` is the bright sources', if they agree.
+    `fitted` holds a `FITTED` for all that the residual lacks, listed or not, in the scene's unit.
     """
 
     x: Floats
@@ -244,6 +253,7 @@ class Catalog:
     residual: Plane
     leftover_peaks: int
     measured_beam: GaussianBeam | None
+    fitted: Rows
 
 
 def storable(value: float) -> float:

@@ -2,12 +2,13 @@
 
 import logging
 import math
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Rows
 from aztecfilt.model.records import Calibrated, Catalog
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
@@ -29,7 +30,7 @@ from aztecfilt.sources.search import Search, fitted_threshold
 log = logging.getLogger(__name__)
 
 # The area around a source, in FWHM², within which a noise peak would merge with it.
-_SHADOW = 2.5
+SHADOW = 2.5
 _THINNING = 3  # Neighbouring pixels of a filtered map say nearly the same.
 _SAME_SOURCE = 0.5  # FWHM; closer than any pair that one tile lists
 
@@ -46,7 +47,7 @@ def find_sources(calibrated: Calibrated, settings: Settings, workspace: Workspac
     residual = workspace.plane(shape, np.float32)
     tiles = workspace.tiles(shape, scene_margin(kernels), kernels.memory_load)
 
-    def search_tile(core: Box) -> tuple[Rows, Rows, Rows, Floats]:
+    def search_tile(core: Box) -> tuple[Rows, Rows, Rows, Rows, Floats]:
         search = Search(calibrated, scene_box(core, shape, kernels), settings, workspace)
         found = search.run(search.scene)
         left = found.extraction.residual_everywhere[core.within(search.box)]
@@ -57,20 +58,21 @@ def find_sources(calibrated: Calibrated, settings: Settings, workspace: Workspac
         thinned = (slice(None, None, _THINNING),) * 2
         return (
             # A source on a seam may fall either side of it in each tile, so both keep it for now.
-            _inside(found.entries, core.grown(1)),
-            _inside(found.shapes, core),
-            _inside(peaks, core),
+            inside_box(found.entries, core.grown(1)),
+            inside_box(found.fitted, core.grown(1)),
+            inside_box(found.shapes, core),
+            inside_box(peaks, core),
             left[thinned][deep[thinned]][:: len(tiles)].copy(),
         )
 
-    parts, shapes, peaks, samples = zip(
+    parts, fitted, shapes, peaks, samples = zip(
         *map(search_tile, workspace.track(tiles, "sources", len(tiles))), strict=True
     )
     check_residual(np.concatenate(samples), _THINNING**2, calibrated)
     measured_beam = check_beam(np.concatenate(shapes), calibrated.model)
     leftovers = np.concatenate(peaks)
     report_leftovers(leftovers)
-    found, lowest = _once_each(parts, kernels), fitted_threshold(settings)
+    found, lowest = once_each(parts, kernels.beam), fitted_threshold(settings)
     inside = found["coverage"] >= settings.min_coverage
     mention_outside(found["snr"][~inside], found["snr"][inside], settings)
     found = found[inside & (found["snr"] >= lowest)]
@@ -78,11 +80,13 @@ def find_sources(calibrated: Calibrated, settings: Settings, workspace: Workspac
 
     areas, searched = coverage_areas(calibrated, settings.min_coverage)
     log.info("searched %.0f%% of the observed area", 100 * searched / max(areas.sum(), 1))
-    shadowed = _SHADOW * len(found) * kernels.beam.fwhm**2 / max(searched, 1)
+    shadowed = SHADOW * len(found) * kernels.beam.fwhm**2 / max(searched, 1)
     counted = calibrated.noise_peaks
     if settings.negative and counted.negated is not None:
         counted = replace(counted, counts=counted.negated)
-    noise = reliability.noise_density(kernels, counted, areas, settings.min_coverage)
+    noise = reliability.noise_density(
+        reliability.sharpness_of(kernels), counted, areas, settings.min_coverage
+    )
     noise *= searched * math.exp(-shadowed)
     chance = reliability.false_probability(found["snr"], noise, lowest)
     listed = found["snr"] >= settings.threshold
@@ -104,17 +108,18 @@ def find_sources(calibrated: Calibrated, settings: Settings, workspace: Workspac
         residual,
         len(leftovers),
         measured_beam,
+        once_each(fitted, kernels.beam),
     )
 
 
-def _inside(rows: Rows, box: Box) -> Rows:
+def inside_box(rows: Rows, box: Box) -> Rows:
     column, row = np.rint(rows["x"]), np.rint(rows["y"])
     return rows[(column >= box.x0) & (column < box.x1) & (row >= box.y0) & (row < box.y1)]
 
 
-def _once_each(parts: tuple[Rows, ...], kernels: Kernels) -> Rows:
+def once_each(parts: Sequence[Rows], beam: BeamShape) -> Rows:
     found, tile = np.concatenate(parts), np.repeat(range(len(parts)), list(map(len, parts)))
-    this, other, _ = pairs(found["x"], found["y"], kernels.beam, _SAME_SOURCE)
+    this, other, _ = pairs(found["x"], found["y"], beam, _SAME_SOURCE)
     return found[~marked(len(found), this[tile[other] < tile[this]])]
 
 

@@ -26,24 +26,28 @@ _PRIOR_SOURCES, _TOLL = 0.05, 0.5
 _FIT_STEPS = 200  # of expectation-maximization, which settles slowly where bumps overlap
 
 
-def gaussian_peaks(kernels: Kernels, snr: Floats) -> Floats:
+def sharpness_of(kernels: Kernels) -> float:
+    """The curvature of the S/N map's correlation at its peak, per pixel²."""
+    middle = np.full(1, kernels.response.shape[0] // 2, float)
+    bends = derivatives(kernels.response, middle, middle, 2)[0] / kernels.uniform_denominator
+    return math.sqrt(bends[0, 2] * bends[2, 0] - bends[1, 1] ** 2)
+
+
+def gaussian_peaks(sharpness: float, snr: Floats) -> Floats:
     """Peaks per pixel and unit S/N in a Gaussian field, for S/N of 2 and more.
 
     This is the density of the Euler characteristic (Adler 1981), which high peaks dominate.
     """
-    middle = np.full(1, kernels.response.shape[0] // 2, float)
-    bends = derivatives(kernels.response, middle, middle, 2)[0] / kernels.uniform_denominator
-    sharpness = math.sqrt(bends[0, 2] * bends[2, 0] - bends[1, 1] ** 2)
     snr = np.maximum(snr, math.sqrt(3))  # Below its own maximum the formula undercounts.
     return sharpness * (2 * np.pi) ** -1.5 * (snr**2 - 1) * np.exp(-(snr**2) / 2)
 
 
-def noise_density(kernels: Kernels, counted: NoisePeaks, areas: Floats, lowest: float) -> Floats:
+def noise_density(sharpness: float, counted: NoisePeaks, areas: Floats, lowest: float) -> Floats:
     """Noise peaks per pixel and unit S/N on `_SNR`: the theory, bent to follow the counts.
 
     `areas` holds the pixels in each bin of coverage, and `lowest` is the coverage cut.
     """
-    theory = gaussian_peaks(kernels, _SNR)
+    theory = gaussian_peaks(sharpness, _SNR)
     bins = slice(int(coverage_bin(np.array(lowest))), None)
     above = np.cumsum(theory[::-1])[::-1] * (_SNR[1] - _SNR[0]) - theory * (_SNR[1] - _SNR[0]) / 2
     expected = np.interp(SNR_EDGES, _SNR, above) * areas[bins].sum() * counted.maps

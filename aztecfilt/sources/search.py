@@ -12,7 +12,7 @@ from aztecfilt.filtering.gaps import gap_leaks
 from aztecfilt.filtering.interpolation import bilinear, derivatives
 from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.model.images import Box, Floats, Integers, Rows
-from aztecfilt.model.records import SIZE, Calibrated
+from aztecfilt.model.records import FITTED, SIZE, Calibrated
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
@@ -48,11 +48,12 @@ ENTRY = np.dtype(
 class Findings:
     """An `ENTRY` for each positive source and a `SHAPE` for each bright one, in the map's pixels.
 
-    Amplitudes are in the scene's unit.
+    There is a `FITTED` for every source. Amplitudes are in the scene's unit.
     """
 
     entries: Rows
     shapes: Rows
+    fitted: Rows
     extraction: Extraction
 
 
@@ -125,7 +126,15 @@ class Search:
         shapes = bright_shapes(found, scores, entries["flags"] & Flag.NEAR_EDGE == 0)
         shapes["x"] += self.box.x0
         shapes["y"] += self.box.y0
-        return Findings(entries[sources.amplitude > 0], shapes, found)
+        fitted = np.empty(len(sources), FITTED)
+        for name in ("x", "y", "snr", "flags"):
+            fitted[name] = entries[name]
+        fitted["total"], fitted["point"], fitted["extent"] = (
+            sources.amplitude,
+            measured.point,
+            sources.extent,
+        )
+        return Findings(entries[sources.amplitude > 0], shapes, fitted, found)
 
     def flags(self, points: Sources) -> Integers:
         """Those that follow from where the points lie."""
