@@ -13,6 +13,7 @@ from aztecfilt.cli.options import (
     settings_of,
     settings_options,
 )
+from aztecfilt.cli.stage_commands import RUN_SETTINGS, show_catalog
 from aztecfilt.model.errors import UsageError
 
 _SHOWN_INPUTS = 20
@@ -75,4 +76,30 @@ def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     say(f"{len(sources)} maps are coadded in {output}")
 
 
-COMMANDS = (coadd,)
+@click.command()
+@maps_argument
+@output_option("DIR", "Folder for the joint catalog, and for a folder of each band's products.")
+@settings_options("multiband", *RUN_SETTINGS, per_map=True)
+def multiband(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
+    """Make one catalog from several bands of a field.
+
+    Each band has its own grid and beam. An input option is given once for all the maps, or once for
+    each in their order.
+
+    \b
+    Examples:
+      aztecfilt multiband psw.fits pmw.fits plw.fits -o results
+      aztecfilt multiband a.fits b.fits --fwhm 11 --fwhm 18 --colours 1,0.2 -o results
+    """
+    sources = _sources(patterns)
+    each = options_of_each(options, len(sources))
+    with session(each[0]) as (settings, workspace):
+        from aztecfilt.pipeline.multiband_job import MultibandJob
+
+        job = MultibandJob(settings, workspace, command_line())
+        show_catalog(
+            job.multiband(sources, list(map(settings_of, each)), output), output / "catalog.fits"
+        )
+
+
+COMMANDS = (coadd, multiband)

@@ -1,6 +1,7 @@
 """The five stages, and `run`."""
 
 import contextlib
+import re
 from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -14,7 +15,7 @@ if TYPE_CHECKING:
     from aztecfilt.pipeline.job import Listing
     from aztecfilt.pipeline.stage_job import StageJob
 
-_SHOWN_COLUMNS = ("flux", "flux_err", "flux_deboosted", "snr", "flags", "false_prob")
+_SHOWN_COLUMNS = re.compile(r"snr|flags|false_prob|flux_err|flux(_(?!total|err_|deboosted_).*)?")
 _SHOWN_ROWS = 10
 RUN_SETTINGS = ("input", "products", "psd", "psf", "filter", "calibrate", "findsources", "deboost")
 map_argument = click.argument("source", metavar="MAP", type=click.Path(readable=False))
@@ -32,12 +33,14 @@ def job_for(options: dict[str, Any]) -> Iterator["StageJob"]:
         yield StageJob(settings, workspace, command_line())
 
 
-def _show(listing: "Listing", path: Path) -> None:
+def show_catalog(listing: "Listing", path: Path) -> None:
     from aztecfilt.io.products.table_formats import preview
 
     count, false = (listing.value(key) for key in ("NSOURCES", "NFALSE"))
     if count:
-        shown = [c for n, c in enumerate(listing.table.colnames) if n < 4 or c in _SHOWN_COLUMNS]
+        shown = [
+            c for n, c in enumerate(listing.table.colnames) if n < 4 or _SHOWN_COLUMNS.fullmatch(c)
+        ]
         say(preview(listing.table[shown], _SHOWN_ROWS))
     purity = f" (purity {listing.value('PURITY'):.0%})" if count else ""
     say(f"{count} source{'s' * (count != 1)} in {path}; noise alone would give {false:.2g}{purity}")
@@ -59,7 +62,7 @@ def run(source: str, output: Path, **options: Any) -> None:
       aztecfilt run map.fits --sigma err.fits --noise 'jack_*.fits' --fwhm 18 -o results
     """
     with job_for(options) as job:
-        _show(job.run(source, output), output / "catalog.fits")
+        show_catalog(job.run(source, output).listing, output / "catalog.fits")
 
 
 @click.command()
@@ -136,7 +139,7 @@ def findsources(source: str, output: Path, **options: Any) -> None:
       aztecfilt findsources calibrated.fits --threshold 4 -o catalog.fits
     """
     with job_for(options) as job:
-        _show(job.findsources(source, output), output)
+        show_catalog(job.findsources(source, output), output)
 
 
 COMMANDS = (run, psd, psf, filter_command, calibrate, findsources)

@@ -177,7 +177,8 @@ class Coaddition:
         per_weight = (scale / each.depth) ** 2 / energy
         covered = footprint(member.sky.coordinates, self._grid) or Box(0, 0, 0, 0)
         covered = covered.grown(math.ceil(max(abs(dx), abs(dy))))
-        total, heaviest, kernel, resampled = 0.0, 0.0, np.zeros(()), False
+        total, heaviest, resampled = 0.0, 0.0, False
+        kernel: Floats = np.zeros((2 * half + 1,) * 2)
         for tile in split(self._shape, _TILE):
             if not all((box := covered.overlap(tile)).shape):
                 continue
@@ -237,7 +238,7 @@ def _report(inputs: Rows, comparison: Comparison, members: Sequence[Member], ali
     wrong = np.abs(inputs["scale"] - 1) > np.maximum(
         _WRONG_SCALE, _SURE_SIGMAS * inputs["scale_error"]
     )
-    for index in np.flatnonzero(wrong):
+    for index in np.flatnonzero(wrong).tolist():
         log.warning(
             "the sources in %s have %.2f times their usual flux, which biases the coadd; check its "
             "calibration and its unit, or leave it out",

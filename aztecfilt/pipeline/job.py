@@ -38,8 +38,12 @@ class Listing:
     table: Table
     header: History
 
+    @property
+    def values(self) -> dict[str, Any]:
+        return table_formats.header_values(self.header)
+
     def value(self, keyword: str) -> Any:
-        return table_formats.header_values(self.header).get(keyword)
+        return self.values.get(keyword)
 
 
 class _Warnings(logging.Handler):
@@ -97,13 +101,14 @@ class Job:
         table: Table,
         summary: History,
         beam: tuple[Sky, float] | None = None,
+        name: str = "",
     ) -> tuple[Listing, FitsWriter | None]:
         """Returns the writer too, if the format has room for further HDUs."""
         self.history |= summary
         listing = Listing(table, identity(kind) | self.history)
         if table_formats.is_fits(target):
             writer = FitsWriter(outputs.descriptor(target), listing.header)
-            writer.table(kind.upper(), table, summary)
+            writer.table(name or kind.upper(), table, summary)
             return listing, writer
         marks = None
         if beam:

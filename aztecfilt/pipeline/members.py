@@ -41,7 +41,8 @@ def matching_maps(pattern: str) -> list[str]:
 
 def read_members(sources: Sequence[str], settings: Sequence[Settings]) -> list[Member]:
     """Each kind of warning is given once, for the first map that has it."""
-    members, marks = [], {}
+    members: list[Member] = []
+    marks: dict[int, str] = {}
     with quietly(logging.WARNING, once=True):
         for source, own in zip(sources, settings, strict=True):
             reader = Reader()

@@ -1,7 +1,7 @@
 """The five stages, singly and all in one."""
 
 import contextlib
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
@@ -34,6 +34,17 @@ from aztecfilt.survey.deboosting import LogCounts
 PRODUCTS = ("psd.fits", "psf.fits", "filtered.fits", "calibrated.fits", "catalog.fits")
 REPORT = "report.html"
 _FIGURES = ("psd.png", "psf.png", "calibrated.png", "catalog.png", "catalog_cutouts.png")
+
+
+@dataclass(frozen=True, eq=False)
+class Reduced:
+    """All that a run has made."""
+
+    listing: Listing
+    filtered: Filtered
+    calibrated: Calibrated
+    catalog: Catalog
+    sky: Sky
 
 
 class StageJob(Job):
@@ -69,14 +80,14 @@ class StageJob(Job):
             catalog = find_sources(calibrated, self.settings, self.workspace)
             return self._write_catalog(outputs, target, calibrated, catalog, product.sky, counts)
 
-    def run(self, source: str, folder: Path) -> Listing:
+    def run(self, source: str, folder: Path) -> Reduced:
         psd, psf, filtered_path, calibrated_path, catalog = products = [
             folder / n for n in PRODUCTS
         ]
         pictures, report = [folder / name for name in (*_FIGURES, REPORT)], folder / REPORT
         plots = self.settings.plots is not False
         # An earlier run's pictures must not stay beside new products.
-        stale = not plots and self.settings.overwrite and _is_our_report(report)
+        stale = not plots and self.settings.overwrite and is_our_report(report)
         with self.keeping_warnings():
             reduction, sky = self._open_field(source)
             counts = counts_for(self.reader, self.settings, sky)
@@ -89,7 +100,7 @@ class StageJob(Job):
                 self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky)
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
                 write_extra(outputs, report, lambda: self._report(listing, calibrated))
-        return listing
+        return Reduced(listing, filtered, calibrated, found, sky)
 
     def _stored(self, outputs: Outputs, target: Path, filtered: Filtered, sky: Sky) -> Filtered:
         """Write the maps. Their realizations are then read back, and not filtered again."""
@@ -179,7 +190,7 @@ class StageJob(Job):
         return listing
 
 
-def _is_our_report(path: Path) -> bool:
+def is_our_report(path: Path) -> bool:
     with contextlib.suppress(OSError), path.open("rb") as file:
         return b'name="generator" content="aztecfilt' in file.read(500)
     return False

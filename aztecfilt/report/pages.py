@@ -99,3 +99,14 @@ def batch_index(table: Table, links: Sequence[str | None], command: str) -> byte
         links=links,
         command=command,
     )
+
+
+def multiband_report(
+    header: Mapping[str, Any],
+    bands: Table,
+    warnings: Sequence[str],
+    figures: Mapping[str, bytes],
+    table: Table,
+    command: str,
+) -> bytes:
+    return b""

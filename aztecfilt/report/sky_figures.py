@@ -4,6 +4,7 @@ import math
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.filtering.robust import robust_width
@@ -20,8 +21,8 @@ if TYPE_CHECKING:
 
 _MOST_PIXELS_ACROSS = 800
 _MOST_CUTOUTS = 18
-_MARK_FWHM = 2.6  # across a mark, which then clears its source
-_UNOBSERVED = "#d9d9d9"
+MARK_FWHM = 2.6  # across a mark, which then clears its source
+UNOBSERVED = "#d9d9d9"
 _CONTOURS = {0.05: "dotted", 0.3: "dashed", 0.7: "solid"}
 
 
@@ -42,8 +43,6 @@ def _sky_axes(figure: Any, sky: Sky, position: int) -> Any:
 
 
 def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: Sky) -> "Figure":
-    from matplotlib.collections import EllipseCollection
-
     observation = maps.model.observation
     step = math.ceil(max(maps.signal.shape) / _MOST_PIXELS_ACROSS)
     fraction = thinned(observation.fraction, step)
@@ -68,7 +67,7 @@ def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: 
     figure = style.new_figure(11.5, min(7.0, 0.9 + 4 * height / width))
     for position, (title, image, limit, label) in enumerate(panels, 1):
         axes = _sky_axes(figure, sky, position)
-        axes.set_facecolor(_UNOBSERVED)
+        axes.set_facecolor(UNOBSERVED)
         shown = axes.imshow(
             image, origin="lower", extent=extent, cmap=style.DIVERGING, vmin=-limit, vmax=limit
         )
@@ -76,14 +75,7 @@ def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: 
         _coverage_contours(axes, fraction, step)
         axes.set_title(title)
     if catalog is not None:
-        major, minor, angle = outlines(catalog, maps.model)
-        axes.add_collection(
-            EllipseCollection(
-                major, minor, angle, units="xy", offsets=np.column_stack([catalog.x, catalog.y]),
-                offset_transform=axes.transData, facecolors="none", edgecolors="k", linewidths=0.7,
-            ),
-            autolim=False,
-        )  # fmt: skip
+        add_marks(axes, catalog.x, catalog.y, *outlines(catalog, maps.model))
         axes.set_title(
             f"Filtered, with {len(catalog.x)} source{'s' * (len(catalog.x) != 1)} circled"
         )
@@ -91,11 +83,24 @@ def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: 
     return figure
 
 
+def add_marks(
+    axes: "Axes", x: Floats, y: Floats, major: ArrayLike, minor: ArrayLike, angle: ArrayLike
+) -> None:
+    from matplotlib.collections import EllipseCollection
+
+    marks = EllipseCollection(
+        np.multiply(MARK_FWHM, major), np.multiply(MARK_FWHM, minor), angle, units="xy",
+        offsets=np.column_stack([x, y]), offset_transform=axes.transData,
+        facecolors="none", edgecolors="k", linewidths=0.7,
+    )  # fmt: skip
+    axes.add_collection(marks, autolim=False)
+
+
 def outlines(catalog: Catalog, model: FilterModel) -> tuple[Floats, Floats, Floats]:
-    """Each source's mark: its two axes in pixels, and its angle in degrees from the x axis."""
+    """Each source's two FWHM in pixels as the map shows them, and its degrees from the x axis."""
     grid, size = model.observation.grid, catalog.size
     own = np.nan_to_num([size["major"], size["minor"]]) / grid.size
-    major, minor = _MARK_FWHM * np.hypot(own, model.psf.shape.fwhm)
+    major, minor = np.hypot(own, model.psf.shape.fwhm)
     turn = np.radians(np.nan_to_num(size["angle"]))
     dx, dy = np.linalg.inv(grid.matrix) @ [np.sin(turn), np.cos(turn)]
     return major, minor, np.degrees(np.arctan2(dy, dx))
@@ -139,7 +144,7 @@ def cutouts(calibrated: Calibrated, catalog: Catalog) -> "Figure":
         for axes, plane, limit in zip(
             pair, (snr_plane(calibrated), catalog.residual), (snr[index], 5), strict=True
         ):
-            axes.set_facecolor(_UNOBSERVED)
+            axes.set_facecolor(UNOBSERVED)
             image = np.where(seen, read(plane, box), np.nan)
             shown = axes.imshow(
                 image, origin="lower", extent=extent, cmap=style.DIVERGING, vmin=-limit, vmax=limit

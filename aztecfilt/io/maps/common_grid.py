@@ -80,7 +80,7 @@ def _linked(found: list[Box | None], maps: Sequence[Coordinates]) -> list[Box]:
     group = connected_components(touching, directed=False)[1]
     if group.any():
         main = np.bincount(group).argmax()
-        raise apart(maps[np.argmax(group != main)].label, maps[np.argmax(group == main)].label)
+        raise apart(*(maps[int(np.argmax(side))].label for side in (group != main, group == main)))
     return boxes
 
 

@@ -30,16 +30,26 @@ def iau_name(ra: float, dec: float, extra_digits: int = 0) -> str:
     return f"J{hours}{sign}{sexagesimal(abs(dec), extra_digits)}"
 
 
+def identity_columns(sky: Sky, x: Floats, y: Floats, fwhm: float) -> list[Column]:
+    """The rank, the name and the position. `fwhm` is in arcsec."""
+    rank = np.arange(1, len(x) + 1, dtype=np.int32)
+    first, second = position_columns(sky, x, y)
+    names = [f"S{number:04d}" for number in rank]
+    if sky.coordinates.is_sky:
+        for row in np.flatnonzero(np.isfinite(first.data + second.data)):
+            names[row] = iau_name(first[row], second[row], int(fwhm < _FINE_NAMES_BELOW))
+    return [
+        column("id", rank, "", "rank by S/N"),
+        column("name", np.array(names, str), "", "from the position"),
+        first,
+        second,
+    ]
+
+
 def catalog_table(
     catalog: Catalog, model: FilterModel, sky: Sky, counts: LogCounts | None = None
 ) -> Table:
-    rank = np.arange(1, len(catalog.x) + 1, dtype=np.int32)
-    first, second = position_columns(sky, catalog.x, catalog.y)
-    names = [f"S{number:04d}" for number in rank]
-    if sky.coordinates.is_sky:
-        fine = int(model.psf.shape.fwhm * model.observation.grid.size < _FINE_NAMES_BELOW)
-        for row in np.flatnonzero(np.isfinite(first.data + second.data)):
-            names[row] = iau_name(first[row], second[row], fine)
+    fwhm = model.psf.shape.fwhm * model.observation.grid.size
     factor, unit = flux_factor(model, sky), sky.unit.flux_unit
     flags, extra = catalog.flags, []
     if counts:
@@ -54,10 +64,7 @@ def catalog_table(
         ]
     return Table(
         [
-            column("id", rank, "", "rank by S/N"),
-            column("name", np.array(names, str), "", "from the position"),
-            first,
-            second,
+            *identity_columns(sky, catalog.x, catalog.y, fwhm),
             column("x", catalog.x, "pixel", "column, counted from 0", ".2f"),
             column("y", catalog.y, "pixel", "row, counted from 0", ".2f"),
             column("pos_err", catalog.position_error, "arcsec", "1 sigma per axis", ".2g"),

@@ -1,0 +1,81 @@
+"""The catalog of several bands."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from astropy.table import Table
+
+from aztecfilt.combining.bands import Band
+from aztecfilt.combining.joint_catalog import JointCatalog
+from aztecfilt.io.columns import column
+from aztecfilt.io.maps.sky import Sky
+from aztecfilt.io.products.catalog_file import identity_columns
+from aztecfilt.io.products.provenance import History
+
+
+def joint_table(catalog: JointCatalog, sky: Sky, fwhm: float, units: dict[str, str]) -> Table:
+    """`fwhm` is the sharpest band's, in arcsec. `units` has each band's name and unit of flux."""
+    rows = catalog.entries
+    columns = [
+        *identity_columns(sky, rows["x"], rows["y"], fwhm),
+        column(
+            "pos_err",
+            rows["position_error"] * sky.coordinates.grid.size,
+            "arcsec",
+            "1 sigma per axis",
+            ".2g",
+        ),
+        column("snr", rows["snr"], "", "of the bands together", ".1f"),
+        column("false_prob", rows["false_probability"], "", "chance of being noise", ".2g"),
+        column("flags", rows["flags"], "", "a sum of bits, which the manual lists"),
+    ]
+    for band, (name, unit) in enumerate(units.items()):
+        columns += [
+            column(f"flux_{name}", rows["flux"][:, band], unit, "flux of a fitted point", ".5g"),
+            column(f"flux_err_{name}", rows["flux_error"][:, band], unit, "1 sigma", ".3g"),
+        ]
+    return Table(columns)
+
+
+def joint_cards(catalog: JointCatalog, sky: Sky) -> History:
+    chance = catalog.entries["false_probability"]
+    return {
+        "NBANDS": (len(catalog.spectrum), "bands"),
+        "NTRIALS": (catalog.trials, "independent spectra tried"),
+        "NSOURCES": (len(chance), "entries"),
+        "NFALSE": (catalog.expected_false, "noise peaks expected above the threshold"),
+        "PURITY": (1 - chance.mean() if len(chance) else None, "1 - mean false_prob"),
+        "AREA": (catalog.pixels * sky.coordinates.grid.sky_area / 3600**2, "[deg2] searched"),
+    }
+
+
+def bands_table(
+    catalog: JointCatalog,
+    bands: Sequence[Band],
+    sources: Sequence[str],
+    sky: Sky,
+    units: dict[str, str],
+) -> Table:
+    size, rms = sky.coordinates.grid.size, np.sqrt(catalog.covariance.diagonal())
+    return Table(
+        [
+            column("band", np.array(list(units), str)),
+            column("map", np.array(sources, str)),
+            column("fwhm", [band.beam.fwhm * size for band in bands], "arcsec", "", ".3g"),
+            column("unit", np.array(list(units.values()), str), "", "of the depths"),
+            column(
+                "depth", [band.depth for band in bands], "", "1 sigma in this band alone", ".3g"
+            ),
+            column(
+                "joint_depth",
+                catalog.depth * catalog.spectrum,
+                "",
+                "flux in this band at a joint S/N of 1",
+                ".3g",
+            ),
+            *(
+                column(f"correlation_{name}", values, "", "of the S/N maps", ".2f")
+                for name, values in zip(units, catalog.covariance / np.outer(rms, rms), strict=True)
+            ),
+        ]
+    )

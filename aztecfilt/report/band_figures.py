@@ -1,0 +1,95 @@
+"""Several bands of one field."""
+
+import math
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from aztecfilt.combining.bands import Band
+from aztecfilt.combining.joint_catalog import JointCatalog
+from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.io.maps.sky import Sky
+from aztecfilt.model.images import Floats
+from aztecfilt.report import style
+from aztecfilt.report.sky_figures import UNOBSERVED, add_marks
+from aztecfilt.runtime.planes import thinned
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PIXELS_ACROSS = 600
+_SNR_LIMIT = 6
+_MEASURED_SNR = 3  # in a band, under which a ratio of fluxes says nothing
+
+
+def side_by_side(
+    bands: Sequence[Band], names: Sequence[str], catalog: JointCatalog, sky: Sky
+) -> "Figure":
+    """Each band's S/N on the joint grid, so that a source is in the same place in all."""
+    (height, width), size = sky.coordinates.shape, sky.coordinates.grid.size
+    step = math.ceil(max(height, width) / _MOST_PIXELS_ACROSS)
+    y, x = np.mgrid[:height:step, :width:step].astype(float)
+    extent = (-step / 2, (x.shape[1] - 0.5) * step, -step / 2, (x.shape[0] - 0.5) * step)
+    sharpest = min(band.beam.fwhm for band in bands)
+    across = min(len(bands), 3)
+    down = math.ceil(len(bands) / across)
+    figure = style.new_figure(3.8 * across + 0.9, down * min(5.0, 0.5 + 3.7 * height / width))
+    for position, (band, name) in enumerate(zip(bands, names, strict=True), 1):
+        axes = figure.add_subplot(
+            down, across, position, xticks=[], yticks=[], facecolor=UNOBSERVED
+        )
+        own_step = math.ceil(max(band.calibrated.signal.shape) / (2 * _MOST_PIXELS_ACROSS))
+        snr = np.pad(thinned(snr_plane(band.calibrated), own_step), 1, constant_values=np.nan)
+        places = np.nan_to_num(band.to_band(x.ravel(), y.ravel()), nan=-1e6) / own_step + 1
+        columns, rows = (
+            np.rint(v).clip(0, n - 1).astype(int)
+            for v, n in zip(places, snr.shape[::-1], strict=True)
+        )
+        shown = axes.imshow(
+            snr[rows, columns].reshape(x.shape), origin="lower", extent=extent,
+            cmap=style.DIVERGING, vmin=-_SNR_LIMIT, vmax=_SNR_LIMIT,
+        )  # fmt: skip
+        add_marks(axes, catalog.entries["x"], catalog.entries["y"], sharpest, sharpest, 0)
+        axes.set_title(f"{name}: FWHM {band.beam.fwhm * size:.3g}″", parse_math=False)
+    figure.colorbar(shown, ax=figure.axes, label="S/N", extend="both", shrink=0.85)
+    return figure
+
+
+def colours(catalog: JointCatalog, bands: Sequence[Band], units: dict[str, str]) -> "Figure":
+    """One ratio of fluxes against another, or for two bands, against the first one's flux."""
+    order, names = np.argsort([band.beam.fwhm for band in bands], kind="stable"), list(units)
+    first, middle, last = order[0], order[len(order) // 2], order[-1]
+    flux, error = catalog.entries["flux"], catalog.entries["flux_error"]
+    used = (flux > _MEASURED_SNR * error)[:, [first, middle, last]].all(axis=1)
+    flux, relative = flux[used], error[used] / np.where(flux[used] > 0, flux[used], np.nan)
+
+    def ratio(top: int, bottom: int) -> tuple[Floats, Floats, str]:
+        values = flux[:, top] / flux[:, bottom]
+        spread = values * np.hypot(relative[:, top], relative[:, bottom])
+        return values, spread, f"Flux in {names[top]} over flux in {names[bottom]}"
+
+    y, y_error, y_label = ratio(last, middle if len(bands) > 2 else first)
+    x, x_error, x_label = ratio(middle, first)
+    if len(bands) == 2:
+        x, x_error = flux[:, first], error[used, first]
+        x_label = f"Flux in {names[first]} [{units[names[first]] or 'map units'}]"
+    figure = style.new_figure(5.5, 4.2)
+    axes = figure.subplots()
+    axes.errorbar(
+        x,
+        y,
+        y_error,
+        x_error,
+        "o",
+        color=style.BLUE,
+        ecolor="#bbbbbb",
+        markersize=3.5,
+        elinewidth=0.7,
+    )
+    axes.set_xlabel(x_label, parse_math=False)
+    axes.set_ylabel(y_label, parse_math=False)
+    axes.set_title(f"The {used.sum()} sources above {_MEASURED_SNR}σ in each of these bands")
+    if len(bands) == 2 and used.any():
+        axes.set_xscale("log")
+    return figure
