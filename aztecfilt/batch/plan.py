@@ -14,26 +14,32 @@ from aztecfilt.io.instruments.layout import EXTENSION
 from aztecfilt.model import parsing
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.settings import OPTIONS, Settings, nearest, override
+from aztecfilt.pipeline.members import matching_maps
 
 # The batch's own files, which no field may be named after.
 SUMMARY, MERGED, INDEX = "summary.ecsv", "catalog.fits", "index.html"
+_FIELD_KEYS = ("map", "name", "coadd")
 
 
 @dataclass(frozen=True)
 class Task:
-    """One field. Paths are absolute, so that any worker can find them."""
+    """One field. Paths are absolute, so that any worker can find them.
+
+    A coadd has `members`, and its `source` is then their pattern.
+    """
 
     name: str
     source: str
     folder: Path
     settings: Settings
+    members: tuple[str, ...] = ()
 
     def inputs(self) -> list[Path]:
         """Every file that it might read, found without opening any."""
-        main = Path(split_selector(self.source)[0])
-        paths = [main]
-        with contextlib.suppress(OSError):
-            paths += files_beside(main)
+        paths = [Path(split_selector(each)[0]) for each in self.members or [self.source]]
+        for main in paths.copy():
+            with contextlib.suppress(OSError):
+                paths += files_beside(main)
         named = [getattr(self.settings, name) for name, option in OPTIONS.items() if option.is_path]
         if self.settings.counts and not parsing.schechter(self.settings.counts):
             named.append(self.settings.counts)
@@ -66,8 +72,9 @@ def read_survey(
         )
     shared = override(config, parse_table(defaults, path))
     chosen: dict[tuple[str, str | None], dict[str, Any]] = {}
+    members: dict[tuple[str, str | None], tuple[str, ...]] = {}
     for number, entry in enumerate(entries, 1):
-        name, own = entry.get("name"), {k: v for k, v in entry.items() if k not in ("map", "name")}
+        name, own = entry.get("name"), {k: v for k, v in entry.items() if k not in _FIELD_KEYS}
         try:
             patterns = parsing.texts(entry.get("map"))
         except ValueError:
@@ -75,13 +82,18 @@ def read_survey(
                 f'{path}: field {number} has no map; add map = "FILE", or a glob'
             ) from None
         values = parse_table(own, path)
-        for source in (found for pattern in patterns for found in _maps(beside(path, pattern))):
+        sources = [found for pattern in patterns for found in _maps(beside(path, pattern))]
+        if _is_coadd(entry, f"{path}: field {number}"):
+            joined = " ".join(os.path.abspath(beside(path, pattern)) for pattern in patterns)
+            members[joined, str(name)], sources = tuple(sources), [joined]
+        for source in sources:
             # A later entry for the same map refines an earlier one, such as a glob's.
             which = (source, None if name is None else str(name))
             chosen[which] = override(chosen.get(which, shared), values)
 
     tasks: dict[str, Task] = {}
     for (source, name), values in chosen.items():
+        coadded = members.get((source, name), ())
         name = name or re.sub(f"{EXTENSION}$", "", Path(split_selector(source)[0]).name)
         if "/" in name or "\0" in name or name in ("", ".", "..", SUMMARY, MERGED, INDEX):
             raise UsageError(
@@ -93,16 +105,23 @@ def read_survey(
                 'list one of them in a [[field]] of its own, with name = "..."'
             )
         settings = Settings(**_absolute(override(values, flags)))
-        tasks[name] = Task(name, source, folder.absolute() / name, settings)
+        tasks[name] = Task(name, source, folder.absolute() / name, settings, coadded)
     return list(tasks.values())
 
 
+def _is_coadd(entry: dict[str, Any], label: str) -> bool:
+    if not isinstance(coadd := entry.get("coadd", False), bool):
+        raise UsageError(f'{label} has coadd = {coadd!r}; write coadd = true, and map = "GLOB"')
+    if coadd and "name" not in entry:
+        raise UsageError(
+            f'{label} is a coadd, which has no file to be named after; add name = "..."'
+        )
+    return coadd
+
+
 def _maps(pattern: str) -> list[str]:
-    path, selector = split_selector(pattern)
     try:
-        return [
-            os.path.abspath(found) + (f"[{selector}]" if selector else "") for found in expand(path)
-        ]
+        return [os.path.abspath(found) for found in matching_maps(pattern)]
     except AztecfiltError:
         return [pattern]  # It then fails as one field, and the rest go on.
 

@@ -10,12 +10,15 @@ from aztecfilt.batch import state
 from aztecfilt.batch.plan import Task
 from aztecfilt.io.columns import unit_of
 from aztecfilt.model.errors import AztecfiltError, BusyError
+from aztecfilt.model.settings import OPTIONS, Settings
+from aztecfilt.pipeline.coadd_job import CoaddJob
 from aztecfilt.pipeline.stage_job import PRODUCTS, REPORT, StageJob
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
 FIGURES = ("DEPTH", "AREA", "ETA", "DERR", "NSOURCES")
+_COADD = "field.fits"
 # A worker of a killed batch may still be writing the field. This is how long to wait for it.
 _PATIENCE = 600
 
@@ -40,7 +43,7 @@ def process(task: Task, command: str) -> Outcome:
         result = _run(task, command)
         outcome = Outcome("ok", result=result)
         if state.sizes(task.inputs()) == before:
-            products = [task.folder / name for name in (*PRODUCTS, REPORT)]
+            products = [task.folder / name for name in (*PRODUCTS, REPORT, _COADD)]
             state.write_stamp(task, before, [path for path in products if path.exists()], result)
     except AztecfiltError as error:
         outcome = Outcome("failed", str(error))
@@ -57,9 +60,9 @@ def _run(task: Task, command: str) -> dict[str, Any]:
     state.clear_stamp(task)
     with Workspace(settings.threads or 1, settings.max_memory) as workspace:
         while True:
-            job = StageJob(settings, workspace, command)
             try:
-                listing = job.run(task.source, task.folder)
+                job, source = _prepared(task, settings, workspace, command)
+                listing = job.run(source, task.folder).listing
                 break
             except BusyError:
                 if time.monotonic() > deadline:
@@ -67,3 +70,22 @@ def _run(task: Task, command: str) -> dict[str, Any]:
                 time.sleep(1)
     unit = unit_of(listing.table["flux"])
     return {key: listing.value(key) for key in FIGURES} | {"unit": unit, "warnings": job.warnings}
+
+
+def _prepared(
+    task: Task, settings: Settings, workspace: Workspace, command: str
+) -> tuple[StageJob, str]:
+    """The job that runs a field, and its map. A coadd is made first, once it has a second map."""
+    if len(task.members) < 2:
+        own = replace(settings, pixel_size=None) if task.members else settings
+        return StageJob(own, workspace, command), (task.members or [task.source])[0]
+    coadd, target = CoaddJob(settings, workspace, command), task.folder / _COADD
+    with coadd.keeping_warnings():
+        coadd.coadd(task.members, [settings] * len(task.members), target, make_folder=True)
+    # The input options describe the members, and not their coadd.
+    unset = {
+        name: getattr(Settings, name) for name, option in OPTIONS.items() if option.group == "input"
+    }
+    job = StageJob(replace(settings, **unset), workspace, command)
+    job.warnings += coadd.warnings
+    return job, str(target)
