@@ -8,11 +8,12 @@ import numpy as np
 
 from aztecfilt.combining.bands import Band
 from aztecfilt.combining.joint_catalog import JointCatalog
+from aztecfilt.combining.regridding import Regridding
 from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.io.maps.sky import Sky
-from aztecfilt.model.images import Floats
+from aztecfilt.model.images import Box, Floats
 from aztecfilt.report import style
-from aztecfilt.report.sky_figures import UNOBSERVED, add_marks
+from aztecfilt.report.sky_figures import add_marks
 from aztecfilt.runtime.planes import thinned
 
 if TYPE_CHECKING:
@@ -23,31 +24,38 @@ _SNR_LIMIT = 6
 _MEASURED_SNR = 3  # in a band, under which a ratio of fluxes says nothing
 
 
+def on_joint_grid(band: Band, sky: Sky, step: int) -> Floats:
+    """A band's S/N at every `step`-th pixel of the joint grid."""
+    height, width = sky.coordinates.shape
+    own_step = math.ceil(max(band.calibrated.signal.shape) / (2 * _MOST_PIXELS_ACROSS))
+    snr = thinned(snr_plane(band.calibrated), own_step)
+
+    def to_band(x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        columns, rows = band.to_band(step * x, step * y)
+        return columns / own_step, rows / own_step
+
+    regrid = Regridding(to_band, Box(0, -(-height // step), 0, -(-width // step)), snr.shape)
+    values = regrid.smooth_image(snr, Box.whole(snr.shape), 1)
+    return np.where(values == 0, np.nan, values)
+
+
 def side_by_side(
     bands: Sequence[Band], names: Sequence[str], catalog: JointCatalog, sky: Sky
 ) -> "Figure":
     """Each band's S/N on the joint grid, so that a source is in the same place in all."""
     (height, width), size = sky.coordinates.shape, sky.coordinates.grid.size
     step = math.ceil(max(height, width) / _MOST_PIXELS_ACROSS)
-    y, x = np.mgrid[:height:step, :width:step].astype(float)
-    extent = (-step / 2, (x.shape[1] - 0.5) * step, -step / 2, (x.shape[0] - 0.5) * step)
+    extent = (-step / 2, width - step / 2, -step / 2, height - step / 2)
     sharpest = min(band.beam.fwhm for band in bands)
     across = min(len(bands), 3)
     down = math.ceil(len(bands) / across)
     figure = style.new_figure(3.8 * across + 0.9, down * min(5.0, 0.5 + 3.7 * height / width))
     for position, (band, name) in enumerate(zip(bands, names, strict=True), 1):
         axes = figure.add_subplot(
-            down, across, position, xticks=[], yticks=[], facecolor=UNOBSERVED
-        )
-        own_step = math.ceil(max(band.calibrated.signal.shape) / (2 * _MOST_PIXELS_ACROSS))
-        snr = np.pad(thinned(snr_plane(band.calibrated), own_step), 1, constant_values=np.nan)
-        places = np.nan_to_num(band.to_band(x.ravel(), y.ravel()), nan=-1e6) / own_step + 1
-        columns, rows = (
-            np.rint(v).clip(0, n - 1).astype(int)
-            for v, n in zip(places, snr.shape[::-1], strict=True)
+            down, across, position, xticks=[], yticks=[], facecolor=style.UNOBSERVED
         )
         shown = axes.imshow(
-            snr[rows, columns].reshape(x.shape), origin="lower", extent=extent,
+            on_joint_grid(band, sky, step), origin="lower", extent=extent,
             cmap=style.DIVERGING, vmin=-_SNR_LIMIT, vmax=_SNR_LIMIT,
         )  # fmt: skip
         add_marks(axes, catalog.entries["x"], catalog.entries["y"], sharpest, sharpest, 0)

@@ -19,7 +19,7 @@ def spectrum(model: FilterModel) -> "Figure":
     shown = (psd.k > 0) & (psd.k <= 0.6 / grid.size)
     k, power, noise = psd.k[shown], psd.power[shown], psd.noise_power[shown]
     template = np.sqrt(template_power(model.psf, grid, k))
-    figure = style.new_figure(9.5, 3.6)
+    figure = style.fixed_figure(9.5, 3.6, 2)
     left, right = figure.subplots(1, 2, sharex=True)
     left.loglog(
         k,
@@ -48,7 +48,8 @@ def spectrum(model: FilterModel) -> "Figure":
     right.set(ylabel="Amplitude, relative to its peak", title="The filter's shape", ylim=(0, 1.3))
     for axes in (left, right):
         axes.set_xlabel("Spatial frequency [cycles per arcsec]")
-    right.legend(frameon=False, ncols=2)
+    right.legend(frameon=False, ncols=2, loc="upper center")
+    style.plain_decades(left.xaxis, left.yaxis)
     return figure
 
 
@@ -61,7 +62,7 @@ def profile(model: FilterModel) -> "Figure":
         middle = (stamp.shape[1] // 2, stamp.shape[0] // 2)
         return angular_average(stamp, grid, middle, radius, fwhm / 12)
 
-    figure = style.new_figure(5.5, 3.6)
+    figure = style.fixed_figure(5.5, 3.6)
     axes = figure.subplots()
     axes.axhline(0, color=style.GREY, linewidth=0.6)
     before, after = model.psf.image, kernels.response

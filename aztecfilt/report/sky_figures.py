@@ -5,14 +5,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.ndimage import grey_closing
 
 from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.filtering.robust import robust_width
 from aztecfilt.io.maps.sky import Sky
-from aztecfilt.model.images import Box, Floats
+from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Calibrated, Catalog, Filtered, FilterModel
-from aztecfilt.report import style
-from aztecfilt.runtime.planes import read, thinned
+from aztecfilt.report import stamps, style
+from aztecfilt.runtime.planes import thinned
 from aztecfilt.sources.flags import Flag
 
 if TYPE_CHECKING:
@@ -21,14 +22,14 @@ if TYPE_CHECKING:
 
 _MOST_PIXELS_ACROSS = 800
 _MOST_CUTOUTS = 18
+_MAP_INCHES, _CONTOUR_PIXELS = 4.2, 250
 MARK_FWHM = 2.6  # across a mark, which then clears its source
-UNOBSERVED = "#d9d9d9"
 _CONTOURS = {0.05: "dotted", 0.3: "dashed", 0.7: "solid"}
 
 
-def _sky_axes(figure: Any, sky: Sky, position: int) -> Any:
+def _sky_axes(figure: Any, sky: Sky, rectangle: tuple[float, ...]) -> Any:
     coordinates = sky.coordinates
-    axes = figure.add_subplot(1, 2, position, projection=coordinates.wcs)
+    axes = figure.add_axes(rectangle, projection=coordinates.wcs)
     frame = coordinates.cards.get("RADESYS", "")
     names = {"RA": f"Right ascension ({frame})", "DEC": f"Declination ({frame})"}
     names |= {"GLON": "Galactic longitude", "GLAT": "Galactic latitude"}
@@ -54,6 +55,9 @@ def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: 
     def width_of(image: Floats) -> float:
         return robust_width(image[(fraction > 0.3) & np.isfinite(image)]) or 1.0
 
+    coarser = math.ceil(max(height, width) / _CONTOUR_PIXELS)
+    # Single missing pixels would each get a contour of their own.
+    outline = grey_closing(fraction, 5)[::coarser, ::coarser]
     calibrated = isinstance(maps, Calibrated)
     panels = (
         ("Input map", before, 4 * width_of(before), sky.unit.fits or "map units"),
@@ -64,15 +68,26 @@ def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: 
             "S/N" if calibrated else "N/√D",
         ),
     )
-    figure = style.new_figure(11.5, min(7.0, 0.9 + 4 * height / width))
-    for position, (title, image, limit, label) in enumerate(panels, 1):
-        axes = _sky_axes(figure, sky, position)
-        axes.set_facecolor(UNOBSERVED)
+    # In inches: a map's two sides, and the width that it takes with its labels and its bar.
+    across, up = (_MAP_INCHES * length / max(height, width) for length in (width, height))
+    each, tall = max(across, 2.5) + 2.05, max(up, 1.5) + 1.2
+    figure = style.fixed_figure(2 * each, tall)
+    for position, (title, image, limit, label) in enumerate(panels):
+        left = (position * each + 1.05) / (2 * each)
+        axes = _sky_axes(figure, sky, (left, 0.85 / tall, across / (2 * each), up / tall))
+        axes.set_facecolor(style.UNOBSERVED)
         shown = axes.imshow(
-            image, origin="lower", extent=extent, cmap=style.DIVERGING, vmin=-limit, vmax=limit
+            image,
+            origin="lower",
+            extent=extent,
+            cmap=style.DIVERGING,
+            vmin=-limit,
+            vmax=limit,
+            interpolation_stage="data",
         )
-        figure.colorbar(shown, ax=axes, label=label, extend="both", shrink=0.85)
-        _coverage_contours(axes, fraction, step)
+        bar = (left + (across + 0.1) / (2 * each), 0.85 / tall, 0.07 / each, 1 - 1.2 / tall)
+        figure.colorbar(shown, figure.add_axes(bar), label=label, extend="both")
+        _coverage_contours(axes, outline, step * coarser)
         axes.set_title(title)
     if catalog is not None:
         add_marks(axes, catalog.x, catalog.y, *outlines(catalog, maps.model))
@@ -106,11 +121,7 @@ def outlines(catalog: Catalog, model: FilterModel) -> tuple[Floats, Floats, Floa
     return major, minor, np.degrees(np.arctan2(dy, dx))
 
 
-def _coverage_contours(axes: "Axes", fraction: Floats, step: int) -> None:
-    from scipy.ndimage import grey_closing
-
-    # Single missing pixels would each get a contour of their own.
-    filled = grey_closing(fraction, 5)
+def _coverage_contours(axes: "Axes", filled: Floats, step: int) -> None:
     levels = [level for level in _CONTOURS if filled.min() < level < filled.max()]
     if levels:
         y, x = (step * np.arange(length) for length in filled.shape)
@@ -119,47 +130,48 @@ def _coverage_contours(axes: "Axes", fraction: Floats, step: int) -> None:
 
 
 def cutouts(calibrated: Calibrated, catalog: Catalog) -> "Figure":
-    """The brightest sources in S/N, each above what its fit leaves."""
+    """The brightest sources in S/N, each above what its fit leaves. All share one pair of axes."""
     snr = catalog.amplitude / catalog.amplitude_error
     count = int(np.clip((snr > 5).sum(), 1, _MOST_CUTOUTS))
-    across, beam = min(count, 6), calibrated.model.psf.shape
-    bands, half = math.ceil(count / across), beam.pixels(3)
-    size = calibrated.model.observation.grid.size
-    figure = style.new_figure(1.75 * across + 1.7, 3.7 * bands + 0.5)
-    grid = figure.subplots(2 * bands, across, squeeze=False, sharex=True, sharey=True)
-    for index in range(bands * across):
-        pair = grid[2 * (index // across) :, index % across][:2]
-        if index >= count:
-            for axes in pair:
-                axes.set_visible(False)
-            continue
-        row, column = round(catalog.y[index]), round(catalog.x[index])
-        box = Box(row, row + 1, column, column + 1).grown(half)
-        seen = read(calibrated.coverage, box) > 0
-        extent = size * (
-            np.array([box.x0, box.x1, box.y0, box.y1])
-            - 0.5
-            - np.repeat([catalog.x[index], catalog.y[index]], 2)
+    across, side = min(count, 6), stamps.SIDE
+    lines, gap, heading = math.ceil(count / across), 2, 6
+    mosaic = np.full((lines * (2 * side + gap + heading), across * (side + gap)), np.nan)
+    backing = np.full(mosaic.shape, np.nan)
+    width, height = max(1.6 * across, 4.5) + 1.1, 1.6 / (side + gap) * len(mosaic) + 0.6
+    figure = style.fixed_figure(width, height)
+    axes = figure.add_axes((0.1 / width, 0.5 / height, 1 - 1.1 / width, 1 - 0.6 / height))
+    for index, pair in enumerate(stamps.source_stamps(calibrated, catalog, count)):
+        top, left = (
+            index // across * (2 * side + gap + heading) + heading,
+            index % across * (side + gap),
         )
-        for axes, plane, limit in zip(
-            pair, (snr_plane(calibrated), catalog.residual), (snr[index], 5), strict=True
-        ):
-            axes.set_facecolor(UNOBSERVED)
-            image = np.where(seen, read(plane, box), np.nan)
-            shown = axes.imshow(
-                image, origin="lower", extent=extent, cmap=style.DIVERGING, vmin=-limit, vmax=limit
-            )
-            axes.tick_params(labelsize=8)
-        poor = ", poor fit" if catalog.flags[index] & Flag.POOR_FIT else ""
-        pair[0].set_title(f"{index + 1}: S/N {snr[index]:.1f}{poor}", size=9)
-        pair[1].set_title("residual", size=9)
-    figure.colorbar(
-        shown,
-        ax=grid,
-        label="Residual S/N (each source is scaled to its peak)",
-        extend="both",
-        shrink=0.9 / bands**0.5,
+        for row, stamp in zip((top, top + side + gap), pair, strict=True):
+            place = np.s_[row : row + side, left : left + side]
+            mosaic[place], backing[place] = stamp[::-1] * stamps.RESIDUAL_LIMIT, 0
+        flags = catalog.flags[index]
+        note = (
+            ", resolved" if flags & Flag.RESOLVED else ", poor fit" if flags & Flag.POOR_FIT else ""
+        )
+        axes.text(
+            left + side / 2,
+            top - 1.5,
+            f"{index + 1}: S/N {snr[index]:.1f}{note}",
+            size=9,
+            ha="center",
+        )
+    axes.imshow(backing, cmap="Greys", vmin=-1, vmax=3, interpolation="nearest")
+    limit = stamps.RESIDUAL_LIMIT
+    shown = axes.imshow(
+        mosaic, cmap=style.DIVERGING, vmin=-limit, vmax=limit, interpolation="nearest"
     )
-    figure.supxlabel("Offset along x [arcsec]", size=10)
-    figure.supylabel("Offset along y [arcsec]", size=10)
+    axes.set_axis_off()
+    bar = figure.add_axes((1 - 0.85 / width, 0.25, 0.15 / width, 0.5))
+    figure.colorbar(shown, bar, label="Residual S/N")
+    arcsec = (
+        2 * stamps.RADIUS * calibrated.model.psf.shape.fwhm * calibrated.model.observation.grid.size
+    )
+    figure.supxlabel(
+        f"Above: each source, scaled to its peak. Below: its residual.\nEach is {arcsec:.3g}″ wide",
+        size=9,
+    )
     return figure

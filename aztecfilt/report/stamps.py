@@ -1,0 +1,76 @@
+"""Small images around the sources, and images as pixels of colour."""
+
+import base64
+import io
+from collections.abc import Sequence
+
+import numpy as np
+
+from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.model.geometry import offsets
+from aztecfilt.model.images import Box, Floats, Plane
+from aztecfilt.model.records import Calibrated, Catalog
+from aztecfilt.report import style
+from aztecfilt.runtime.planes import read
+
+SIDE = 31  # samples across a stamp
+RADIUS = 3  # FWHM
+RESIDUAL_LIMIT = 5.0  # the S/N at the ends of a residual's colour scale
+
+
+def stamps(plane: Plane, x: Floats, y: Floats, steps: Floats) -> Floats:
+    """[source, row, column]. `steps` turns an offset in samples into one in the plane's pixels."""
+    dx, dy = np.tensordot(steps, np.broadcast_arrays(*offsets(SIDE // 2)), 1)
+    reach, result = (
+        int(np.abs([dx, dy]).max()) + 2,
+        np.full((len(x), SIDE, SIDE), np.nan, np.float32),
+    )
+    for index in np.flatnonzero(np.isfinite(x + y)):
+        box = Box(int(y[index]), int(y[index]) + 1, int(x[index]), int(x[index]) + 1).grown(reach)
+        inside = box.overlap(Box.whole(plane.shape))
+        if all(inside.shape):
+            patch = np.full(box.shape, np.nan, np.float32)
+            patch[inside.within(box)] = read(plane, inside)
+            places = np.rint([y[index] - box.y0 + dy, x[index] - box.x0 + dx]).astype(int)
+            result[index] = patch[tuple(places)]
+    return result
+
+
+def source_stamps(calibrated: Calibrated, catalog: Catalog, count: int) -> Floats:
+    """[source, (S/N, residual), row, column] of the first entries, each scaled to ±1."""
+    x, y = catalog.x[:count], catalog.y[:count]
+    steps = np.eye(2) * RADIUS * calibrated.model.psf.shape.fwhm / (SIDE // 2)
+    snr = (catalog.amplitude / catalog.amplitude_error)[:count, None, None]
+    before, after = (
+        stamps(plane, x, y, steps) for plane in (snr_plane(calibrated), catalog.residual)
+    )
+    return np.stack([before / snr, after / RESIDUAL_LIMIT], axis=1)
+
+
+def as_png(image: Floats) -> bytes:
+    """Of values from −1 to 1, with row 0 at the bottom. NaN is grey."""
+    from matplotlib import colormaps, colors
+    from PIL import Image
+
+    levels = np.where(np.isnan(image), 255, np.rint(127 + 127 * np.nan_to_num(image).clip(-1, 1)))
+    picture = Image.fromarray(levels[::-1].astype(np.uint8))
+    palette = np.vstack(
+        [colormaps[style.DIVERGING](np.linspace(0, 1, 255)), colors.to_rgba(style.UNOBSERVED)]
+    )
+    picture.putpalette(np.rint(255 * palette[:, :3]).astype(np.uint8).tobytes())
+    stream = io.BytesIO()
+    picture.save(stream, "png", compress_level=3)
+    return stream.getvalue()
+
+
+def data_link(png: bytes) -> str:
+    return "data:image/png;base64," + base64.b64encode(png).decode()
+
+
+def sheet(rows: Sequence[Floats] | Floats, across: int) -> Floats:
+    """Each source's stamps side by side, with `across` sources to a line, from the top down."""
+    count, panels = len(rows), len(rows[0])
+    filled = np.full((-(-count // across) * across, panels, SIDE, SIDE), np.nan, np.float32)
+    filled[:count] = rows
+    lines = filled.reshape(-1, across * panels, SIDE, SIDE)[::-1]
+    return lines.swapaxes(1, 2).reshape(-1, across * panels * SIDE)
