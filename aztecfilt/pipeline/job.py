@@ -24,6 +24,9 @@ from aztecfilt.runtime.workspace import Workspace
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from aztecfilt.report.pages import Contents
+    from aztecfilt.report.viewer import Viewer
+
 log = logging.getLogger(__name__)
 
 _DRAWING_BYTES = 400_000_000
@@ -116,6 +119,13 @@ class Job:
             marks = table_formats.Marks(beam[1] * grid.size, grid)
         outputs.write(target, table_formats.as_text(target.suffix, table, listing.header, marks))
         return listing, None
+
+    def report_contents(self, listing: Listing, viewer: "Viewer") -> "Contents":
+        from aztecfilt.report.pages import Contents
+
+        return Contents(
+            listing.values, listing.table, viewer, self.warnings, self.figures, self.command
+        )
 
     def draw(self, outputs: Outputs, target: Path, figure: Callable[[], "Figure"]) -> None:
         """Write a figure, if `target` was claimed. The report finds it by its file's name."""

@@ -18,7 +18,7 @@ from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.job import Job, Listing, write_extra
 from aztecfilt.pipeline.members import Member, read_members
 from aztecfilt.pipeline.stage_job import PRODUCTS, REPORT, Reduced, StageJob, is_our_report
-from aztecfilt.report import band_figures
+from aztecfilt.report import band_figures, viewer
 from aztecfilt.runtime.quiet import quietly
 
 log = logging.getLogger(__name__)
@@ -51,7 +51,8 @@ class MultibandJob(Job):
             catalog = find_jointly(bands, grid.shape, self.settings, self.workspace)
             units = {name: run.sky.unit.flux_unit for name, run in zip(names, runs, strict=True)}
             fwhm = min(band.beam.fwhm for band in bands) * grid.grid.size
-            self.history = {"OBJECT": sky.target or None}
+            rescaled = any(run.calibrated.verdict.rescaled for run in runs)
+            self.history = {"OBJECT": sky.target or None, "RESCALED": (rescaled, "in any band")}
             self.record("findsources", "multiband")
             table = joint_table(catalog, sky, fwhm, units)
             listing, writer = self.write_table(
@@ -68,11 +69,12 @@ class MultibandJob(Job):
             def page() -> bytes:
                 from aztecfilt.report.pages import multiband_report
 
-                return multiband_report(
-                    listing.values, summary, self.warnings, self.figures, table, self.command
-                )
+                shown = viewer.of_bands(bands, names, catalog, sky)
+                return multiband_report(self.report_contents(listing, shown), summary)
 
             write_extra(outputs, report, page)
+        if plots and report.exists():
+            log.info("joint report: %s", report)
         return listing
 
     def _names(self, members: Sequence[Member]) -> tuple[str, ...]:
@@ -98,7 +100,7 @@ class MultibandJob(Job):
                 raise AztecfiltError(f"{path} exists; pass --overwrite to replace it, or change -o")
 
     def _run_band(self, name: str, member: Member, folder: Path) -> Reduced:
-        log.info("band %s", name)
+        log.info("band %s:", name)
         job = StageJob(member.settings, self.workspace, self.command)
         reduced = job.run(member.source, folder / name)
         self.warnings += [f"band {name}: {warning}" for warning in job.warnings]

@@ -1,6 +1,7 @@
 """The five stages, singly and all in one."""
 
 import contextlib
+import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -27,9 +28,11 @@ from aztecfilt.io.products.same_field import footprint
 from aztecfilt.model.records import Calibrated, Catalog, Filtered
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
 from aztecfilt.pipeline.reduction import Reduction, calibrate
-from aztecfilt.report import filter_figures, noise_figures, sky_figures
+from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict, viewer
 from aztecfilt.sources.catalog import find_sources
 from aztecfilt.survey.deboosting import LogCounts
+
+log = logging.getLogger(__name__)
 
 PRODUCTS = ("psd.fits", "psf.fits", "filtered.fits", "calibrated.fits", "catalog.fits")
 REPORT = "report.html"
@@ -99,7 +102,21 @@ class StageJob(Job):
                 calibrated, found = reduction.complete(filtered)
                 self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky)
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
-                write_extra(outputs, report, lambda: self._report(listing, calibrated))
+                write_extra(outputs, report, lambda: self._report(listing, calibrated, found))
+        log.info("verdict: %s", verdict.errors(listing.values, len(self.warnings)))
+        if plots and report.exists():
+            log.info("report: %s", report)
+        return Reduced(listing, filtered, calibrated, found, sky)
+
+    def reduce(self, source: str) -> Reduced:
+        """As `run`, but it writes nothing."""
+        reduction, sky = self._open_field(source)
+        counts = counts_for(self.reader, self.settings, sky)
+        filtered, (calibrated, found) = reduction.filtered, reduction.complete()
+        self.record("psd", "filter", "calibrate", "findsources", "deboost")
+        self.history |= filtered_cards(filtered) | calibrated_cards(calibrated, sky)
+        table = catalog_table(found, calibrated.model, sky, counts)
+        listing = Listing(table, identity("catalog") | self.history | catalog_cards(found))
         return Reduced(listing, filtered, calibrated, found, sky)
 
     def _stored(self, outputs: Outputs, target: Path, filtered: Filtered, sky: Sky) -> Filtered:
@@ -110,13 +127,11 @@ class StageJob(Job):
         cube = Reader().open(part_of(target)).named("NOISE")
         return replace(filtered, noise=StoredRealizations(cube))
 
-    def _report(self, listing: Listing, calibrated: Calibrated) -> bytes:
+    def _report(self, listing: Listing, calibrated: Calibrated, catalog: Catalog) -> bytes:
         from aztecfilt.report.pages import field_report
 
-        values = table_formats.header_values(listing.header)
-        return field_report(
-            values, calibrated.verdict, self.warnings, self.figures, listing.table, self.command
-        )
+        contents = self.report_contents(listing, viewer.of_one_band(calibrated, catalog))
+        return field_report(contents, calibrated.verdict)
 
     def _open_field(self, source: str) -> tuple[Reduction, Sky]:
         settings = self.settings
@@ -153,6 +168,10 @@ class StageJob(Job):
     ) -> None:
         self.record("calibrate")
         self.history |= calibrated_cards(calibrated, sky)
+        log.info(
+            "depth: %s",
+            verdict.depth(table_formats.header_values(self.history), sky.unit.flux_unit),
+        )
         write_calibrated(outputs.descriptor(target), calibrated, sky, self.history)
         self.draw(outputs, figure_of(target), lambda: noise_figures.checks(filtered, calibrated))
 

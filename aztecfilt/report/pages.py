@@ -1,26 +1,33 @@
 """HTML pages that need no network. The templates escape everything that they are given."""
 
-import base64
+import itertools
 import math
+import re
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import jinja2
+import numpy as np
 from astropy.table import Table
 
 from aztecfilt.io.columns import unit_of
-from aztecfilt.io.products.calibrated_file import limited_by
 from aztecfilt.io.products.table_formats import cells
 from aztecfilt.model.records import Verdict
 from aztecfilt.model.version import __version__
+from aztecfilt.report import verdict
+from aztecfilt.report.stamps import data_link
+from aztecfilt.report.viewer import Viewer
 
 _MOST_ROWS = 5000
+_FIRST_COLUMNS = re.compile(r"id|name|snr|flags|false_prob|flux(_(?!total|deboosted).*)?")
 _CAPTIONS = {
+    "bands.png": "The bands side by side, with the joint catalog.",
+    "colours.png": "The colours of the sources.",
     "catalog.png": "The map before and after filtering.",
     "calibrated.png": "The errors. Away from sources, the S/N should be a unit Gaussian at "
     "any coverage.",
-    "catalog_cutouts.png": "The brightest sources, and what subtracting the catalog leaves.",
-    "psd.png": "The noise spectra, and the filter that follows from it.",
+    "psd.png": "The noise spectra, and the filter that follows from them.",
     "psf.png": "A source's profile.",
 }
 
@@ -37,76 +44,98 @@ def _page(name: str, **context: Any) -> bytes:
     )
 
 
-def _limit(sky_share: float | None) -> str:
-    if sky_share is None:
-        return "not known: that takes jackknives, or a wider range of coverage"
-    return f"its {limited_by(sky_share)} (the sky gives {sky_share:.0%} of the variance)"
+@dataclass(frozen=True, eq=False)
+class Contents:
+    """What every report has. `figures` are PNG images, by the names of their files."""
+
+    header: Mapping[str, Any]
+    table: Table
+    viewer: Viewer
+    warnings: Sequence[str]
+    figures: Mapping[str, bytes]
+    command: str
 
 
-def field_report(
-    header: Mapping[str, Any],
-    verdict: Verdict,
-    warnings: Sequence[str],
-    figures: Mapping[str, bytes],
-    table: Table,
-    command: str,
-) -> bytes:
-    widths = [width for width in verdict.width if math.isfinite(width)]
-    unit = unit_of(table["flux"])
+def field_report(contents: Contents, checks: Verdict) -> bytes:
+    header = contents.header
+    widths = [width for width in checks.width if math.isfinite(width)]
     facts = {
-        "Sources": f"{header['NSOURCES']} above {header['S_THRESH']:g}σ",
-        "Expected from noise": f"{header['NFALSE']:.2g}",
-        "Purity": f"{header['PURITY']:.0%}" if "PURITY" in header else "–",
-        "Depth (1σ)": f"{header['DEPTH']:.3g} {unit}",
-        "Limited by": _limit(header.get("SKYSHARE")),
-        "Area searched": f"{header['AREA'] * 3600:.4g} arcmin²",
-        "η": f"{header['ETA']:.3g}",
-        "S/N width by coverage": f"{min(widths):.2f} to {max(widths):.2f}" if widths else "–",
-        "Measured over predicted weight": f"{verdict.agreement:.3f}",
-        "Error of D": f"{header['DERR']:.1e}",
+        "Depth": verdict.depth(header, unit_of(contents.table["flux"])),
         "Noise from": f"{header['NREAL']} realizations" if header["NREAL"] else "the map itself",
     }
+    details = {
+        "S/N width by coverage": f"{min(widths):.2f} to {max(widths):.2f}" if widths else "–",
+        "Measured over predicted weight": f"{checks.agreement:.3f}",
+        "Scale of the weights, η": f"{header['ETA']:.3g}",
+        "Error of the normalisation, D": f"{header['DERR']:.1e}",
+    }
+    return _report(contents, header["INMAP"], facts, details, {})
+
+
+def multiband_report(contents: Contents, bands: Table) -> bytes:
+    facts = {
+        f"Band {row['band']}": f"FWHM {row['fwhm']:.3g}″, depth {row['depth']:.3g} {row['unit']}"
+        for row in bands
+    }
+    details = {
+        f"Correlation of {one} and {other}": f"{bands[f'correlation_{other}'][row]:.2f}"
+        for (row, one), (_, other) in itertools.combinations(enumerate(bands["band"]), 2)
+    }
+    details["Independent spectra tried"] = f"{contents.header['NTRIALS']:.1f}"
+    links = {f"Band {name}": f"{name}/report.html" for name in bands["band"]}
+    return _report(contents, ", ".join(bands["map"]), facts, details, links)
+
+
+def _report(
+    contents: Contents,
+    source: str,
+    facts: dict[str, str],
+    details: dict[str, str],
+    links: dict[str, str],
+) -> bytes:
+    header, table = contents.header, contents.table[:_MOST_ROWS]
+    table["flags"] = np.array(list(map(verdict.flag_words, table["flags"].tolist())), str)
+    table["flags"].description = "what to know about the entry"
+    first = [name for name in table.colnames if _FIRST_COLUMNS.fullmatch(name)]
+    table = table[first + [name for name in table.colnames if name not in first]]
+    searched = {"Searched": f"{header['AREA'] * 3600:.4g} arcmin², above {header['S_THRESH']:g}σ"}
     return _page(
         "report.html",
-        title=header.get("OBJECT") or header["INMAP"],
-        source=header["INMAP"],
-        rescaled=verdict.rescaled,
-        warnings=warnings,
-        facts=facts,
+        title=header.get("OBJECT") or source,
+        source=source,
+        tally=verdict.tally(contents.table["false_prob"]),
+        errors=verdict.errors(header, len(contents.warnings)),
+        warnings=contents.warnings,
+        facts=facts | searched,
+        details=details,
+        links=links,
+        viewer=contents.viewer.for_page(_MOST_ROWS),
         figures=[
-            (base64.b64encode(figures[k]).decode(), text)
-            for k, text in _CAPTIONS.items()
-            if k in figures
+            (data_link(contents.figures[name]), caption)
+            for name, caption in _CAPTIONS.items()
+            if name in contents.figures
         ],
         columns=table.columns.values(),
-        rows=list(zip(*(cells(column, _MOST_ROWS) for column in table.itercols()), strict=True)),
+        rows=_rows(table),
         total=header["NSOURCES"],
-        command=command,
+        command=contents.command,
     )
+
+
+def _rows(table: Table) -> list[list[str]]:
+    return [
+        ["" if cell == "nan" else cell for cell in row]
+        for row in zip(*map(cells, table.itercols()), strict=True)
+    ]
 
 
 def batch_index(table: Table, links: Sequence[str | None], command: str) -> bytes:
     """The first two columns are each field's name and status."""
-    rows = [
-        ["" if cell == "nan" else cell for cell in row]
-        for row in zip(*map(cells, table.itercols()), strict=True)
-    ]
     return _page(
         "index.html",
         title="Fields",
         columns=table.columns.values(),
-        rows=rows,
+        rows=_rows(table),
         links=links,
         command=command,
     )
-
-
-def multiband_report(
-    header: Mapping[str, Any],
-    bands: Table,
-    warnings: Sequence[str],
-    figures: Mapping[str, bytes],
-    table: Table,
-    command: str,
-) -> bytes:
-    return b""

@@ -1,0 +1,64 @@
+"""What a run found, in sentences that the terminal and the report share."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from aztecfilt.sources.flags import Flag
+
+SECURE = 0.01  # the false_prob under which an entry counts as secure
+_FLAG_WORDS = {
+    Flag.RESOLVED: "resolved",
+    Flag.NO_MODEL_FITS: "no model fits",
+    Flag.POOR_FIT: "not a point",
+    Flag.BLENDED: "blended",
+    Flag.NEAR_EDGE: "near an edge",
+    Flag.NEAR_BRIGHT: "near a bright source",
+    Flag.ON_RIDGE: "on a ridge",
+    Flag.DEBOOSTED_TO_ZERO: "deboosts to zero",
+}
+
+
+def flag_words(flags: int) -> str:
+    # Each of these two already says that it is not a point.
+    if flags & (Flag.RESOLVED | Flag.NO_MODEL_FITS):
+        flags &= ~Flag.POOR_FIT
+    return ", ".join(word for flag, word in _FLAG_WORDS.items() if flags & flag)
+
+
+def tally(false_prob: ArrayLike) -> str:
+    """How many entries are secure, and how many of the others are likely to be noise."""
+    chance = np.asarray(false_prob)
+    doubtful = chance[chance >= SECURE]
+    secure, noise = len(chance) - len(doubtful), round(doubtful.sum())
+    if not len(chance):
+        return "nothing stands above the threshold"
+    if not len(doubtful):
+        return "all are secure" if secure > 1 else "it is secure"
+    first = f"{secure or 'none'} {'are' if secure > 1 else 'is'} secure"
+    if len(doubtful) == 1:
+        which = "the other" if secure else "it"
+        return f"{first}, and {which} has a {doubtful[0]:.0%} chance of being noise"
+    likely = f"about {noise}" if noise else "fewer than 1"
+    others = f"the other {len(doubtful)}" if secure else f"the {len(doubtful)}"
+    return f"{first}, and {likely} of {others} {'are' if noise > 1 else 'is'} likely to be noise"
+
+
+def depth(header: Mapping[str, Any], unit: str) -> str:
+    text = f"{header['DEPTH']:.3g} {unit or 'map units'} (1σ)"
+    if (share := header.get("SKYSHARE")) is None:
+        return text
+    if header["LIMITED"] == "sky":
+        return f"{text}; the sky gives {share:.0%} of the variance, so more time would gain little"
+    return f"{text}; limited by its depth, so more time would help"
+
+
+def errors(header: Mapping[str, Any], warnings: int) -> str:
+    if warnings:
+        which = f"{warnings} warnings" if warnings > 1 else "warning"
+        return f"read the {which} before you use the catalog"
+    if header.get("RESCALED"):
+        return "the errors are calibrated, after rescaling them to the noise nearby"
+    return "the errors are calibrated, and the noise follows its model"
