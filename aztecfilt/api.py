@@ -1,7 +1,11 @@
-"""Arrays in; filtered maps and a table out."""
+"""The Python interface: a file or arrays in; filtered maps and a table out."""
 
+import contextlib
+import logging
+import os
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +16,7 @@ from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
 from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.io.config import read_config
 from aztecfilt.io.fitsfiles.cards import Cards
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.source_counts import counts_for
@@ -23,9 +28,10 @@ from aztecfilt.io.products import table_formats
 from aztecfilt.io.products.catalog_file import catalog_cards, catalog_table
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Box, Floats
-from aztecfilt.model.records import BeamImage, Field, GaussianBeam
-from aztecfilt.model.settings import OPTIONS, Settings, parse_values
+from aztecfilt.model.records import BeamImage, Calibrated, Catalog, Field, Filtered, GaussianBeam
+from aztecfilt.model.settings import OPTIONS, Settings, override, parse_values
 from aztecfilt.pipeline.reduction import Reduction
+from aztecfilt.pipeline.stage_job import StageJob
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 
@@ -34,7 +40,9 @@ _ONLY_FOR_FILES = {"band", "layout", "overwrite", "plots"}
 
 @dataclass(frozen=True, eq=False)
 class Result:
-    """What `find_sources` returns. Maps are NaN, with coverage 0, where there is no estimate.
+    """What `run` and `find_sources` return.
+
+    Maps are NaN, with coverage 0, where there is no estimate.
 
     Attributes:
         signal: The fitted amplitude N/D at each pixel, in the map's unit.
@@ -44,6 +52,7 @@ class Result:
         catalog: An astropy Table with the columns of catalog.fits, by falling S/N.
         eta: The factor that calibrated D.
         denominator_error: The largest measured relative error of D.
+        wcs: The astropy WCS of the maps.
     """
 
     signal: Floats
@@ -53,6 +62,56 @@ class Result:
     catalog: Table
     eta: float
     denominator_error: float
+    wcs: WCS = field(default_factory=WCS)
+
+
+def run(
+    path: str | os.PathLike[str], output: str | os.PathLike[str] | None = None, **options: Any
+) -> Result:
+    """Do what the command `aztecfilt run` does, and return the result.
+
+    Args:
+        path: The map, as ``map.fits`` or ``map.fits[EXTNAME]``. Its weights, beam, unit and noise
+            realizations are looked for as the command looks for them.
+        output: A folder for the products and the report. Default: nothing is written.
+        **options: Any option of the command, spelled as in a config file: ``threshold=4``,
+            ``fwhm="fit"``, ``overwrite=True``. ``config`` names such a file, which the others beat.
+
+    Raises:
+        AztecfiltError: For bad input, with the cause and the remedy.
+    """
+    config, verbosity = (
+        options.pop("config", None),
+        [options.pop(name, None) for name in ("quiet", "verbose")],
+    )
+    settings = Settings(
+        **override(read_config(Path(config)) if config else {}, parse_values(options))
+    )
+    with _logging_at(*verbosity), Workspace(settings.threads, settings.max_memory) as workspace:
+        job, source = (
+            StageJob(settings, workspace, f"aztecfilt.run({os.fspath(path)!r})"),
+            os.fspath(path),
+        )
+        done = job.reduce(source) if output is None else job.run(source, Path(output).expanduser())
+    table = Table(done.listing.table, meta=done.listing.values)
+    return _result(done.filtered, done.calibrated, done.catalog, table, done.sky)
+
+
+@contextlib.contextmanager
+def _logging_at(quiet: bool | None, verbose: bool | None) -> Iterator[None]:
+    """Warnings reach stderr anyway. `verbose` shows the rest there too."""
+    logger, handler = logging.getLogger("aztecfilt"), logging.StreamHandler()
+    level = logger.level
+    if verbose and not quiet:
+        logger.setLevel(logging.DEBUG)
+    if not logger.hasHandlers():
+        # The job's own handler, which keeps the warnings, would otherwise silence them.
+        logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)
 
 
 def find_sources(
@@ -103,7 +162,7 @@ def find_sources(
         stamp = BeamImage(_image(kernel, "kernel"), grid, "kernel", chosen.kernel_flux)
     elif beam is not None:
         stamp = BeamImage(_image(beam, "beam"), grid, "beam")
-    field = Field(
+    given = Field(
         "signal",
         image,
         None if coverage is None else _image(coverage, "coverage", image.shape),
@@ -115,17 +174,27 @@ def find_sources(
     )
     counts = counts_for(Reader(), chosen, sky)
     with Workspace(chosen.threads, chosen.max_memory) as workspace:
-        reduction = Reduction(field, chosen, workspace)
+        reduction = Reduction(given, chosen, workspace)
         calibrated, found = reduction.complete()
     table = catalog_table(found, calibrated.model, sky, counts)
+    table.meta = table_formats.header_values(catalog_cards(found))
+    return _result(reduction.filtered, calibrated, found, table, sky)
+
+
+def _result(
+    filtered: Filtered, calibrated: Calibrated, found: Catalog, table: Table, sky: Sky
+) -> Result:
+    wcs = sky.coordinates.wcs.deepcopy()
+    wcs.array_shape = sky.coordinates.shape
     return Result(
         read(calibrated.signal),
         read(calibrated.coverage),
         read(snr_plane(calibrated)),
         read(found.residual),
-        Table(table, meta=table_formats.header_values(catalog_cards(found))),
+        table,
         calibrated.eta,
-        reduction.filtered.denominator_error,
+        filtered.denominator_error,
+        wcs,
     )
 
 
