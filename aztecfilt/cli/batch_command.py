@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from aztecfilt.cli import console
+from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import given_values, output_option, settings_options
 from aztecfilt.cli.stage_commands import RUN_SETTINGS
 from aztecfilt.model.errors import AztecfiltError
@@ -18,7 +19,7 @@ def _about_the_batch(record: logging.LogRecord) -> bool:
     return record.name == "aztecfilt" or record.name.startswith("aztecfilt.batch")
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("survey", type=click.Path(path_type=Path, readable=False))
 @output_option("DIR", "Folder for the fields' folders and the summary.")
 @click.option(

@@ -6,6 +6,7 @@ from typing import Any
 import click
 
 from aztecfilt.cli.console import command_line, say
+from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import (
     options_of_each,
     output_option,
@@ -43,7 +44,7 @@ def _sources(patterns: tuple[str, ...]) -> list[str]:
     return sources
 
 
-@click.command()
+@click.command(cls=Command)
 @maps_argument
 @output_option("FILE", "Where to write the coadded field.")
 @click.option("--pixel-size", metavar="ANGLE", help="Of the result. Default: the finest map's.")
@@ -76,7 +77,7 @@ def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     say(f"{len(sources)} maps are coadded in {output}")
 
 
-@click.command()
+@click.command(cls=Command)
 @maps_argument
 @output_option("DIR", "Folder for the joint catalog, and for a folder of each band's products.")
 @settings_options("multiband", *RUN_SETTINGS, per_map=True)

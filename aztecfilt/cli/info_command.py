@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from aztecfilt.cli.console import say
+from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import session, settings_options
 from aztecfilt.model.errors import AztecfiltError
 
@@ -44,7 +45,7 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
             yield f"{label}: {_plain(value)}"
 
 
-@click.command()
+@click.command(cls=Command)
 @click.argument("source", metavar="FILE", type=click.Path(readable=False))
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @settings_options("input")

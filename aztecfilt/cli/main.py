@@ -7,13 +7,16 @@ import click
 
 from aztecfilt.cli import combine_commands, console, stage_commands, survey_commands
 from aztecfilt.cli.batch_command import batch
+from aztecfilt.cli.help_pages import Commands
 from aztecfilt.cli.info_command import info
 from aztecfilt.cli.simulate_command import simulate
 from aztecfilt.model.version import __version__
 from aztecfilt.runtime.startup import take_over_process
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+@click.group(
+    cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.version_option(__version__, prog_name="aztecfilt")
 def cli() -> None:
     """Find point sources in millimetre and submillimetre maps (Perera et al. 2013).

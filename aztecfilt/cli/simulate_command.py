@@ -7,6 +7,7 @@ from typing import Any
 import click
 
 from aztecfilt.cli.console import say
+from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import output_option, session, settings_options
 from aztecfilt.mock.recipe import MockSettings, SeriesSettings
 from aztecfilt.model import parsing
@@ -53,7 +54,7 @@ def _mock_options(command: Any) -> Any:
     return command
 
 
-@click.command()
+@click.command(cls=Command)
 @output_option("DIR", "Folder for the maps and truth.fits.")
 @_mock_options
 @settings_options()

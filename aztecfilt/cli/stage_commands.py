@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aztecfilt.cli.console import command_line, say
+from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import output_option, session, settings_options
 
 if TYPE_CHECKING:
@@ -35,18 +36,17 @@ def job_for(options: dict[str, Any]) -> Iterator["StageJob"]:
 
 def show_catalog(listing: "Listing", path: Path) -> None:
     from aztecfilt.io.products.table_formats import preview
+    from aztecfilt.report.verdict import tally
 
-    count, false = (listing.value(key) for key in ("NSOURCES", "NFALSE"))
-    if count:
+    if count := len(listing.table):
         shown = [
             c for n, c in enumerate(listing.table.colnames) if n < 4 or _SHOWN_COLUMNS.fullmatch(c)
         ]
         say(preview(listing.table[shown], _SHOWN_ROWS))
-    purity = f" (purity {listing.value('PURITY'):.0%})" if count else ""
-    say(f"{count} source{'s' * (count != 1)} in {path}; noise alone would give {false:.2g}{purity}")
+    say(f"{count} source{'s' * (count != 1)} in {path}: {tally(listing.table['false_prob'])}")
 
 
-@click.command()
+@click.command(cls=Command)
 @map_argument
 @output_option("DIR", "Folder for the products.")
 @settings_options(*RUN_SETTINGS)
@@ -65,7 +65,7 @@ def run(source: str, output: Path, **options: Any) -> None:
         show_catalog(job.run(source, output).listing, output / "catalog.fits")
 
 
-@click.command()
+@click.command(cls=Command)
 @map_argument
 @output_option("FILE", "Where to write the spectrum.")
 @settings_options("input", "psd", "psf")
@@ -80,7 +80,7 @@ def psd(source: str, output: Path, **options: Any) -> None:
         job.psd(source, output)
 
 
-@click.command()
+@click.command(cls=Command)
 @map_argument
 @output_option("FILE", "Where to write the template.")
 @settings_options("input", "psf")
@@ -95,7 +95,7 @@ def psf(source: str, output: Path, **options: Any) -> None:
         job.psf(source, output)
 
 
-@click.command("filter")
+@click.command("filter", cls=Command)
 @map_argument
 @output_option("FILE", "Where to write the filtered maps.")
 @settings_options("input", "products", "psd", "psf", "filter")
@@ -112,7 +112,7 @@ def filter_command(source: str, output: Path, **options: Any) -> None:
         job.filter(source, output)
 
 
-@click.command()
+@click.command(cls=Command)
 @product_argument("FILTERED")
 @output_option("FILE", "Where to write the calibrated maps.")
 @settings_options("calibrate")
@@ -127,7 +127,7 @@ def calibrate(source: str, output: Path, **options: Any) -> None:
         job.calibrate(source, output)
 
 
-@click.command()
+@click.command(cls=Command)
 @product_argument("CALIBRATED")
 @output_option("FILE", "The catalog: .fits, .ecsv, .csv, .vot, .tex or .reg.")
 @settings_options("findsources", "deboost")

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aztecfilt.cli.console import say
+from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import output_option, session, settings_options
 from aztecfilt.cli.stage_commands import product_argument
 
@@ -33,7 +34,7 @@ def _show(listing: "Listing", names: str, rows: int) -> str:
     return str(listing.table["flux"].unit or "")
 
 
-@click.command()
+@click.command(cls=Command)
 @product_argument("CALIBRATED")
 @click.argument("positions", type=click.Path(readable=False))
 @output_option("FILE", "The table: .fits, .ecsv, .csv, .vot, .tex or .reg.")
@@ -56,7 +57,7 @@ def photometry(source: str, positions: str, output: Path, **options: Any) -> Non
         say(f"stack of {stacked}: {flux:.4g} ± {error:.2g} {unit}")
 
 
-@click.command()
+@click.command(cls=Command)
 @product_argument("CALIBRATED")
 @output_option("FILE.fits", "Where to write the tables.")
 @click.option("--like", type=click.Path(), metavar="CATALOG", help="Use this catalog's settings.")
@@ -83,7 +84,7 @@ def completeness(source: str, output: Path, like: str | None, **options: Any) ->
         say(f"{percent}% complete {reached}")
 
 
-@click.command()
+@click.command(cls=Command)
 @product_argument("CATALOG")
 @click.option(
     "--completeness",

@@ -54,7 +54,7 @@ def denominator_map(
     errors, terms = zip(
         *map(fill, workspace.tiles(shape, margin, kernels.memory_load)), strict=True
     )
-    log.info("D has a largest error of %.1e, with %d terms", max(errors), max(terms))
+    log.debug("D has a largest error of %.1e, with %d terms", max(errors), max(terms))
     if max(errors) > tolerance:
         log.warning(
             "D reached an error of %.1e, short of the tolerance of %.1e, and fluxes are off by as "

@@ -62,9 +62,9 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
             "is too few to tell sources from noise; check the weights and the beam's size"
         )
     if outliers:
-        log.info("%d weights far above their neighbours' were set to the local median", outliers)
+        log.debug("%d weights far above their neighbours' were set to the local median", outliers)
     if rising:
-        log.info("%d pixels whose weights rise towards an edge count as unobserved", rising)
+        log.debug("%d pixels whose weights rise towards an edge count as unobserved", rising)
 
     some = thinned(fraction, step)
     top = np.float32(np.percentile(some[some > 0], _TOP_PERCENTILE))

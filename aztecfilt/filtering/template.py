@@ -236,7 +236,7 @@ def angular_average(
 
 
 def _report_symmetrization(name: str, error: float, template: Floats, rounded: Floats) -> None:
-    log.info("symmetrizing the template changes fitted fluxes by %+.2f%%", 100 * error)
+    log.debug("symmetrizing the template changes fitted fluxes by %+.2f%%", 100 * error)
     lost = float(((template - rounded) ** 2).sum() / (template**2).sum())
     if max(abs(error), lost) > _LOPSIDED:
         log.warning(
@@ -263,7 +263,7 @@ def _kernel_solid_angle(field: Field, template: Floats, shape: BeamShape, name: 
     area = _summed_solid_angle(field, template / peak, shape)
     # In a map per pixel or steradian, a kernel in the map's own unit already converts to flux.
     if field.unit_area and abs(math.log(peak * area / field.unit_area)) < abs(math.log(peak)):
-        log.info("%s is in the map's own unit, so its fitted amplitude is the flux", name)
+        log.debug("%s is in the map's own unit, so its fitted amplitude is the flux", name)
         peak, area = peak * area / field.unit_area, field.unit_area
     elif peak < 1 and template.sum() > _UNRINGED * peak * shape.area:
         area = _before_smoothing(field, area, peak, shape)

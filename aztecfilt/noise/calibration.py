@@ -72,7 +72,7 @@ class Calibration:
             empirical = self._empirical(
                 self._mean_square(filtered.noise) if square is None else square, count
             )
-        log.info("η = %.4g", widths.eta / self.unit)
+        log.debug("η = %.4g", widths.eta / self.unit)
         _report(widths, verdict, square is not None)
         confusion = _confusion_variance(filtered)
         coverage = self.coverage(widths, confusion)
@@ -90,12 +90,6 @@ class Calibration:
             share = 0.0 if model.psd.sky_power is None else sky_share(model)
         else:
             return None
-        limit = "its sky, so more time would gain little" if share > 0.5 else "its depth"
-        log.info(
-            "the sky gives %.0f%% of a flux's variance: the field is limited by %s",
-            100 * share,
-            limit,
-        )
         return share
 
     def _mean_square(self, noise: Realizations) -> Plane:
@@ -174,8 +168,8 @@ def _report(widths: WidthModel, verdict: Verdict, realizations: bool) -> None:
         for edge, width in zip(verdict.edges, verdict.width, strict=False)
         if np.isfinite(width)
     )
-    log.info("S/N width by coverage: %s", bins or "not measured")
-    log.info(
+    log.debug("S/N width by coverage: %s", bins or "not measured")
+    log.debug(
         "%s over ηD is %.3f; between patches it scatters %.1f times as much as chance",
         "T" if realizations else "the residual's 1/variance",
         verdict.agreement,
@@ -183,7 +177,7 @@ def _report(widths: WidthModel, verdict: Verdict, realizations: bool) -> None:
     )
     if widths.rescaled:
         ways = [("with coverage", widths.trend), ("across the map", widths.local)]
-        log.info(
+        log.debug(
             "the S/N width changes %s more than the noise model says, so the errors were rescaled "
             "by a smooth local width",
             " and ".join(way for way, part in ways if part is not None),

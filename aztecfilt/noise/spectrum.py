@@ -72,7 +72,7 @@ class SpectrumSurvey:
         observation, outside = self._observation, ~self._region
         wanted = math.ceil(_ENOUGH_BEAMS * self._psf.shape.area / self._region.sum())
         count = min(len(noise), wanted)
-        log.info("taking the PSD from %d of %d noise realizations", count, len(noise))
+        log.debug("taking the PSD from %d of %d noise realizations", count, len(noise))
         planes = self._workspace.track(
             itertools.islice(noise.planes(observation.sample), count), "PSD", count
         )
@@ -127,7 +127,7 @@ class SpectrumSurvey:
             power = power + variance * spectrum.passed / (psf.image**2).sum()
         power, floored = _floored(power, spectrum)
         if floored:
-            log.info(
+            log.debug(
                 "the map is already smoothed, so its PSD is held flat beyond the template's band"
             )
         unit = float(np.interp(observation.grid.frequencies((256, 256)), spectrum.k, power).mean())
@@ -155,7 +155,7 @@ def _coverage_cut(fraction: Floats, psf: Psf, asked: float) -> float:
     if np.count_nonzero(fraction >= asked) >= wanted or asked <= _WIDEST_CUT:
         return asked
     cut = max(float(np.sort(fraction, axis=None)[-min(wanted, fraction.size)]), _WIDEST_CUT)
-    log.info("few beams lie above %g coverage, so the PSD is measured above %.2f", asked, cut)
+    log.debug("few beams lie above %g coverage, so the PSD is measured above %.2f", asked, cut)
     return cut
 
 

@@ -50,12 +50,8 @@ class Reduction:
         if self.settings.fwhm == "fit" and not (self.given_psf or field.beam_image):
             field = replace(field, beam=fitted_beam(field, self.settings, self.workspace))
         psf = self.given_psf or make_psf(field, self.settings.symmetrize)
-        log.info(
-            "template (%s): FWHM %.3g arcsec, peak %.3g",
-            psf.origin,
-            psf.shape.fwhm * self.field.grid.size,
-            psf.image.max(),
-        )
+        log.info("beam: FWHM %.3g arcsec (%s)", psf.shape.fwhm * field.grid.size, psf.origin)
+        log.debug("the template has a peak of %.3g", psf.image.max())
         return psf
 
     @cached_property
@@ -99,7 +95,7 @@ class Reduction:
             bright = fitted()
             level = bright.level
         model = replace(model, observation=with_offset(self.observation, level, workspace))
-        log.info("zero level: %.4g", model.observation.offset)
+        log.debug("zero level: %.4g", model.observation.offset)
         signal, coverage = signal_maps(model, denominator, workspace)
         noise, fit_level = None, self.settings.zero_level == "fit"
         if self._noise:

@@ -74,7 +74,7 @@ def separate(
             return survey.psd(spectrum, origin), None
         fit = search(trial_psd(spectrum), None)
     else:
-        log.info("no noise realizations: taking the PSD from the map, with its sources removed")
+        log.debug("no noise realizations: taking the PSD from the map, with its sources removed")
         spectrum, known = survey.of_clipped_map(), None
         # Each spectrum shows more of the sources, whose removal gives a better spectrum.
         for _ in range(_MOST_ROUNDS):
@@ -129,7 +129,7 @@ def refitted(model: FilterModel, known: BrightSources | None) -> BrightSources:
 
 def calibrate_on_residual(calibration: Calibration) -> Calibrated:
     """For noise that no realization holds. Which peaks are sources depends on the errors."""
-    log.info("calibrating on the map's own S/N, with its sources removed")
+    log.debug("calibrating on the map's own S/N, with its sources removed")
     residual = _Residual(calibration)
     square, peaks = residual.measure(None)
     widths, verdict = calibration.fit(square, 0)

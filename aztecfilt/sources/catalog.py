@@ -79,7 +79,7 @@ def find_sources(calibrated: Calibrated, settings: Settings, workspace: Workspac
     found = found[np.argsort(-found["snr"], kind="stable")]
 
     areas, searched = coverage_areas(calibrated, settings.min_coverage)
-    log.info("searched %.0f%% of the observed area", 100 * searched / max(areas.sum(), 1))
+    log.debug("searched %.0f%% of the observed area", 100 * searched / max(areas.sum(), 1))
     shadowed = SHADOW * len(found) * kernels.beam.fwhm**2 / max(searched, 1)
     counted = calibrated.noise_peaks
     if settings.negative and counted.negated is not None:

@@ -2,6 +2,7 @@
 
 import logging
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
@@ -56,7 +57,7 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
     grid = coordinates.grid
     signal: Plane = roles.signal.plane(roles.signal_plane)
     if roles.mask:
-        log.info("pixels that are not 0 in %s are taken as unobserved", roles.mask.label)
+        log.debug("pixels that are not 0 in %s are taken as unobserved", roles.mask.label)
         signal = DerivedPlane(
             lambda values, mask: np.where(mask == 0, values, np.nan),
             signal.dtype,
@@ -64,7 +65,7 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
             roles.mask.plane(),
         )
     if coordinates.leaves_the_sky:
-        log.info("pixels that have no position on the sky are taken as unobserved")
+        log.debug("pixels that have no position on the sky are taken as unobserved")
         signal = SkyOnly(signal, coordinates)
     factors = [_unit_factor(hdu, roles, settings) for hdu in roles.noise]
     field = Field(
@@ -81,21 +82,33 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
     return OpenField(field, Sky(coordinates, unit, target), roles)
 
 
+def _choices(roles: Roles, label: Callable[[Hdu], str]) -> str:
+    parts = [f"{label(roles.signal)} (layout {roles.layout.name})"]
+    if roles.weight:
+        parts.append(f"{roles.weight_kind} {label(roles.weight)}")
+    if image := roles.kernel or roles.beam:
+        parts.append(f"{'kernel' if roles.kernel else 'beam'} {label(image)}")
+    if count := sum(hdu.plane_count for hdu in roles.noise):
+        more = " on" * (len(roles.noise) > 1)
+        parts.append(
+            f"{count} noise realization{'s' * (count > 1)} from {label(roles.noise[0])}{more}"
+        )
+    return ", ".join(parts)
+
+
 def _report(roles: Roles) -> None:
-    log.info("layout %s: the signal is %s", roles.layout.name, roles.signal.label)
+    def brief(hdu: Hdu) -> str:
+        named = hdu is roles.signal or hdu.path != roles.file.path
+        return f"{hdu.path.name * named}[{hdu.name or hdu.index}]"
+
+    log.info("read: %s", _choices(roles, brief))
+    log.debug("in full: %s", _choices(roles, lambda hdu: hdu.label))
     if roles.weight is None:
         log.warning(
             "%s comes with no weights, so its coverage is taken as uniform; if there is a weight "
             "map, pass it with --coverage, --variance or --sigma",
             roles.file.path,
         )
-    else:
-        log.info("the %s is %s", roles.weight_kind, roles.weight.label)
-    if image := roles.kernel or roles.beam:
-        log.info("the %s is %s", "kernel" if roles.kernel else "beam", image.label)
-    if roles.noise:
-        count, more = sum(hdu.plane_count for hdu in roles.noise), len(roles.noise) > 1
-        log.info("%d noise realizations from %s%s", count, roles.noise[0].label, " on" * more)
     if evidence := _sign_of_filtering(roles):
         log.warning(
             "%s is already filtered, to judge by %s; filtering it again loses depth and "
