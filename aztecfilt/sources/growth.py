@@ -30,8 +30,10 @@ _RING_MARGIN = 2.0
 _SAME_PLACE, _SAME_HEIGHT = 0.5, 1.4
 # Limits on the work. Crowds of ordinary sources settle well within them.
 _MOST_ROUNDS, _FINAL_REVISIONS = 9, 4
+# A source keeps its model once this many have been tried and dropped beside it, which ends a cycle.
+_MOST_DROPPED = 2
 # Steps of the fit, and the share of an error at which it has settled.
-_ROUGH_FIT, _FINAL_FIT = (2, 0.5), (20, 0.01)
+_ROUGH_FIT, _FINAL_FIT = (2, 0.5), (8, 0.03)
 # The noise has settled once a round changes the residual's mean square by less than this share.
 _SETTLED_NOISE = 0.02
 # Under this S/N, a source's shape is nothing to the noise.
@@ -50,7 +52,7 @@ def grow(
     fitted, since the ring of a negative one would pass for positive ones.
     """
     found, lowest = Extraction.of(scene, start or Sources.none()), _ADMISSION * threshold
-    tried = changed = Sources.none()
+    tried = changed = dropped = Sources.none()
     if adjust and start:
         # Sources that were found under cruder errors may be only noise under these.
         found = without_halos(adjust(refine(found, *_ROUGH_FIT)))
@@ -65,7 +67,7 @@ def grow(
             return with_halos(found)
         tried += new
         found = found.changed(np.zeros(len(found.sources), bool), new)
-        found, changed = _revised(found, lowest, busy, _FAINT * bool(adjust))
+        found, changed, dropped = _revised(found, lowest, busy, dropped, _FAINT * bool(adjust))
         if adjust and _total_square(found) > (1 - _SETTLED_NOISE) * before:
             break
     found = refine(found, *_ROUGH_FIT) if len(changed) else found
@@ -74,10 +76,10 @@ def grow(
 
 def finish(found: Extraction, threshold: float) -> Extraction:
     """Put every source to the test at the full threshold, and complete the fit."""
-    found, changed = without_halos(found), found.sources
+    found, changed, dropped = without_halos(found), found.sources, Sources.none()
     for _ in range(_FINAL_REVISIONS):
         if len(changed):
-            found, changed = _revised(found, threshold, changed)
+            found, changed, dropped = _revised(found, threshold, changed, dropped)
     found = refine(found, *_FINAL_FIT)
     if found.scene.halos is None:
         return found
@@ -86,20 +88,26 @@ def finish(found: Extraction, threshold: float) -> Extraction:
 
 
 def _revised(
-    found: Extraction, threshold: float, changed: Sources, shaped: float = 0
-) -> tuple[Extraction, Sources]:
+    found: Extraction, threshold: float, changed: Sources, dropped: Sources, shaped: float = 0
+) -> tuple[Extraction, Sources, Sources]:
     """Fit, choose the models anew around the `changed` sources, and drop what then fails.
 
-    Only sources above the S/N `shaped` get a choice of model. Also returns what changes in turn.
+    Only sources above the S/N `shaped` get a choice of model. Also returns what changes in turn,
+    and all the choices that have been `dropped` so far.
     """
-    found = refine(found, *_ROUGH_FIT)
-    found, new = reselect(found, threshold, _near(found, changed) & (found.snr > shaped))
+    found, beam = refine(found, *_ROUGH_FIT), found.scene.beam
+    failures = np.bincount(
+        within(dropped, found.sources, beam, _COUPLED)[1], minlength=len(found.sources)
+    )
+    open_to_choice = _near(found, changed) & (found.snr > shaped) & (failures < _MOST_DROPPED)
+    found, new = reselect(found, threshold, open_to_choice)
     if len(new):
         found = refine(found, *_ROUGH_FIT, _near(found, new))
     failed = _failing(found, threshold, _near(found, changed + new))
-    dropped = found.sources[failed]
+    first_new, gone = len(failed) - len(new), found.sources[failed]
+    dropped += found.sources[first_new:][failed[first_new:]]
     found = found.changed(failed, Sources.none())
-    return found, new + found.sources[_near(found, dropped)]
+    return found, new + found.sources[_near(found, gone)], dropped
 
 
 def _total_square(found: Extraction) -> float:
@@ -123,15 +131,7 @@ def _failing(found: Extraction, threshold: float, which: Mask) -> Mask:
     gain /= amplitude_variance(blend_precision(scene, sources, which))
     exposed, seen = exposure(sources, snr, sources, snr, scene.beam), np.zeros(len(sources))
     if (doubtful := (gain < threshold**2 * (1 + exposed.most)) & (exposed.most > 1)).any():
-        # A beam's lobes are fitted as sources too, so those in doubt go back into the map.
-        lobes = scene.filter.response(scene.impulses(sources[doubtful]))
-        seen[doubtful] = seen_on_circles(
-            (found.residual + lobes) * scene.gain,
-            sources[doubtful],
-            snr[doubtful],
-            exposed.hosts[doubtful],
-            scene.response,
-        )
+        seen[doubtful] = _seen_round_hosts(found, doubtful, exposed.hosts[doubtful])
     allowance = np.maximum(exposed.allowance(seen), 1 + halo_variance(found))
     price, rank = threshold**2 * allowance, np.argsort(np.argsort(snr))
     failed = gain < price
@@ -141,6 +141,15 @@ def _failing(found: Extraction, threshold: float, which: Mask) -> Mask:
     this, other, _ = source_pairs(sources, scene.beam, _COUPLED)
     spared = failed[other] & (rank[other] < rank[this]) & (seen[this] <= 1 + exposed.least[this])
     return failed & ~marked(len(sources), this[spared])
+
+
+def _seen_round_hosts(found: Extraction, doubtful: Mask, hosts: Sources) -> Floats:
+    """A beam's lobes are fitted as sources too, so those in doubt that share a host go back."""
+    scene, guests, snr = found.scene, found.sources[doubtful], found.residual_snr
+    _, host, count = np.unique(hosts.x + 1j * hosts.y, return_inverse=True, return_counts=True)
+    if (lobes := count[host] > 1).any():
+        snr = snr + scene.filter.response(scene.impulses(guests[lobes])) * scene.gain
+    return seen_on_circles(snr, guests, found.snr[doubtful] * lobes, hosts, scene.response)
 
 
 def _residual_peaks(found: Extraction, above: float, below: float) -> tuple[Sources, Floats]:
