@@ -6,6 +6,7 @@ as measured 2-D ones, cost nothing to make, and round alike on every run.
 """
 
 import collections
+import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
@@ -16,11 +17,13 @@ import pyfftw
 from numpy.typing import DTypeLike, NDArray
 
 from aztecfilt.model.images import Floats, Integers, Mask, Shape, Transform
+from aztecfilt.runtime.helpers import shared
 
 # Fast sizes are a power of two times one of these, whose measured cost along an axis is given.
 _ODD_FACTORS = {1: 1.0, 5: 1.0, 25: 1.04, 3: 1.08, 15: 1.15, 7: 1.17, 9: 1.17}
 _BLOCK_BYTES = 1 << 18  # Three of these sit in a core's own cache.
-_CACHED_BYTES = 16 << 20
+_CACHED_BYTES = 6 << 20
+_WORTH_SHARING = 9  # blocks; fewer are done before another thread has woken
 _per_thread = threading.local()
 
 
@@ -134,66 +137,91 @@ class Chain:
     """Successive convolutions on one grid, worked in blocks that stay in a core's cache.
 
     Between steps the image exists only as the transforms of its rows, stored column by column.
+    The blocks of a large grid are shared with any idle threads.
     """
+
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        self._shape, self._dtype = shape, dtype
+        self._store = _spaced((shape[1] // 2 + 1, shape[0]), np.result_type(dtype, 1j))
+        self.nbytes = self._store.nbytes
+
+    def run(self, image: Floats | Mask, times: Floats | None, steps: Sequence[Step]) -> None:
+        """Pass `image × times`, padded with zeros, through the steps. The last keeps the result."""
+        (height, width), store, own = image.shape, self._store, self._buffers()
+
+        def start(rows: slice) -> None:
+            buffers = self._buffers()
+            block = buffers.rows[: rows.stop - rows.start, :width]
+            if times is None:
+                block[...] = image[rows]
+            else:
+                np.multiply(image[rows], times[rows], out=block, casting="same_kind")
+            buffers.put(store[: len(steps[0].transfer), rows], width)
+
+        def convolve(step: Step, columns: slice) -> None:
+            self._buffers().convolve(store[columns, :height], step.transfer[columns])
+
+        def go_on(step: Step, following: Step | None, rows: slice) -> None:
+            buffers = self._buffers()
+            step.then(buffers.take(store[: len(step.transfer), rows])[:, :width], rows)
+            if following:
+                buffers.put(store[: len(following.transfer), rows], width)
+
+        self._each(start, height, len(own.rows))
+        for step, following in zip(steps, [*steps[1:], None], strict=True):
+            self._each(functools.partial(convolve, step), len(step.transfer), len(own.lines))
+            self._each(functools.partial(go_on, step, following), height, len(own.rows))
+
+    def _buffers(self) -> "_Buffers":
+        return _cached(_Buffers, self._shape, self._dtype)
+
+    def _each(self, function: Callable[[slice], None], length: int, step: int) -> None:
+        blocks = [slice(start, min(start + step, length)) for start in range(0, length, step)]
+        if len(blocks) >= _WORTH_SHARING:
+            shared(function, blocks)
+        else:
+            for block in blocks:
+                function(block)
+
+
+class _Buffers:
+    """One thread's room and plans for a block of rows, and for a block of columns."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
         height, width = shape
         complex_type, columns = np.result_type(dtype, 1j), width // 2 + 1
         rows = min(height, max(8, _BLOCK_BYTES // (complex_type.itemsize * columns)))
         lines = min(columns, max(8, _BLOCK_BYTES // (complex_type.itemsize * height)))
-        self._store = _spaced((columns, height), complex_type)
-        self._rows, self._row_spectra = (
+        self.rows, self._row_spectra = (
             _spaced((rows, width), dtype),
             _spaced((rows, columns), complex_type),
         )
-        self._lines, self._line_spectra = (_spaced((lines, height), complex_type) for _ in range(2))
-        self._row_plans = _plan_pair(self._rows, self._row_spectra)
-        self._line_plans = _plan_pair(self._lines, self._line_spectra)
-        self.nbytes = self._store.nbytes
+        self.lines, self._line_spectra = (_spaced((lines, height), complex_type) for _ in range(2))
+        self._row_plans = _plan_pair(self.rows, self._row_spectra)
+        self._line_plans = _plan_pair(self.lines, self._line_spectra)
+        self.nbytes = 2 * (self.rows.nbytes + self.lines.nbytes)
 
-    def run(self, image: Floats | Mask, times: Floats | None, steps: Sequence[Step]) -> None:
-        """Pass `image × times`, padded with zeros, through the steps. The last keeps the result."""
-        height, width = image.shape
-        blocks = [
-            slice(y, min(y + len(self._rows), height)) for y in range(0, height, len(self._rows))
-        ]
-        for rows in blocks:
-            block = self._rows[: rows.stop - rows.start, :width]
-            if times is None:
-                block[...] = image[rows]
-            else:
-                np.multiply(image[rows], times[rows], out=block, casting="same_kind")
-            self._put(rows, width, len(steps[0].transfer))
-        for step, following in zip(steps, [*steps[1:], None], strict=True):
-            self._convolve_columns(step.transfer, height)
-            for rows in blocks:
-                step.then(self._take(rows, len(step.transfer))[:, :width], rows)
-                if following:
-                    self._put(rows, width, len(following.transfer))
-
-    def _put(self, rows: slice, width: int, columns: int) -> None:
-        count = rows.stop - rows.start
-        self._rows[:, width:] = self._rows[count:] = 0
+    def put(self, stored: Transform, width: int) -> None:
+        columns, count = stored.shape
+        self.rows[:, width:] = self.rows[count:] = 0
         self._row_plans[0].execute()
-        self._store[:columns, rows] = self._row_spectra[:count, :columns].T
+        stored[...] = self._row_spectra[:count, :columns].T
 
-    def _take(self, rows: slice, columns: int) -> Floats:
-        count = rows.stop - rows.start
-        self._row_spectra[:count, :columns] = self._store[:columns, rows].T
+    def take(self, stored: Transform) -> Floats:
+        columns, count = stored.shape
+        self._row_spectra[:count, :columns] = stored.T
         self._row_spectra[:, columns:] = self._row_spectra[count:] = 0
         self._row_plans[1].execute()
-        return self._rows[:count]
+        return self.rows[:count]
 
-    def _convolve_columns(self, transfer: Transform, height: int) -> None:
-        for start in range(0, len(transfer), len(self._lines)):
-            factor = transfer[start : start + len(self._lines)]
-            stored, count = self._store[start : start + len(factor), :height], len(factor)
-            self._lines[:count, :height] = stored
-            self._lines[:, height:] = self._lines[count:] = 0
-            self._line_plans[0].execute()
-            self._line_spectra[:count] *= factor
-            self._line_plans[1].execute()
-            stored[...] = self._lines[:count, :height]
+    def convolve(self, stored: Transform, factor: Transform) -> None:
+        count, height = stored.shape
+        self.lines[:count, :height] = stored
+        self.lines[:, height:] = self.lines[count:] = 0
+        self._line_plans[0].execute()
+        self._line_spectra[:count] *= factor
+        self._line_plans[1].execute()
+        stored[...] = self.lines[:count, :height]
 
 
 def _spaced(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
@@ -218,8 +246,9 @@ def _plan(values: Floats, spectra: Transform, axis: int, forward: bool) -> pyfft
 
 
 def _cached(kind: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
-    cache = vars(_per_thread).setdefault("plans", collections.OrderedDict())
-    key = (kind, shape, np.dtype(dtype))
+    # Each kind has its own cache, so that a large grid's store cannot push out its buffers.
+    cache = vars(_per_thread).setdefault(kind.__name__, collections.OrderedDict())
+    key = (shape, np.dtype(dtype))
     if key not in cache:
         while sum(old.nbytes for old in cache.values()) > _CACHED_BYTES:
             cache.popitem(last=False)

@@ -52,7 +52,7 @@ def denominator_map(
         return max(each.error for each in found), sum(each.terms for each in found)
 
     errors, terms = zip(
-        *map(fill, workspace.tiles(shape, margin, kernels.memory_load)), strict=True
+        *workspace.over_tiles(fill, shape, margin, kernels.memory_load), strict=True
     )
     log.debug("D has a largest error of %.1e, with %d terms", max(errors), max(terms))
     if max(errors) > tolerance:
@@ -70,7 +70,8 @@ def signal_maps(model: FilterModel, relative: Plane, workspace: Workspace) -> tu
     observation, kernels = model.observation, kernels_of(model)
     shape, dtype, margin = observation.data.shape, observation.data.dtype, filter_margin(kernels)
     signal, coverage = workspace.plane(shape, dtype), workspace.plane(shape, dtype)
-    for core in workspace.tiles(shape, margin, kernels.memory_load):
+
+    def fill(core: Box) -> None:
         box = core.grown(margin).clipped(shape)
         inner, values = core.within(box), relative[core.slices]
         data = scaled(observation.data, box, 1 / observation.scale, kernels.dtype)
@@ -81,6 +82,8 @@ def signal_maps(model: FilterModel, relative: Plane, workspace: Workspace) -> tu
         if model.method == "matched" or model.psd.sky_power is not None:
             depth /= linear.variance_ratio()[inner]
         coverage[core.slices] = depth
+
+    workspace.over_tiles(fill, shape, margin, kernels.memory_load)
     return signal, coverage
 
 

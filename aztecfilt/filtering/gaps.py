@@ -40,7 +40,8 @@ def gap_leaks(
     model: FilterModel, linear: BlendedFilter, box: Box, workspace: Workspace
 ) -> Iterator[Floats]:
     """Maps of N_gap whose products add up to its covariance. `linear` is the filter on `box`."""
-    if linear.kernels.reach == 0:
+    inland = box.grown(1).clipped(model.observation.data.shape) == box.grown(1)
+    if linear.kernels.reach == 0 or (inland and linear.root.all()):
         return iter(())
     seen = (linear.root > 0).astype(linear.kernels.dtype)
 

@@ -11,7 +11,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aztecfilt.model.images import Box, Plane, Realizations
+from aztecfilt.model.images import Box, Integers, Plane, Realizations
 from aztecfilt.model.records import (
     BrightSources,
     Calibrated,
@@ -23,7 +23,7 @@ from aztecfilt.model.records import (
 )
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
 from aztecfilt.noise.calibration import Calibration
-from aztecfilt.noise.peak_counts import count_peaks, no_peaks
+from aztecfilt.noise.peak_counts import count_peaks
 from aztecfilt.noise.sky_term import SkySurvey, fit_sky
 from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
 from aztecfilt.noise.widths import WidthModel
@@ -150,10 +150,9 @@ class _Residual:
         """The square of the S/N away from sources, and the peaks of its negative."""
         job, model = self._calibration, widths or WidthModel(1.0)
         square = job.workspace.plane(job.shape, np.float32)
-        coverage, pits, peaks = job.coverage(model), no_peaks(), no_peaks()
-        # The masks around the sources need half as much memory again as the search does.
-        load = 1.5 * job.kernels.memory_load
-        for core in job.workspace.tiles(job.shape, scene_margin(job.kernels), load):
+        coverage = job.coverage(model)
+
+        def measure_tile(core: Box) -> list[Integers]:
             box = scene_box(core, job.shape, job.kernels)
             inner, fraction = core.within(box), read(job.observation.fraction, box)
             scene = scene_of(job.filtered, coverage, box, TRUSTED_COVERAGE)
@@ -174,7 +173,15 @@ class _Residual:
             square[core.slices] = np.where(usable, snr**2 * variance, np.nan)
             quiet = found.residual_snr * ~disturbed
             fitted = np.array([found.sources.x, found.sources.y, found.scene.snr(found.sources)])
-            for counts, sign in ((pits, -1), (peaks, 1)):
-                doubtful = (found.sources.sign == sign) & (fitted[2] < _HIGHEST_NOISE_PEAK)
-                counts += count_peaks(sign * quiet, fraction, inner, fitted[:, doubtful])
+            doubtful = found.sources.sign * (fitted[2] < _HIGHEST_NOISE_PEAK)
+            return [
+                count_peaks(sign * quiet, fraction, inner, fitted[:, doubtful == sign])
+                for sign in (-1, 1)
+            ]
+
+        # The masks around the sources need half as much memory again as the search does.
+        load, margin = 1.5 * job.kernels.memory_load, scene_margin(job.kernels)
+        pits, peaks = np.sum(
+            job.workspace.over_tiles(measure_tile, job.shape, margin, load), axis=0
+        )
         return square, NoisePeaks(pits, 1, peaks)

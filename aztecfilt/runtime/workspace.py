@@ -3,6 +3,7 @@
 import collections
 import functools
 import math
+import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from pathlib import Path
@@ -13,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, WritablePlane
-from aztecfilt.runtime import machine
+from aztecfilt.runtime import helpers, machine
 from aztecfilt.runtime.planes import split
 from aztecfilt.runtime.scratch import ScratchPlane
 
@@ -28,6 +29,11 @@ _WINDOW_BYTES, _WINDOW_BYTES_A_THREAD = 100, 25  # for each cell of a padded til
 _TIGHT_BYTES, _ROOMY_BYTES = 7 * 10**8, 4 * 10**9
 # Larger transforms fall out of the caches, and lose more than the tiles' margins cost.
 _FASTEST_SIDE = 1700
+_THREAD_NAME = "aztecfilt-worker"
+
+
+def _on_the_pool() -> bool:
+    return threading.current_thread().name.startswith(_THREAD_NAME)
 
 
 class Workspace:
@@ -48,18 +54,20 @@ class Workspace:
         self.scratch: Path | None = None
         self._progress = progress
         # The pool outlives each stage so that its threads keep their FFT plans.
-        self._pool = ThreadPoolExecutor(self.threads) if self.threads > 1 else None
+        self._pool = ThreadPoolExecutor(self.threads, _THREAD_NAME) if self.threads > 1 else None
 
     def __enter__(self) -> Self:
+        self._lent_before = helpers.lend((self._pool, self.threads - 1) if self._pool else None)
         return self
 
     def __exit__(self, *exception: object) -> None:
+        helpers.lend(self._lent_before)
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """`map` on the threads, in order, holding only a few items at a time."""
-        if self._pool is None:
+        if self._pool is None or _on_the_pool():
             yield from map(function, items)
             return
         pending: collections.deque[Future[R]] = collections.deque()
@@ -70,14 +78,52 @@ class Workspace:
         while pending:
             yield pending.popleft().result()
 
+    def over_tiles(
+        self,
+        function: Callable[[Box], R],
+        shape: tuple[int, ...],
+        margin: int,
+        load: float = 1,
+        label: str = "",
+    ) -> list[R]:
+        """The function of each of the `tiles`, with as many at once as the memory holds."""
+        tiles = self.tiles(shape, margin, load)
+        cells = max(math.prod(box.grown(2 * margin).shape) for box in tiles)
+        # A tile that has one thread to itself needs no room for the others.
+        each = cells * load * (_WINDOW_BYTES + _WINDOW_BYTES_A_THREAD)
+        at_once = min(self.threads, len(tiles), int(self._free_memory(shape) // each))
+        results: Iterable[R] = map(function, tiles)
+        if self._pool and 2 * at_once > max(self.threads, 2):
+            results = self._in_turn(self._pool, function, tiles, at_once)
+        return list(self.track(results, label, len(tiles)) if label else results)
+
+    @staticmethod
+    def _in_turn(
+        pool: ThreadPoolExecutor, function: Callable[[T], R], items: list[T], at_once: int
+    ) -> Iterator[R]:
+        room = threading.Semaphore(at_once)
+
+        def work(item: T) -> R:
+            with room:
+                return function(item)
+
+        return pool.map(work, items)
+
+    @property
+    def has_room(self) -> bool:
+        """Whether a second piece of work can go on beside the first."""
+        return self.threads > 1 and self.memory >= _ROOMY_BYTES
+
     def meanwhile(self, function: Callable[[], R]) -> Callable[[], R]:
         """Start work that needs no other thread, if there is room. The result waits for it."""
-        if self._pool and self.memory >= _ROOMY_BYTES:
+        if self._pool and self.has_room:
             return self._pool.submit(function).result
         return functools.cache(function)
 
     def track(self, items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
-        return self._progress(items, label, total) if self._progress else items
+        return (
+            self._progress(items, label, total) if self._progress and not _on_the_pool() else items
+        )
 
     def _planes_fit(self, shape: tuple[int, ...]) -> bool:
         return math.prod(shape) * _BYTES_OF_PLANES <= (self.memory - self._overhead) / 3
@@ -92,17 +138,17 @@ class Workspace:
             return np.zeros(shape, dtype)
         return ScratchPlane(shape, dtype, self.scratch)
 
+    def _free_memory(self, shape: tuple[int, ...]) -> int:
+        planes = self._planes_fit(shape) * math.prod(shape) * _BYTES_OF_PLANES
+        return self.memory - self._overhead - planes
+
     def largest_window(self, shape: tuple[int, ...], needed: int, load: float = 1) -> int:
         """The most pixels that may be worked on at once, which must be `needed` or more.
 
         `load` is the work's memory over that of one filter in single precision.
         """
         cost = math.ceil((_WINDOW_BYTES + self.threads * _WINDOW_BYTES_A_THREAD) * load)
-        free = (
-            self.memory
-            - self._overhead
-            - self._planes_fit(shape) * math.prod(shape) * _BYTES_OF_PLANES
-        )
+        free = self._free_memory(shape)
         if free < needed * cost:
             enough = math.ceil((self._overhead + 1.5 * needed * cost) / 1e7) * 10
             fewer = ", or use fewer --threads" if self.threads > 2 else ""

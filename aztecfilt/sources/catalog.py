@@ -45,7 +45,8 @@ def find_sources(calibrated: Calibrated, settings: Settings, workspace: Workspac
             TRUSTED_COVERAGE,
         )
     residual = workspace.plane(shape, np.float32)
-    tiles = workspace.tiles(shape, scene_margin(kernels), kernels.memory_load)
+    margin = scene_margin(kernels)
+    tiles = workspace.tiles(shape, margin, kernels.memory_load)
 
     def search_tile(core: Box) -> tuple[Rows, Rows, Rows, Rows, Floats]:
         search = Search(calibrated, scene_box(core, shape, kernels), settings, workspace)
@@ -66,7 +67,8 @@ def find_sources(calibrated: Calibrated, settings: Settings, workspace: Workspac
         )
 
     parts, fitted, shapes, peaks, samples = zip(
-        *map(search_tile, workspace.track(tiles, "sources", len(tiles))), strict=True
+        *workspace.over_tiles(search_tile, shape, margin, kernels.memory_load, "sources"),
+        strict=True,
     )
     check_residual(np.concatenate(samples), _THINNING**2, calibrated)
     measured_beam = check_beam(np.concatenate(shapes), calibrated.model)

@@ -7,6 +7,7 @@ import numpy as np
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.model.geometry import as_matrices
 from aztecfilt.model.images import Floats, Integers, Mask
+from aztecfilt.runtime.helpers import shared
 from aztecfilt.sources.allowance import (
     BEAM_ERROR,
     EXTENT_PRICE,
@@ -32,7 +33,7 @@ _WIDEST_PAIR = 1.6
 _HYSTERESIS = 1.0
 _ROUNDING = 1e-5  # of χ², in single precision
 _STARTING_WIDTHS = (0.0, 1.0, 2.0, 4.0)  # of a Gaussian, in beams; it is fitted from the best
-_CHUNK = 128  # patches at a time
+_CHUNK_AREA = 4000  # the patches at a time, times their squared radius: about a core's cache
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,12 +73,12 @@ def reselect(found: Extraction, threshold: float, which: Mask) -> tuple[Extracti
     )
     widths = sources.widths(scene.beam)
     small = np.maximum(widths[first], widths[second]) < SMALL_SOURCE
-    proposals = [
-        _Sites(found, first[part], second[part], threshold, scene.patch_modes(radius)).best()
-        for radius, sites in ((SMALL_PATCH_RADIUS, small), (PATCH_RADIUS, ~small))
-        for part in np.split(np.flatnonzero(sites), range(_CHUNK, sites.sum(), _CHUNK))
-        if len(part)
+    chunks = [
+        (first[part], second[part], threshold, scene.patch_modes(radius))
+        for radius, sites in ((PATCH_RADIUS, ~small), (SMALL_PATCH_RADIUS, small))
+        for part in _in_chunks(np.flatnonzero(sites), _CHUNK_AREA // radius**2)
     ]
+    proposals = shared(lambda chunk: _Sites(found, *chunk).best(), chunks)
     # A change to a pair goes before a change to one of its members.
     paired = np.zeros(len(sources), bool)
     for each in proposals:
@@ -95,6 +96,10 @@ def reselect(found: Extraction, threshold: float, which: Mask) -> tuple[Extracti
         if sum(map(len, confirmed)) == sum(map(len, proposals))
         else _applied(found, confirmed)
     )
+
+
+def _in_chunks(sites: Integers, most: int) -> list[Integers]:
+    return np.array_split(sites, -(-len(sites) // most)) if len(sites) else []
 
 
 def _applied(found: Extraction, proposals: list[_Proposal]) -> tuple[Extraction, Sources]:
