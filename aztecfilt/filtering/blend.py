@@ -58,8 +58,8 @@ class BlendedFilter:
     def model(self, impulses: Floats) -> Floats:
         return self.parts[0].model(impulses)
 
-    def response(self, impulses: Floats) -> Floats:
-        return self.blend(part.response(impulses) for part in self.parts)
+    def response(self, impulses: Floats, negligible: float = 0) -> Floats:
+        return self.blend(part.response(impulses, negligible) for part in self.parts)
 
     @cached_property
     def rough_denominator(self) -> Floats:

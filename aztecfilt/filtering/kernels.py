@@ -15,6 +15,7 @@ from aztecfilt.model.records import Psd, Psf
 _TRUNCATION_ERROR = 0.002
 # Beyond this contrast in 1/V², single-precision rounding in the loud modes shows in the quiet ones.
 _SINGLE_PRECISION_CONTRAST = 1e3
+_FEWEST_LAGS = 7  # so that small windows share their transforms
 
 
 def power_at(k: Floats, table_k: Floats, table_power: Floats) -> Floats:
@@ -63,6 +64,22 @@ class Kernels:
     @property
     def uniform_denominator(self) -> float:
         return float(centred(self.response, 0)[0, 0])
+
+    @cached_property
+    def _tail(self) -> Floats:
+        """The most that Z beyond each lag can add to the response, over D, whatever the holes."""
+        dx, dy = offsets(self.reach)
+        highest = np.zeros(self.reach + 1)
+        np.maximum.at(
+            highest, np.maximum(abs(dx), abs(dy)).ravel(), np.abs(self.inverse_correlation).ravel()
+        )
+        gain = np.abs(self.template).sum() ** 2 / self.uniform_denominator
+        return gain * np.maximum.accumulate(highest[::-1])[::-1]
+
+    def lags_above(self, level: float) -> int:
+        """How much of Z a response needs to be good to this share, in steps of a factor of two."""
+        needed = int(np.count_nonzero(self._tail > level))
+        return min(self.reach, 1 << max(needed, _FEWEST_LAGS).bit_length())
 
     def passed_power(self, transform: fft.RealFFT) -> Floats:
         """|f̃|²/V² on a grid: the spectrum of N for uniform weights."""

@@ -8,9 +8,10 @@ import numpy as np
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.fft import Step, into
 from aztecfilt.filtering.kernels import Kernels
+from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Mask, Transform
 
-_WINDOW_OVERHEAD = 25_000  # the fixed cost of a window, in cells of a transform
+_WINDOW_OVERHEAD = 15_000  # the fixed cost of a window, in cells of a transform
 
 
 class Filter:
@@ -61,24 +62,31 @@ class Filter:
         """The unfiltered map of these sources."""
         return self._run(impulses, None, [], self._template)
 
-    def response(self, impulses: Floats) -> Floats:
+    def response(self, impulses: Floats, negligible: float = 0) -> Floats:
         """N of these sources: the filter's full response, local coverage included.
 
-        It has a finite reach, so a few sources are worked on small windows of their own.
+        It has a finite reach, so a few sources are worked on small windows of their own. A window
+        ends sooner where the response stays under that of a source of the `negligible` amplitude.
         """
-        reach = 2 * self.kernels.half + self.kernels.reach
-        boxes = [box.grown(reach) for box in _islands(impulses, 2 * reach)]
-        sides = [fft.coarse_size(max(box.shape)) for box in boxes]
-        if sum(side**2 + _WINDOW_OVERHEAD for side in sides) > math.prod(self._grid):
-            steps = [Step(each, self._times_root) for each in (self._template, self._inverse_power)]
-            return self._run(impulses, None, steps, self._matched)
+        windows, cost = [], 0
+        for box in _islands(impulses, 4 * self.kernels.half):
+            strength = float(np.abs(impulses[box.slices]).sum())
+            lags = self.kernels.lags_above(negligible / strength)
+            reach = 2 * self.kernels.half + lags
+            side = fft.coarse_size(max(box.shape) + 2 * reach)
+            windows.append((box, reach, side, lags))
+            if (cost := cost + side**2 + _WINDOW_OVERHEAD) > math.prod(self._grid):
+                steps = [
+                    Step(each, self._times_root) for each in (self._template, self._inverse_power)
+                ]
+                return self._run(impulses, None, steps, self._matched)
         result = np.zeros(self.shape, self.kernels.dtype)
-        for box, side in zip(boxes, sides, strict=True):
-            own = np.pad(impulses[box.grown(-reach).slices], reach)
-            inside = box.clipped(self.shape)
-            window = inside.within(box)
+        for box, reach, side, lags in windows:
+            inside = box.grown(reach).clipped(self.shape)
+            own = np.zeros(inside.shape, impulses.dtype)
+            own[box.within(inside)] = impulses[box.slices]
             result[inside.slices] += _on_window(
-                own[window], self.root[inside.slices], side, self.kernels
+                own, self.root[inside.slices], side, lags, self.kernels
             )
         return result
 
@@ -120,17 +128,21 @@ def _islands(image: Floats, gap: int) -> list[Box]:
     ]
 
 
-@functools.lru_cache(maxsize=12)
-def _window_transfers(kernels: Kernels, side: int) -> tuple[Transform, Transform, Transform]:
+@functools.lru_cache(maxsize=24)
+def _window_transfers(
+    kernels: Kernels, side: int, lags: int
+) -> tuple[Transform, Transform, Transform]:
     template = fft.transfer_of(kernels.template, (side, side), kernels.dtype, trim=True)
-    inverse_power = fft.transfer_of(kernels.inverse_correlation, (side, side), kernels.dtype)
+    inverse_power = fft.transfer_of(
+        centred(kernels.inverse_correlation, lags), (side, side), kernels.dtype
+    )
     return template, inverse_power, template.conj()
 
 
-def _on_window(impulses: Floats, root: Floats, side: int, kernels: Kernels) -> Floats:
+def _on_window(impulses: Floats, root: Floats, side: int, lags: int, kernels: Kernels) -> Floats:
     """`Filter.response` for a window that holds all of the result, and so needs no padding."""
     result = np.empty_like(root)
-    *inner, last = _window_transfers(kernels, side)
+    *inner, last = _window_transfers(kernels, side, lags)
     steps = [
         Step(each, lambda block, rows: np.multiply(block, root[rows], out=block)) for each in inner
     ]

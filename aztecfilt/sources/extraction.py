@@ -24,7 +24,7 @@ class Extraction:
         """The added sources come last."""
         if not (removed.any() or len(added)):
             return self
-        change = self.scene.filter.response(self.scene.impulses(-self.sources[removed] + added))
+        change = self.scene.change(self.scene.impulses(-self.sources[removed] + added))
         return Extraction(self.scene, self.sources[~removed] + added, self.residual - change)
 
     @cached_property

@@ -59,7 +59,7 @@ def refine(found: Extraction, steps: int, settled: float, which: Mask | None = N
         for _ in range(_RETRIES):
             moved, free = _moved(scene, before, move * stride[moving, None])
             change = scene.impulses(moved) - impulses
-            left = residual - scene.filter.response(change)
+            left = residual - scene.change(change)
             gain = np.vdot(change, residual + left) / np.mean(noise**2)
             if gain > -1 - rounding:
                 break

@@ -29,7 +29,7 @@ _RING_MARGIN = 2.0
 # A peak within so many FWHM, and this factor in height, of one that has been tried is the same one.
 _SAME_PLACE, _SAME_HEIGHT = 0.5, 1.4
 # Limits on the work. Crowds of ordinary sources settle well within them.
-_MOST_ROUNDS, _FINAL_REVISIONS = 9, 4
+_MOST_ROUNDS, _FINAL_REVISIONS = 8, 3
 # A source keeps its model once this many have been tried and dropped beside it, which ends a cycle.
 _MOST_DROPPED = 2
 # Steps of the fit, and the share of an error at which it has settled.
@@ -148,7 +148,7 @@ def _seen_round_hosts(found: Extraction, doubtful: Mask, hosts: Sources) -> Floa
     scene, guests, snr = found.scene, found.sources[doubtful], found.residual_snr
     _, host, count = np.unique(hosts.x + 1j * hosts.y, return_inverse=True, return_counts=True)
     if (lobes := count[host] > 1).any():
-        snr = snr + scene.filter.response(scene.impulses(guests[lobes])) * scene.gain
+        snr = snr + scene.change(scene.impulses(guests[lobes])) * scene.gain
     return seen_on_circles(snr, guests, found.snr[doubtful] * lobes, hosts, scene.response)
 
 

@@ -32,6 +32,7 @@ MOSTLY_OBSERVED = 0.5
 _NEIGHBOURHOOD = 8
 # In FWHM. A source centred this far into a gap still has half of its peak on observed pixels.
 _BRIDGED = 0.5
+_NEGLIGIBLE_SNR = 0.003  # A few dozen such errors in the residual move no result.
 # Six points that have the second moments of a unit Gaussian.
 _HEXAGON = np.sqrt(2) * np.array([f(np.arange(6) * np.pi / 3) for f in (np.cos, np.sin)])
 
@@ -148,6 +149,14 @@ class Scene:
 
     def impulses(self, sources: Sources) -> Floats:
         return sources.impulses(self.filter.shape, self.filter.kernels.dtype)
+
+    def change(self, impulses: Floats) -> Floats:
+        """N of a change to the model, without the far wings that could not show."""
+        return self.filter.response(impulses, _NEGLIGIBLE_SNR * self._least_error)
+
+    @cached_property
+    def _least_error(self) -> float:
+        return 1 / float((self.gain * self.denominator).max() or np.inf)
 
     def residual(self, sources: Sources) -> Floats:
         """N of the data less these sources."""
