@@ -23,6 +23,7 @@ _MOCK_OPTIONS = {
     "knee": (parsing.positive, "K", "Of red noise, in cycles per FWHM."),
     "slope": (parsing.between(0, 6), "N", "Of red noise."),
     "coverage": (click.Choice(["smooth", "uniform", "rough"]), "", "'rough' has steps and holes."),
+    "scatter": (parsing.between(0, 2), "RMS", "Of the coverage from pixel to pixel, such as 0.05."),
     "rms": (parsing.positive, "MJY", "Noise of the deepest pixels."),
     "sources": (click.IntRange(0, 10**7), "", "Number of sources."),
     "min_flux": (parsing.positive, "MJY", "Faintest source."),

@@ -53,6 +53,14 @@ class MockField:
     @cached_property
     def coverage(self) -> Floats:
         """Relative weight, about 1 where the field is deepest."""
+        if not (scatter := self.settings.scatter):
+            return self._pattern()
+        shape = (self.settings.size,) * 2
+        return self._pattern() * np.exp(
+            scatter * self._random(4).standard_normal(shape, np.float32)
+        )
+
+    def _pattern(self) -> Floats:
         size, pattern = self.settings.size, self.settings.coverage
         axis = np.linspace(-1, 1, size, dtype=np.float32)
         x, y = axis[None, :], axis[:, None]

@@ -15,6 +15,7 @@ class MockSettings:
     knee: float = 0.5
     slope: float = 3.0
     coverage: str = "smooth"
+    scatter: float = 0.0
     rms: float = 1.5
     sources: int = 60
     min_flux: float = 2.0
