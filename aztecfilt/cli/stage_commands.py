@@ -11,6 +11,7 @@ import click
 from aztecfilt.cli.console import command_line, say
 from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import output_option, session, settings_options
+from aztecfilt.runtime import startup
 
 if TYPE_CHECKING:
     from aztecfilt.pipeline.job import Listing
@@ -61,7 +62,13 @@ def run(source: str, output: Path, **options: Any) -> None:
       aztecfilt run field.fits -o results
       aztecfilt run map.fits --sigma err.fits --noise 'jack_*.fits' --fwhm 18 -o results
     """
-    with job_for(options) as job:
+    with job_for(options) as job, contextlib.ExitStack() as stack:
+        if job.settings.plots is not False and job.workspace.has_room and startup.is_ours():
+            from aztecfilt.report.easel import Easel
+
+            # Without a second process, the figures are drawn in this one.
+            with contextlib.suppress(OSError):
+                job.easel = stack.enter_context(Easel())
         show_catalog(job.run(source, output).listing, output / "catalog.fits")
 
 

@@ -1,6 +1,7 @@
 """What every command that writes products shares."""
 
 import contextlib
+import functools
 import logging
 import threading
 from collections.abc import Callable, Iterator
@@ -24,6 +25,7 @@ from aztecfilt.runtime.workspace import Workspace
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
+    from aztecfilt.report.easel import Easel
     from aztecfilt.report.pages import Contents
     from aztecfilt.report.viewer import Viewer
 
@@ -31,7 +33,7 @@ log = logging.getLogger(__name__)
 
 _DRAWING_BYTES = 400_000_000
 # matplotlib shares its fonts between threads, and a Dask worker runs several fields at once.
-_drawing = threading.Lock()
+_drawing = threading.RLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +72,8 @@ class Job:
         self.history: History = {}
         self.warnings: list[str] = []
         self.figures: dict[str, bytes] = {}
+        self.easel: Easel | None = None
+        self._unfinished: list[Callable[[], None]] = []
 
     @contextlib.contextmanager
     def keeping_warnings(self) -> Iterator[None]:
@@ -128,15 +132,25 @@ class Job:
         )
 
     def draw(self, outputs: Outputs, target: Path, figure: Callable[[], "Figure"]) -> None:
-        """Write a figure, if `target` was claimed. The report finds it by its file's name."""
+        """Write a figure, if `target` was claimed. The report finds it by its file's name.
+
+        With an easel it is only started, and `finish_figures` writes it.
+        """
+        started = self.easel.start(figure) if self.easel and outputs.holds(target) else None
 
         def make() -> bytes:
             if self.workspace.memory < _DRAWING_BYTES:
                 raise MemoryError(f"figures need --max-memory {_DRAWING_BYTES // 10**6}MB or more")
-            self.figures[target.name] = style.png(figure())
+            self.figures[target.name] = (started and started.result()) or style.png(figure())
             return self.figures[target.name]
 
-        write_extra(outputs, target, make)
+        self._unfinished.append(functools.partial(write_extra, outputs, target, make))
+        if not self.easel:
+            self.finish_figures()
+
+    def finish_figures(self) -> None:
+        while self._unfinished:
+            self._unfinished.pop(0)()
 
 
 def write_extra(outputs: Outputs, target: Path, make: Callable[[], bytes]) -> None:

@@ -2,7 +2,9 @@
 
 import contextlib
 import logging
+import math
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
@@ -36,6 +38,7 @@ log = logging.getLogger(__name__)
 
 PRODUCTS = ("psd.fits", "psf.fits", "filtered.fits", "calibrated.fits", "catalog.fits")
 REPORT = "report.html"
+_MOST_PIXELS_TO_SEND = 10**6  # to an easel. A larger map takes longer to copy than to draw.
 _FIGURES = ("psd.png", "psf.png", "calibrated.png", "catalog.png", "catalog_cutouts.png")
 
 
@@ -103,6 +106,7 @@ class StageJob(Job):
                 self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky)
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
                 write_extra(outputs, report, lambda: self._report(listing, calibrated, found))
+                self.finish_figures()
         log.info("verdict: %s", verdict.errors(listing.values, len(self.warnings)))
         if plots and report.exists():
             log.info("report: %s", report)
@@ -131,6 +135,7 @@ class StageJob(Job):
         from aztecfilt.report.pages import field_report
 
         contents = self.report_contents(listing, viewer.of_one_band(calibrated, catalog))
+        self.finish_figures()
         return field_report(contents, calibrated.verdict)
 
     def _open_field(self, source: str) -> tuple[Reduction, Sky]:
@@ -140,6 +145,8 @@ class StageJob(Job):
         psd, bright = read_psd(self.reader, settings.psd, opened) if settings.psd else (None, None)
         self.history = provenance.inputs(opened) | dict(footprint(opened.sky))
         self.record("input", "products", "psf")
+        if math.prod(opened.field.signal.shape) > _MOST_PIXELS_TO_SEND:
+            self.easel = None
         return Reduction(opened.field, settings, self.workspace, psf, psd, bright), opened.sky
 
     def _write_psd(self, outputs: Outputs, target: Path, reduction: Reduction) -> None:
@@ -147,12 +154,12 @@ class StageJob(Job):
         writer, (psd, bright) = FitsWriter(outputs.descriptor(target), header), reduction.separated
         write_psd(writer, psd)
         write_bright(writer, bright)
-        self.draw(outputs, figure_of(target), lambda: filter_figures.spectrum(reduction.model))
+        self.draw(outputs, figure_of(target), partial(filter_figures.spectrum, reduction.model))
 
     def _write_psf(self, outputs: Outputs, target: Path, reduction: Reduction) -> None:
         writer = FitsWriter(outputs.descriptor(target), identity("psf") | self.history)
         write_psf(writer, reduction.psf, reduction.field.grid)
-        self.draw(outputs, figure_of(target), lambda: filter_figures.profile(reduction.model))
+        self.draw(outputs, figure_of(target), partial(filter_figures.profile, reduction.model))
 
     def _write_filtered(self, outputs: Outputs, target: Path, filtered: Filtered, sky: Sky) -> None:
         self.record("psd", "filter")
@@ -160,7 +167,7 @@ class StageJob(Job):
         descriptor = outputs.descriptor(target)
         write_filtered(descriptor, filtered, sky, self.history, self.workspace)
         self.draw(
-            outputs, figure_of(target), lambda: sky_figures.before_and_after(filtered, None, sky)
+            outputs, figure_of(target), partial(sky_figures.before_and_after, filtered, None, sky)
         )
 
     def _write_calibrated(
@@ -173,7 +180,10 @@ class StageJob(Job):
             verdict.depth(table_formats.header_values(self.history), sky.unit.flux_unit),
         )
         write_calibrated(outputs.descriptor(target), calibrated, sky, self.history)
-        self.draw(outputs, figure_of(target), lambda: noise_figures.checks(filtered, calibrated))
+        if outputs.holds(figure_of(target)):
+            noise = noise_figures.realization_counts(filtered, calibrated)
+            checks = partial(noise_figures.checks, replace(filtered, noise=None), calibrated, noise)
+            self.draw(outputs, figure_of(target), checks)
 
     def _write_catalog(
         self,
@@ -198,13 +208,13 @@ class StageJob(Job):
         self.draw(
             outputs,
             figure_of(target),
-            lambda: sky_figures.before_and_after(calibrated, catalog, sky),
+            partial(sky_figures.before_and_after, calibrated, catalog, sky),
         )
         if len(catalog.x):
             self.draw(
                 outputs,
                 figure_of(target, "_cutouts"),
-                lambda: sky_figures.cutouts(calibrated, catalog),
+                partial(sky_figures.cutouts, calibrated, catalog),
             )
         return listing
 

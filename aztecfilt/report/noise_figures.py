@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aztecfilt.model.images import Floats, Integers
+from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Calibrated, Filtered
+from aztecfilt.model.settings import DEEP_COVERAGE
 from aztecfilt.report import style
 from aztecfilt.runtime.planes import read
 
@@ -16,52 +17,52 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_REALIZATIONS = 10
+_EDGES = np.linspace(-7, 9, 81)  # of the histograms of S/N
 _CELLS = 80  # along each axis of the plot of T
 
 
-def checks(filtered: Filtered, calibrated: Calibrated) -> "Figure":
-    panels = [_histogram, _widths] + [_empirical] * (
-        calibrated.empirical is not None and calibrated.model.psd.sky_power is None
-    )
-    figure = style.fixed_figure(4.1 * len(panels), 3.7, len(panels))
-    for axes, panel in zip(figure.subplots(1, len(panels)), panels, strict=True):
-        panel(axes, filtered, calibrated)
+def realization_counts(filtered: Filtered, calibrated: Calibrated) -> Floats | None:
+    if not filtered.noise:
+        return None
+    planes = filtered.noise.planes(calibrated.model.observation.sample)
+    return _density(calibrated, itertools.islice(planes, _MOST_REALIZATIONS))
+
+
+def checks(filtered: Filtered, calibrated: Calibrated, noise: Floats | None) -> "Figure":
+    """`noise` is from `realization_counts`."""
+    empirical = calibrated.empirical is not None and calibrated.model.psd.sky_power is None
+    figure = style.fixed_figure(4.1 * (2 + empirical), 3.7, 2 + empirical)
+    panels = figure.subplots(1, 2 + empirical)
+    _histogram(panels[0], calibrated, noise)
+    _widths(panels[1], calibrated)
+    if empirical:
+        _empirical(panels[2], filtered, calibrated)
     return figure
 
 
-def _histogram(axes: "Axes", filtered: Filtered, calibrated: Calibrated) -> None:
+def _density(calibrated: Calibrated, maps: Iterable[Floats]) -> Floats:
+    """The share of the sample's deep pixels per unit S/N, in the mean of some filtered maps."""
     box = calibrated.model.observation.sample
     coverage = read(calibrated.coverage, box)
-    inside = (read(calibrated.model.observation.fraction, box) > 0.3) & (coverage > 0)
-    gain, edges = np.sqrt(coverage[inside]), np.linspace(-7, 9, 81)
-    series: list[tuple[str, str, Iterable[Floats]]] = [
-        ("Map", style.BLUE, [read(calibrated.signal, box)])
-    ]
-    if filtered.noise:
-        planes = itertools.islice(filtered.noise.planes(box), _MOST_REALIZATIONS)
-        series.insert(0, ("Realizations", style.ORANGE, planes))
-    for label, colour, maps in series:
-        counts = np.mean([_counts(image[inside] * gain, edges) for image in maps], axis=0)
-        axes.stairs(
-            counts / (max(inside.sum(), 1) * np.diff(edges)),
-            edges,
-            color=colour,
-            label=label,
-            linewidth=1.3,
-        )
-    axes.plot(edges, np.exp(-(edges**2) / 2) / np.sqrt(2 * np.pi), "k:", label="Unit Gaussian")
-    axes.set(yscale="log", ylim=(1e-5, 1), xlim=edges[[0, -1]], xlabel="S/N")
+    inside = (read(calibrated.model.observation.fraction, box) > DEEP_COVERAGE) & (coverage > 0)
+    gain, bins = np.sqrt(coverage[inside]), (len(_EDGES) - 1, (_EDGES[0], _EDGES[-1]))
+    counts = np.mean([np.histogram(image[inside] * gain, *bins)[0] for image in maps], axis=0)
+    return counts / (max(inside.sum(), 1) * np.diff(_EDGES))
+
+
+def _histogram(axes: "Axes", calibrated: Calibrated, noise: Floats | None) -> None:
+    if noise is not None:
+        axes.stairs(noise, _EDGES, color=style.ORANGE, label="Realizations", linewidth=1.3)
+    own = _density(calibrated, [read(calibrated.signal, calibrated.model.observation.sample)])
+    axes.stairs(own, _EDGES, color=style.BLUE, label="Map", linewidth=1.3)
+    axes.plot(_EDGES, np.exp(-(_EDGES**2) / 2) / np.sqrt(2 * np.pi), "k:", label="Unit Gaussian")
+    axes.set(yscale="log", ylim=(1e-5, 1), xlim=_EDGES[[0, -1]], xlabel="S/N")
     axes.set(ylabel="Share of pixels per unit S/N", title="Above 30% coverage")
     axes.legend(frameon=False, fontsize=8, loc="upper right")
     style.plain_decades(axes.yaxis)
 
 
-def _counts(values: Floats, edges: Floats) -> Integers:
-    # Given as a number and a range, even bins need no sorting.
-    return np.histogram(values, len(edges) - 1, (edges[0], edges[-1]))[0]
-
-
-def _widths(axes: "Axes", filtered: Filtered, calibrated: Calibrated) -> None:
+def _widths(axes: "Axes", calibrated: Calibrated) -> None:
     verdict = calibrated.verdict
     middles, spans = (verdict.edges[1:] + verdict.edges[:-1]) / 2, np.diff(verdict.edges) / 2
     axes.axhline(1, color="k", linestyle=":")

@@ -49,15 +49,17 @@ def source_stamps(calibrated: Calibrated, catalog: Catalog, count: int) -> Float
 
 def as_png(image: Floats) -> bytes:
     """Of values from −1 to 1, with row 0 at the bottom. NaN is grey."""
-    from matplotlib import colormaps, colors
-    from PIL import Image
+    from PIL import Image, ImageColor
 
     levels = np.where(np.isnan(image), 255, np.rint(127 + 127 * np.nan_to_num(image).clip(-1, 1)))
     picture = Image.fromarray(levels[::-1].astype(np.uint8))
-    palette = np.vstack(
-        [colormaps[style.DIVERGING](np.linspace(0, 1, 255)), colors.to_rgba(style.UNOBSERVED)]
-    )
-    picture.putpalette(np.rint(255 * palette[:, :3]).astype(np.uint8).tobytes())
+    anchors = np.array([ImageColor.getrgb(colour) for colour in style.DIVERGING_ANCHORS])
+    ramp = [
+        np.interp(np.linspace(0, len(anchors) - 1, 255), range(len(anchors)), each)
+        for each in anchors.T
+    ]
+    palette = np.vstack([np.transpose(ramp), ImageColor.getrgb(style.UNOBSERVED)])
+    picture.putpalette(np.rint(palette).astype(np.uint8).tobytes())
     stream = io.BytesIO()
     picture.save(stream, "png", compress_level=3)
     return stream.getvalue()

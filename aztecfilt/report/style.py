@@ -15,6 +15,11 @@ if TYPE_CHECKING:
 BLUE, ORANGE, GREEN, RED, GREY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#666666"
 SERIES = (BLUE, ORANGE, GREEN, RED, "#CC79A7")
 SEQUENTIAL, DIVERGING = "cividis", "RdBu_r"
+# ColorBrewer's RdBu (Cynthia Brewer), which DIVERGING is too, for images that need no matplotlib.
+DIVERGING_ANCHORS = (
+    "#053061", "#2166ac", "#4393c3", "#92c5de", "#d1e5f0", "#f7f7f7",
+    "#fddbc7", "#f4a582", "#d6604d", "#b2182b", "#67001f",
+)  # fmt: skip
 UNOBSERVED = "#d9d9d9"
 # In inches: room for the labels of one plot, to its left, right, bottom and top.
 _MARGINS = (0.8, 0.15, 0.55, 0.35)

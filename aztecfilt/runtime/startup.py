@@ -4,8 +4,16 @@ import logging
 import os
 import warnings
 
+_state = {"ours": False}
+
+
+def is_ours() -> bool:
+    """Whether the process may be forked, which a notebook's or a test runner's may not."""
+    return _state["ours"]
+
 
 def take_over_process() -> None:
+    _state["ours"] = True
     # Our threads already fill the CPUs, and BLAS's own would spin beside them.
     for library in ("OPENBLAS", "MKL", "OMP"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
