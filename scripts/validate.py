@@ -20,7 +20,17 @@ from pathlib import Path
 import click
 import numpy as np
 
-from scripts.validation import catalogs, paper, peers, real, size_peers, sizes, sky, survey
+from scripts.validation import (
+    catalogs,
+    combining,
+    paper,
+    peers,
+    real,
+    size_peers,
+    sizes,
+    sky,
+    survey,
+)
 from scripts.validation.tools import Figures
 
 DOCUMENT = Path(__file__).parents[1] / "docs/validation.md"
@@ -347,6 +357,76 @@ def real_maps() -> Rows:
             )
 
 
+def coadds() -> Rows:
+    yield "Six nights", "Sources", "Flux over true", "Error over the ideal", "Width of the pulls"
+    for name, fields, options in (("Aligned", 16, {}), ("`--no-align`", 3, {"align": False})):
+        f = combining.coadd_figures(fields, **options)
+        yield (
+            name,
+            f["sources"],
+            *(f"{f[key]:.3f}" for key in ("flux_ratio", "error_ratio", "pull_width")),
+        )
+
+
+def real_coadds() -> Rows:
+    yield (
+        "Maps", "Flux over a single map's", "Above 5σ", "Most in one map",
+        "Residual: rms, robust width", "Sky's share",
+    )  # fmt: skip
+    for name, pattern, radius in (
+        ("SPIRE, Abell 1689", "spire/hspirepsw*", 9),
+        ("PACS, Abell 1689", "pacs/*_1312_*", 4),
+        ("PACS, γ Dra", "pacs_repeats/*JSMAPR*", 4),
+    ):
+        with tempfile.TemporaryDirectory() as folder:
+            singles = [
+                real.reduce(path, Path(folder, path.name)) for path in sorted(DATA.glob(pattern))
+            ]
+            f = combining.real_coadd(singles, Path(folder), radius)
+        yield (
+            name,
+            f"{f['lowest_ratio']:.3f} to {f['highest_ratio']:.3f}",
+            f["sources"],
+            f["most_in_one"],
+            f"{f['width']:.2f}, {f['core_width']:.2f}",
+            "too small a map to tell" if np.isnan(f["sky_share"]) else f"{f['sky_share']:.0%}",
+        )
+
+
+def bands() -> Rows:
+    results = [combining.multiband_figures(12, known) for known in (True, False)]
+    clean = [combining.multiband_figures(6, known, sky=0) for known in (True, False)]
+    yield "Three bands", "With `--colours`", "Without"
+    for label, keys, form in (
+        ("Width of the residual's joint S/N", ["width"], ".3f"),
+        ("Depth over the best sum of the filtered maps", ["depth"], ".3f"),
+        ("Depth of the best sum for each Fourier mode, on that scale", ["per_mode"], ".3f"),
+        ("Width of the pulls in each band", ["pulls_1", "pulls_2", "pulls_3"], ".2f"),
+        ("Width of the pulls in position", ["position_pulls"], ".2f"),
+        (
+            "Sources above 5σ: jointly, and in the best band",
+            ["complete", "best_band_complete"],
+            ".0%",
+        ),
+    ):
+        yield label, *(", ".join(format(f[key], form) for key in keys) for f in results)
+    for label, both in (("with the sky", results), ("with no sky", clean)):
+        pairs = (f"{f['false']:.0f}, {f['sum_of_false_prob']:.0f}" for f in both)
+        yield f"False entries a field, and the sum of `false_prob`, {label}", *pairs
+
+
+def real_bands() -> Rows:
+    with tempfile.TemporaryDirectory() as folder:
+        f = combining.hatlas(DATA, Path(folder))
+    yield "H-ATLAS, 250, 350 and 500 µm", "Result"
+    yield (
+        f"Joint 250 µm flux over that band's own, for {f['bright']} sources above 6σ",
+        f"{f['ratio']:.3f}",
+    )
+    yield "The largest difference", f"{f['largest_pull']:.1f}σ"
+    yield "Sources above 5σ: jointly, and at 250 µm", f"{f['sources']}, {f['alone']}"
+
+
 def _completeness_rows(name: str, f: Figures) -> Rows:
     yield "Map", "Injections by whole runs", "Mean difference", "Largest of 5 bins"
     yield name, f["slow_injections"], f"{f['mean_difference']:+.3f}", f"{f['largest_pull']:.1f}σ"
@@ -418,6 +498,8 @@ PARTS: dict[str, Callable[[], Rows]] = {
             completeness,
         ),
         *(
+            bands,
+            coadds,
             resolved,
             sizes_by_pybdsf,
             sky_noise,
@@ -430,6 +512,8 @@ PARTS: dict[str, Callable[[], Rows]] = {
             crowding,
             real_maps,
             confusion,
+            real_coadds,
+            real_bands,
         ),
     )
 }

@@ -5,7 +5,8 @@ import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
-from scripts.validation import catalogs, real, size_peers, survey
+import aztecfilt
+from scripts.validation import catalogs, combining, real, size_peers, survey
 from scripts.validation.real import positions
 from tests.support import plane, run
 
@@ -180,3 +181,35 @@ def test_every_source_of_pybdsf_is_matched(reduce, real_data):
 def test_the_beam_of_ngc_5584_is_measured_on_its_sources(reduce):
     cards = reduce("spire/NGC5584*")[0].meta
     assert np.sqrt(cards["SRCMAJ"] * cards["SRCMIN"]) == pytest.approx(18, rel=0.1)
+
+
+@pytest.mark.parametrize(("pattern", "radius"), [("spire/hspirepsw*", 9), ("pacs/*_1312_*", 4)])
+def test_the_two_maps_of_abell_1689_coadd_to_a_deeper_one(pattern, radius, reduce, tmp_path):
+    figures = combining.real_coadd(reduce(pattern), tmp_path, radius)
+    assert [figures["lowest_ratio"], figures["highest_ratio"]] == pytest.approx([1, 1], abs=0.05)
+    assert figures["sources"] > figures["most_in_one"]
+    assert figures["width"] == pytest.approx(1, abs=0.1)
+
+
+def test_three_bands_of_hatlas_keep_the_first_ones_fluxes(real_data, tmp_path):
+    figures = combining.hatlas(real_data, tmp_path)
+    assert figures["ratio"] == pytest.approx(1, abs=0.03) and figures["largest_pull"] < 1.5
+
+
+@pytest.mark.parametrize(
+    "pattern",
+    [
+        "toltec/*a1100*",
+        "scuba2/uhya*",
+        "spire/hspirepsw*247*",
+        "pacs_repeats/*1959*",
+        "other/JUPITER*",
+        "other/F0441*",
+    ],
+)
+def test_python_gives_the_commands_catalog_in_each_layout(pattern, reduce):
+    (expected,) = reduce(pattern)
+    catalog = aztecfilt.run(expected.meta["map"]).catalog
+    assert catalog.colnames == expected.colnames
+    for name in ("x", "flux", "flux_err", "flags", "flux_total"):
+        np.testing.assert_array_equal(catalog[name], expected[name])

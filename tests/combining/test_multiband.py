@@ -1,0 +1,101 @@
+"""Several bands, from the sum of their S/N to the command."""
+
+import numpy as np
+import pytest
+from astropy.coordinates import SkyCoord
+from astropy.io import fits
+from astropy.table import Table
+from astropy.wcs import WCS
+
+from aztecfilt.combining.joint_snr import Covariances, independent_trials
+from scripts.validation import combining
+from scripts.validation.real import positions
+from tests.combining.test_coadd import SKY, write_map
+from tests.io.products.test_validity import assert_valid
+from tests.support import command, read_table
+
+COVARIANCE = np.array([[1, 0.4, 0.3], [0.4, 1, 0.4], [0.3, 0.4, 1]])
+
+
+def test_the_joint_snr_is_that_of_a_dense_fit_to_the_bands_that_are_present():
+    snr, signal = np.array([[3.0, 2, 1], [3, 0, 1]]).T, np.array([1.0, 2, 0.5])
+    joint = Covariances(COVARIANCE[None], np.zeros(2, int))
+    found = joint.combine(snr, np.tile(signal[None, :, None], 2), joint.classes)[0]
+    for place, bands in enumerate(([0, 1, 2], [0, 2])):
+        whiten = np.linalg.inv(np.linalg.cholesky(COVARIANCE[np.ix_(bands, bands)]))
+        design = whiten @ signal[bands, None]
+        flux = np.linalg.lstsq(design, whiten @ snr[bands, place])[0][0]
+        assert found[place] == pytest.approx(flux * np.linalg.norm(design))
+
+
+def test_independent_trials_add_up_and_repeated_ones_do_not():
+    assert independent_trials(np.eye(3), np.eye(3)) == pytest.approx(3, abs=0.01)
+    assert independent_trials(np.ones((3, 3)), COVARIANCE) == pytest.approx(1)
+
+
+def test_three_bands_with_a_shared_sky_reach_the_best_depth():
+    figures = combining.multiband_figures(2, known_colours=True)
+    assert figures["width"] == pytest.approx(1, abs=0.03)
+    assert [figures["depth"], figures["stated_depth"]] == pytest.approx([1, 1], abs=0.05)
+    assert [figures[f"pulls_{band}"] for band in "123"] == pytest.approx([1, 1, 1], abs=0.25)
+    assert figures["complete"] > figures["best_band_complete"] + 0.1
+
+
+def test_false_probabilities_allow_for_the_trials():
+    figures = combining.multiband_figures(1, known_colours=False, sources=10, sky=0)
+    assert figures["false"] > 25
+    assert figures["sum_of_false_prob"] == pytest.approx(figures["false"], rel=0.2)
+
+
+def add_source(path, where, flux, fwhm):
+    with fits.open(path, mode="update") as hdus:
+        image = hdus["SIGNAL"]
+        places = WCS(image.header).pixel_to_world(*np.indices(image.shape)[::-1])
+        image.data += flux * 0.5 ** (2 * places.separation(where).arcsec / fwhm) ** 2
+
+
+def test_the_sharp_band_splits_a_blend_and_a_band_that_lacks_a_source_gives_nan(tmp_path):
+    sharp = write_map(tmp_path / "a.fits", 0, fwhm=9, pixel=2.5)
+    wide = write_map(tmp_path / "b.fits", 1, fwhm=30, pixel=6, frame="galactic", CRPIX1=40.0)
+    blended = SkyCoord(150, 2 - 15 / 3600, unit="deg")
+    alone = WCS(fits.getheader(wide, 1)).pixel_to_world(4, 27)
+    add_source(sharp, blended, 60, 9)
+    add_source(wide, blended, 30, 30)
+    add_source(wide, alone, 40, 30)
+
+    outcome = command("multiband", sharp, wide, "--names", "a,b", "-o", tmp_path / "out")
+
+    catalog = read_table(tmp_path / "out/catalog.fits")
+    assert "warning" not in outcome.err and (catalog["snr"] > 5).sum() == 5
+    assert " ".join(catalog.colnames[:8]) == "id name ra dec pos_err snr false_prob flags"
+    places = SkyCoord(
+        [SKY[0].ra, blended.ra, alone.icrs.ra], [SKY[0].dec, blended.dec, alone.icrs.dec]
+    )
+    found = catalog[places.match_to_catalog_sky(positions(catalog))[0]].filled(np.nan)
+    np.testing.assert_allclose(found["flux_a"], [100, 60, np.nan], atol=1.5)
+    assert (np.abs(found["flux_b"] - [100, 30, 40]) < 3.5 * found["flux_err_b"]).all()
+    assert found["flux_err_b"][0] > 1.2 * found["flux_err_b"][2]
+    assert list(Table.read(tmp_path / "out/catalog.fits", "BANDS")["band"]) == ["a", "b"]
+    assert {"bands.png", "colours.png", "report.html", "a", "b"} < {
+        p.name for p in (tmp_path / "out").iterdir()
+    }
+    assert_valid([tmp_path / "out/catalog.fits"])
+
+
+def test_no_source_is_a_result(tmp_path):
+    paths = [write_map(tmp_path / f"{n}.fits", n, rms=1e3, fwhm=12 + 4 * n) for n in range(2)]
+    outcome = command("multiband", *paths, "--threshold", 6, "-o", tmp_path / "out")
+    assert "0 sources" in outcome.out and "warning" not in outcome.err
+
+
+@pytest.mark.parametrize(
+    ("options", "words"),
+    [
+        (("--names", "a,b,c"), "3 values, but there are 2 maps"),
+        (("--names", "a,../b"), "letters and digits"),
+        (("--colours", "0,0"), "not all 0"),
+    ],
+)
+def test_wrong_lists_are_named(options, words, tmp_path):
+    paths = [write_map(tmp_path / f"{n}.fits", n) for n in range(2)]
+    assert words in command("multiband", *paths, *options, "-o", tmp_path / "out", status=2).err
