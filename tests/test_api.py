@@ -42,3 +42,21 @@ def test_bad_arguments_are_named(options, message):
     signal = np.random.default_rng(0).normal(size=(64, 64))
     with pytest.raises(aztecfilt.AztecfiltError, match=message):
         aztecfilt.find_sources(signal, **{"fwhm": 4, "pixel_size": 1, **options})
+
+
+def test_run_gives_the_commands_result_and_writes_only_when_asked(
+    small_field, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "options.toml").write_text("threshold = 99\nmin_coverage = 0.1")
+    result = aztecfilt.run(small_field, config="options.toml", threshold=3.5)
+    assert [path.name for path in tmp_path.iterdir()] == ["options.toml"]
+    expected = read_table(small_field.with_name("catalog.fits"))
+    np.testing.assert_array_equal(result.catalog["flux"], expected["flux"])
+    sky = result.wcs.pixel_to_world(expected["x"], expected["y"])
+    np.testing.assert_allclose(sky.ra.deg, expected["ra"], atol=1e-9)
+
+    written = aztecfilt.run(small_field, "out", plots=False)
+    np.testing.assert_array_equal(written.snr, plane("out/calibrated.fits", "SNR"))
+    with pytest.raises(aztecfilt.AztecfiltError, match="exists"):
+        aztecfilt.run(small_field, "out", plots=False)

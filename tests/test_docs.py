@@ -16,7 +16,9 @@ ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/survey.md", "docs/batch.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/survey.md", "docs/batch.md", "docs/combining.md"]
+)
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"^```(sh|toml|python)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
@@ -45,6 +47,7 @@ def assert_documented(paths):
     standard = r"SIMPLE|XTENSION|BITPIX|NAXIS.?|EXTEND|EXTNAME|.COUNT|TFIELDS"
     standard += r"|T(TYPE|FORM|UNIT)\d+|CHECKSUM|DATASUM|LONGSTRN"
     standard += r"|C[A-Z]+\d(_\d)?|RADESYS|BUNIT|BMAJ|BMIN|BPA|PRIMARY|[SM]_.*|input_.*"
+    standard += r"|(flux|flux_err|correlation)_(short|long|\d)"
     for path in paths:
         with fits.open(path) as hdus:
             for hdu in hdus:

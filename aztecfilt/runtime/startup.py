@@ -1,5 +1,6 @@
 """Settings for a process that is ours alone, to be made before numpy is imported."""
 
+import gc
 import logging
 import os
 import warnings
@@ -14,6 +15,8 @@ def is_ours() -> bool:
 
 def take_over_process() -> None:
     _state["ours"] = True
+    # Imports make many objects and no garbage, so collecting often would only slow the start.
+    gc.set_threshold(50_000)
     # Our threads already fill the CPUs, and BLAS's own would spin beside them.
     for library in ("OPENBLAS", "MKL", "OMP"):
         os.environ[f"{library}_NUM_THREADS"] = "1"

@@ -1,3 +1,4 @@
+import re
 import subprocess
 import sys
 
@@ -7,6 +8,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from aztecfilt.cli.main import cli
 from aztecfilt.sources.bright import SampleFit
 from scripts.validation.tools import nearest
 from tests.support import command, plane, read_table, run
@@ -113,3 +115,21 @@ def test_bright_sources_are_searched_for_once_and_only_in_their_own_map(tmp_path
         )
         assert len(searches) == count
         assert np.median(nearest(bright, truth["x"], truth["y"])[0]) < 0.3
+
+
+def test_help_lists_every_command_and_option_once_with_run_first():
+    listed = re.findall(r"^  ([a-z]+)  ", command("--help").out, re.M)
+    assert listed[0] == "run" and sorted(listed) == sorted(cli.commands)
+    for name, each in cli.commands.items():
+        flags = re.findall(r"^  (?:-\w, )?(--[a-z-]+)", command(name, "--help").out, re.M)
+        assert sorted(flags) == sorted(
+            ["--help", *(p.opts[-1] for p in each.params if p.opts[0][0] == "-")]
+        )
+
+
+def test_a_run_logs_five_lines_and_keeps_the_rest_for_verbose(small_field, tmp_path):
+    outcome = command("run", small_field, "-o", tmp_path)
+    heads = [line.split(":")[0] for line in outcome.err.splitlines()]
+    assert heads == ["read", "beam", "depth", "verdict", "report"]
+    assert str(small_field.parent) not in outcome.err and "secure" in outcome.out
+    assert "η" in command("run", small_field, "--no-plots", "--overwrite", "-v", "-o", tmp_path).err

@@ -1,18 +1,20 @@
 """Signals, full disks, rival runs and bare environments."""
 
+import multiprocessing
 import os
 import resource
 import shutil
 import signal
 import subprocess
 import time
+from pathlib import Path
 
 import numpy as np
 import pytest
 from astropy.io import fits
 
 from aztecfilt.io.outputs import Outputs
-from tests.support import PROGRAM, command, read_table
+from tests.support import PROGRAM, command, read_table, run
 
 PRODUCTS = {"psd.fits", "psf.fits", "filtered.fits", "calibrated.fits", "catalog.fits"}
 
@@ -39,19 +41,27 @@ def assert_same_catalog(folder, field):
 
 
 def test_killed_at_random_moments(small_field, tmp_path):
-    process = start(small_field, tmp_path / "timed", "--no-plots")
-    wait_for_work(process, tmp_path / "timed")
-    began = time.monotonic()
-    finish(process)
+    # Forked from a server that has done the imports, which would be most of each run.
+    context = multiprocessing.get_context("forkserver")
+    context.set_forkserver_preload(["tests.support", "aztecfilt.pipeline.stage_job", "radio_beam"])
+
+    def begun(folder):
+        process = context.Process(target=run, args=(small_field, folder))
+        process.start()
+        while process.is_alive() and not any(folder.glob(".*psd.fits*")):
+            time.sleep(0.005)
+        return process
+
+    process, began = begun(tmp_path / "timed"), time.monotonic()
+    process.join()
     folder, leftovers = tmp_path / "out", 0
     for delay in np.random.default_rng(0).uniform(0, time.monotonic() - began, 20):
         for part in folder.glob(".*psd.fits*"):
             part.unlink()  # So that its return marks the start of the work.
-        process = start(small_field, folder, "--no-plots", "--overwrite")
-        wait_for_work(process, folder)
+        process = begun(folder)
         time.sleep(delay)
         process.kill()
-        finish(process)
+        process.join()
         leftovers += any(folder.glob(".*"))
         for path in folder.glob("[!.]*"):
             with fits.open(path) as hdus, fits.open(small_field.with_name(path.name)) as whole:
@@ -123,3 +133,14 @@ def test_no_home_no_display_no_cache_and_a_closed_pipe(small_field, tmp_path):
     # Without the environment, BLAS may pick another kernel, which rounds differently.
     found, expected = (read_table(d / "catalog.fits") for d in (tmp_path, small_field.parent))
     np.testing.assert_allclose(found["flux"], expected["flux"], rtol=1e-3)
+
+
+@pytest.mark.skipif(len(os.sched_getaffinity(0)) < 2, reason="one CPU draws its own figures")
+def test_the_process_that_draws_ends_with_a_killed_run(small_field, tmp_path):
+    process = start(small_field, tmp_path / "out")
+    wait_for_work(process, tmp_path / "out")
+    children = Path(f"/proc/{process.pid}/task/{process.pid}/children")
+    assert not children.exists() or children.read_text().split()
+    process.kill()
+    # The pipe of its log closes only when the child, which shares it, has ended too.
+    assert finish(process)[1] == -signal.SIGKILL

@@ -99,3 +99,13 @@ def test_correlation_of_any_sizes_matches_scipy(rows, columns, half_y, half_x):
     stamp = random.normal(size=(2 * half_y + 1, 2 * half_x + 1))
     expected = correlate2d(np.pad(image, [(half_y,) * 2, (half_x,) * 2]), stamp, "valid")
     np.testing.assert_allclose(fft.correlate(image, stamp), expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("negligible", [0, 1e-3])
+def test_a_few_sources_on_windows_of_their_own_respond_as_on_the_whole_map(negligible):
+    kernels, impulses = lopsided_kernels(), np.zeros((900, 1000))
+    linear = Filter(np.tile(lopsided_weight((30, 40), 0), (30, 25)), kernels)
+    impulses[[3, 450, 455], [990, 500, 510]] = 1, -2, 0.5
+    exact = linear.numerator(linear.model(impulses))
+    allowed = max(negligible, 1e-10) * kernels.uniform_denominator
+    np.testing.assert_allclose(linear.response(impulses, negligible), exact, atol=allowed)
