@@ -1,10 +1,11 @@
 """Time whole processes, FITS in to FITS out, against peers on the same threads.
 
-PARTS are any of: paper, peers, denominator, scaling, survey, batch. The default is all of them.
-Set AZTECFILT_TEST_DATA to include a real map. Run it on an otherwise idle machine.
+PARTS are any of: commands, paper, peers, denominator, scaling, survey, coadd, batch. The default is
+all of them. Set AZTECFILT_TEST_DATA to include real maps. Run it on an otherwise idle machine.
 """
 
 import compileall
+import contextlib
 import importlib.util
 import os
 import subprocess
@@ -19,6 +20,8 @@ import click
 
 HERE = Path(__file__).parent
 AZTECFILT = (sys.executable, "-m", "aztecfilt")
+IMPORTS = "import numpy, astropy.io.fits, astropy.wcs"
+FIRST_RELEASE = "63a1850a4c566045fcf47b918b125ec4235a1c8e"
 # Imports astropy, reads every input byte, and writes as many as it is told.
 FLOOR = """
 import sys, numpy
@@ -104,6 +107,34 @@ def _head(line: str) -> str:
     return f"{line}\n{'|---' * (line.count('|') - 1)}|"
 
 
+def commands(bench: Bench) -> Iterator[str]:
+    field = bench.field()
+    cases = {
+        "The paper's field, `--no-plots`": (field, "--no-plots"),
+        "The same, with figures": (field,),
+    }
+    if data := os.environ.get("AZTECFILT_TEST_DATA"):
+        for name, pattern in (
+            ("NGC 5584, crowded", "spire/NGC*"),
+            ("Bolocam, extended", "other/gc_*"),
+        ):
+            cases[f"{name}, `--no-plots`"] = (*Path(data).resolve().glob(pattern), "--no-plots")
+    yield _head("| `aztecfilt run` | Time | Memory | Over the imports |")
+    for name, arguments in cases.items():
+        # In turns, since the machine's speed swings.
+        pairs = [
+            (
+                bench.time("none", sys.executable, "-c", IMPORTS),
+                bench.ours("run", "run", *arguments, repeats=1),
+            )
+            for _ in range(bench.repeats)
+        ]
+        unit, cost = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[
+            len(pairs) // 2
+        ]
+        yield f"| {name} | {cost} | {cost.seconds / unit.seconds:.1f} |"
+
+
 def paper(bench: Bench) -> Iterator[str]:
     field = bench.field()
     run = bench.run(field)
@@ -119,8 +150,8 @@ def paper(bench: Bench) -> Iterator[str]:
 
 def _fields(bench: Bench) -> Iterator[tuple[str, Path]]:
     for size in (450, 1440):
-        for coverage in ("smooth", "rough"):
-            yield f"{size}², {coverage}", bench.field(f"--size {size} --coverage {coverage}")
+        for name, options in (("5% scatter", "--scatter 0.05"), ("rough", "--coverage rough")):
+            yield f"{size}², {name}", bench.field(f"--size {size} {options}")
     if data := os.environ.get("AZTECFILT_TEST_DATA"):
         source = sorted(Path(data).resolve().glob("pacs/*_1312_*"))[0]
         bench.probe("repack", source, bench.folder / "real.fits")
@@ -134,7 +165,8 @@ def peers(bench: Bench) -> Iterator[str]:
         costs = {"aztecfilt": bench.ours("filtered.fits", "filter", field, *model)}
         if importlib.util.find_spec("pixell"):
             costs["pixell"] = bench.peer("pixell_filter", field, model)
-        costs["literal recipe"] = bench.peer("literal_recipe", field, model, repeats=1)
+        if "1440" not in name:  # It would take minutes.
+            costs["literal recipe"] = bench.peer("literal_recipe", field, model, repeats=1)
         costs["floor"] = bench.floor(field, costs["aztecfilt"].output)
         for program, cost in costs.items():
             error = (
@@ -180,6 +212,22 @@ def survey(bench: Bench) -> Iterator[str]:
     found = bench.probe("recovered", run.output / "catalog.fits", field.with_name("truth.fits"))
     yield _head("| 8192², 10 realizations | Time | Memory | Sources found |")
     yield f"| `run --max-memory 2GB` | {run} | {found} |"
+    source = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True)
+    if source.returncode == 0:
+        subprocess.run(["tar", "-x", "-C", bench.folder], input=source.stdout, check=True)
+        # Python looks for the package in the current folder first.
+        with contextlib.chdir(bench.folder):
+            run = bench.run(field, "--max-memory", "2GB", "--min-coverage", 0.05, repeats=1)
+        found = bench.probe("recovered", run.output / "catalog.fits", field.with_name("truth.fits"))
+        yield f"| The same in the first release | {run} | {found} |"
+
+
+def coadd(bench: Bench) -> Iterator[str]:
+    nights = bench.field("--size 200 --fwhm 10.5 --sources 20 --min-flux 8 --repeats 200").parent
+    yield _head("| `coadd` of 200² maps, no plots | Time | Memory |")
+    for count in (20, 200):
+        maps = (nights / f"night{n + 1}.fits" for n in range(count))
+        yield f"| {count} maps | {bench.ours('field.fits', 'coadd', *maps, '--no-plots', repeats=1)} |"
 
 
 def batch(bench: Bench) -> Iterator[str]:
@@ -196,7 +244,10 @@ def batch(bench: Bench) -> Iterator[str]:
         yield f"| `batch --jobs {jobs}` | {cost} | {200 / cost.seconds:.1f} |"
 
 
-PARTS = {part.__name__: part for part in (paper, peers, denominator, scaling, survey, batch)}
+PARTS = {
+    part.__name__: part
+    for part in (commands, paper, peers, denominator, scaling, survey, coadd, batch)
+}
 
 
 @click.command(help=__doc__)
