@@ -227,7 +227,8 @@ def coadd(bench: Bench) -> Iterator[str]:
     yield _head("| `coadd` of 200² maps, no plots | Time | Memory |")
     for count in (20, 200):
         maps = (nights / f"night{n + 1}.fits" for n in range(count))
-        yield f"| {count} maps | {bench.ours('field.fits', 'coadd', *maps, '--no-plots', repeats=1)} |"
+        cost = bench.ours("field.fits", "coadd", *maps, "--no-plots", repeats=1)
+        yield f"| {count} maps | {cost} |"
 
 
 def batch(bench: Bench) -> Iterator[str]:
