@@ -15,7 +15,7 @@ from aztecfilt.combining.joint_snr import Covariances
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.model.images import Floats, Integers
-from aztecfilt.sources.allowance import circles, exposure, mean_square
+from aztecfilt.sources.allowance import circles, exposure, variances
 from aztecfilt.sources.bright import CLEANING_SNR, around
 from aztecfilt.sources.components import Sources
 from aztecfilt.sources.flags import Flag
@@ -156,7 +156,7 @@ class JointSearch:
         x, y, clear = circles(peaks, exposed.hosts, self._widest)
         values = bilinear(best, x, y)
         barred |= peaks.amplitude**2 < lowest**2 * exposed.allowance(
-            mean_square(values, clear & (values != 0))
+            variances(values, clear & (values != 0))
         )
         peaks = peaks[~barred]
         lower, higher, _ = pairs(peaks.x, peaks.y, self._widest, _COUPLED)

@@ -7,6 +7,7 @@ noise's, is what an imperfect template may leave of the brighter sources at that
 
 ε is at least `BEAM_ERROR`. A real beam's errors go all round a source, and a companion does not. So
 v rises to the variance that is seen elsewhere on the same circle, up to an ε of `WORST_MISFIT`.
+And v is small, whatever ε gives, where most of that circle is quiet.
 """
 
 from dataclasses import dataclass
@@ -31,6 +32,10 @@ _MAIN_LOBE = 1.19
 _FURTHEST = 12.0  # FWHM, where the wings are down to a thousandth
 # A circle is sampled at these multiples of its radius, since a lobe has a width, and at 12 angles.
 _CIRCLE = np.outer([0.7, 1.0, 1.2], np.exp(2j * np.pi * np.arange(12) / 12)).ravel()
+# A beam's lobes disturb most of their circle. Where that is quiet, v is at most this many times
+# its typical variance, so the neighbours of a source that fits well are found however bright it is.
+_MOST_OVER_TYPICAL = 5.0
+_MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 _OWN_PEAK = 1.0  # FWHM; samples this near a place show the place's own source
 
 
@@ -52,9 +57,13 @@ class Exposure:
     most: Floats
     hosts: Sources
 
-    def allowance(self, seen: Floats | float = 0) -> Floats:
-        """1 + v, given the mean square S/N that is seen on each place's circle."""
-        return np.clip(seen, 1 + self.least, 1 + self.most)
+    def allowance(self, seen: Floats | None = None) -> Floats:
+        """1 + v, given the `variances` that are seen on each place's circle. Else, its least."""
+        if seen is None:
+            return 1 + self.least
+        mean, typical = seen
+        allowed = np.clip(mean, 1 + self.least, 1 + self.most)
+        return np.minimum(allowed, _MOST_OVER_TYPICAL * np.maximum(typical, 1))
 
 
 def exposure(
@@ -89,14 +98,18 @@ def circles(places: Sources, hosts: Sources, beam: BeamShape) -> tuple[Floats, F
     return x, y, apart > _OWN_PEAK
 
 
-def mean_square(snr: Floats, used: Mask) -> Floats:
-    return (snr**2 * used).sum(axis=1) / np.maximum(used.sum(axis=1), 1)
+def variances(snr: Floats, used: Mask) -> Floats:
+    """[(mean, typical), place] of S/N squared. The second is from the median, so ignores a peak."""
+    count = used.sum(axis=1)
+    squares = np.sort(np.where(used, snr**2, np.inf), axis=1)
+    median = np.where(count > 0, squares[range(len(count)), count // 2], 0)
+    return np.array([(snr**2 * used).sum(axis=1) / np.maximum(count, 1), median / _MEDIAN_SQUARE])
 
 
 def seen_on_circles(
     snr: Floats, places: Sources, heights: Floats, hosts: Sources, response: Response
 ) -> Floats:
-    """The mean square of an S/N map, without the ring of each place's own peak of this height.
+    """The `variances` of an S/N map, without the ring of each place's own peak of this height.
 
     The map is 0 where it was not searched.
     """
@@ -104,4 +117,4 @@ def seen_on_circles(
     values, middle = bilinear(snr, x, y), len(response.image) // 2
     ring = bilinear(response.image, middle + x - places.x[:, None], middle + y - places.y[:, None])
     own = (places.sign * heights * ~places.is_gaussian)[:, None] * ring
-    return mean_square(values - own, clear & (values != 0))
+    return variances(values - own, clear & (values != 0))

@@ -129,8 +129,8 @@ def mention_outside(outside: Floats, inside: Floats, settings: Settings) -> None
             logging.WARNING
             if outside.max() > max(_OBVIOUS_SNR, inside.max(initial=0))
             else logging.INFO,
-            "%d more above %gσ (up to %.0fσ) lie under %g coverage; lower --min-coverage to list "
-            "them",
+            "not listed: %d more above %gσ (up to %.0fσ) where the coverage is under %g; lower "
+            "--min-coverage to search there",
             count,
             least,
             outside.max(),

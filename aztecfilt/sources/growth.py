@@ -129,9 +129,9 @@ def _failing(found: Extraction, threshold: float, which: Mask) -> Mask:
         return np.zeros(0, bool)
     gain = (sources.amplitude / scene.error(sources)) ** 2
     gain /= amplitude_variance(blend_precision(scene, sources, which))
-    exposed, seen = exposure(sources, snr, sources, snr, scene.beam), np.zeros(len(sources))
+    exposed, seen = exposure(sources, snr, sources, snr, scene.beam), np.zeros((2, len(sources)))
     if (doubtful := (gain < threshold**2 * (1 + exposed.most)) & (exposed.most > 1)).any():
-        seen[doubtful] = _seen_round_hosts(found, doubtful, exposed.hosts[doubtful])
+        seen[:, doubtful] = _seen_round_hosts(found, doubtful, exposed.hosts[doubtful])
     allowance = np.maximum(exposed.allowance(seen), 1 + halo_variance(found))
     price, rank = threshold**2 * allowance, np.argsort(np.argsort(snr))
     failed = gain < price
@@ -139,7 +139,7 @@ def _failing(found: Extraction, threshold: float, which: Mask) -> Mask:
     failed[this[rank[this] < rank[other]]] = True
     # A source may yet pass once it has taken over the flux of a weaker one.
     this, other, _ = source_pairs(sources, scene.beam, _COUPLED)
-    spared = failed[other] & (rank[other] < rank[this]) & (seen[this] <= 1 + exposed.least[this])
+    spared = failed[other] & (rank[other] < rank[this]) & (seen[0, this] <= 1 + exposed.least[this])
     return failed & ~marked(len(sources), this[spared])
 
 

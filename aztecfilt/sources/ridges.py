@@ -6,6 +6,7 @@ from aztecfilt.filtering import fft
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.model.geometry import principal_variances
 from aztecfilt.model.images import Mask
+from aztecfilt.sources.allowance import WORST_MISFIT, wings
 from aztecfilt.sources.components import Sources
 from aztecfilt.sources.extraction import Extraction
 from aztecfilt.sources.neighbours import groups, source_pairs
@@ -37,7 +38,9 @@ def on_ridge(found: Extraction) -> Mask:
     turns = np.exp(1j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)
     line = np.outer(turns / scene.beam.distance(turns.real, turns.imag), [*-steps, *steps])
     along = bilinear(snr, np.add.outer(sources.x, line.real), np.add.outer(sources.y, line.imag))
-    high = np.median(along, axis=2).max(axis=1) > _RIDGE_SNR
+    # A bright source's own misfit is no ridge.
+    misfit = WORST_MISFIT * found.snr * wings(steps.mean())
+    high = np.median(along, axis=2).max(axis=1) > _RIDGE_SNR * np.hypot(1, misfit)
     # At a stripe's ends half of the line is empty, so its chain is followed outwards.
     this, other, _ = source_pairs(sources, scene.beam, _CHAIN_LINK)
     for members in groups(len(sources), this, other):

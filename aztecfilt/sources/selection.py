@@ -15,7 +15,7 @@ from aztecfilt.sources.allowance import (
     Exposure,
     circles,
     exposure,
-    mean_square,
+    variances,
     wings,
 )
 from aztecfilt.sources.components import GAUSSIAN, POINT, Sources
@@ -247,14 +247,15 @@ class _Sites:
             self._exposed.most + WORST_MISFIT**2 * reach,
             host,
         )
-        seen, some = np.zeros(len(price)), wanted & (guest.amplitude != 0)
+        seen, some = np.zeros((2, len(price))), wanted & (guest.amplitude != 0)
         if some.any():
             x, y, clear = circles(guest[some], host[some], self._beam)
-            seen[some] = mean_square(
+            seen[:, some] = variances(
                 patches[some].plus([host[some], guest[some]], -1).values(x, y), clear
             )
         second = self._point_price + EXTENT_PRICE * model[1].is_gaussian
-        return price + second * exposed.allowance(seen) * (guest.amplitude != 0)
+        allowance = np.where(some, exposed.allowance(seen), exposed.allowance())
+        return price + second * allowance * (guest.amplitude != 0)
 
     def _gaussian_start(self) -> Sources:
         """The best of a few round Gaussians, and of the one with the present model's moments."""
@@ -276,9 +277,9 @@ class _Sites:
 
     def _pair_start(self, gaussian: Sources) -> list[Sources]:
         """The present pair, or else equal points with the Gaussian's spread along its long axis."""
-        variances, axes = np.linalg.eigh(as_matrices(gaussian.extent))
+        spreads, axes = np.linalg.eigh(as_matrices(gaussian.extent))
         least = (CLOSEST_PAIR / 2 * self._beam.fwhm) ** 2
-        dx, dy = (axes[:, :, 1] * np.sqrt(np.maximum(variances[:, 1:], least))).T
+        dx, dy = (axes[:, :, 1] * np.sqrt(np.maximum(spreads[:, 1:], least))).T
         return [
             Sources.points(
                 np.where(self._paired, each.x, gaussian.x + side * dx),

@@ -103,3 +103,18 @@ def test_the_angle_and_the_region_lie_along_the_source_on_the_sky(tmp_path):
     region = Regions.read(tmp_path / "sources.reg")[0]
     assert isinstance(region, EllipseSkyRegion)
     assert region.to_pixel(WCS(header)).angle.to_value("deg") % 180 == pytest.approx(45, abs=2)
+
+
+def test_a_very_bright_source_that_fits_well_hides_no_neighbour():
+    field = mock(
+        size=160,
+        fwhm=12,
+        beam="gaussian",
+        spectrum="white",
+        coverage="uniform",
+        sources=0,
+        realizations=3,
+    )
+    x, y, flux = np.array([[80.2, 96, 80, 68], [80.4, 80, 96, 70], [15_000, 45, 15, 8]])
+    catalog = analyse(field, field.signal + field.sky(x, y, flux), threshold=5).catalog
+    np.testing.assert_allclose(catalog["flux"], flux, atol=2)
