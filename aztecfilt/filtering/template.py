@@ -34,7 +34,7 @@ _UNRINGED = 0.9
 
 def make_psf(field: Field, symmetrize: bool) -> Psf:
     if field.beam_image is not None:
-        return _from_image(field, field.beam_image, symmetrize)
+        return _from_image(field, field.beam_image, symmetrize and not field.beam_image.oriented)
     if field.beam is None:
         raise AztecfiltError(
             f"{field.name} names no beam, and no instrument whose beam is known; "

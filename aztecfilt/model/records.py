@@ -61,12 +61,16 @@ class GaussianBeam:
 
 @dataclass(frozen=True, eq=False)
 class BeamImage:
-    """A kernel, whose amplitude is kept, or (with no `flux`) a beam that gives only its shape."""
+    """A kernel, whose amplitude is kept, or (with no `flux`) a beam that gives only its shape.
+
+    An `oriented` one is known to lie as the map's sources do, and is never symmetrized.
+    """
 
     image: Floats
     grid: PixelGrid
     name: str
     flux: float | None = None
+    oriented: bool = False
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,6 +45,7 @@ class CoaddJob(Job):
                     target,
                 )
             table = inputs_table(coadd, sources, work.sky)
-            write_coadd(outputs.descriptor(target), coadd, table, work.sky, self.history)
+            marks = [mark for member in members for mark in member.marks]
+            write_coadd(outputs.descriptor(target), coadd, table, marks, work.sky, self.history)
             self.draw(outputs, figure_of(target), lambda: coadd_figures.inputs(coadd.inputs))
         return table

@@ -108,10 +108,9 @@ class Coaddition:
         asked, most = self._settings.realizations, len(self._members) - 1
         if asked and asked > most:
             log.warning(
-                "%d maps give only %d independent jackknife%s, so that is how many are written",
-                most + 1,
+                "--realizations is lowered to %d, since %d maps give no more independent ones",
                 most,
-                "s" * (most > 1),
+                most + 1,
             )
         return min(_USUAL_JACKKNIVES if asked is None else asked, most)
 
@@ -227,14 +226,18 @@ def _report(inputs: Rows, comparison: Comparison, members: Sequence[Member], ali
     if (off := comparison.is_significant).any():
         log.log(
             logging.INFO if align else logging.WARNING,
-            "%d of the %d maps point up to %.2g arcsec off; %s",
+            "the pointing is off in %d of the %d maps, by up to %.2g arcsec; %s",
             off.sum(),
             len(off),
             np.hypot(inputs["east"], inputs["north"])[off].max(),
-            "they are moved into line" if align else "with --no-align, that widens the sources",
+            "that is corrected" if align else "with --no-align, that widens the sources",
         )
     if align and (alone := np.count_nonzero(inputs["shared"] == 0)):
-        log.info("%d of the maps share no bright source, so their pointing is not checked", alone)
+        log.info(
+            "the pointing is not checked in %d of the %d maps, for lack of a shared bright source",
+            alone,
+            len(off),
+        )
     wrong = np.abs(inputs["scale"] - 1) > np.maximum(
         _WRONG_SCALE, _SURE_SIGMAS * inputs["scale_error"]
     )

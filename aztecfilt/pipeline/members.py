@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aztecfilt.io.fitsfiles.reader import Reader, expand, split_selector
-from aztecfilt.io.maps.identity import band_name, content_mark, frequency
+from aztecfilt.io.maps.identity import band_name, content_marks, frequency
 from aztecfilt.io.maps.opening import OpenField, open_field
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.errors import AztecfiltError
@@ -27,6 +27,7 @@ class Member:
     band: str
     frequency: float | None
     paths: list[Path]
+    marks: list[int]
 
     def open(self) -> OpenField:
         with quietly():
@@ -47,15 +48,19 @@ def read_members(sources: Sequence[str], settings: Sequence[Settings]) -> list[M
         for source, own in zip(sources, settings, strict=True):
             reader = Reader()
             opened = open_field(reader, source, own)
-            if (mark := content_mark(opened)) in marks:
+            own_marks = content_marks(opened)
+            for mark in marks.keys() & own_marks:
+                same = mark == own_marks[0] and any(mark == each.marks[0] for each in members)
                 raise AztecfiltError(
-                    f"{source} is the same map as {marks[mark]}, and would count twice; leave one "
-                    "of them out"
+                    f"{source} {'is the same map as' if same else 'shares a map with'} "
+                    f"{marks[mark]}, which would count twice; leave one of them out"
                 )
-            marks[mark] = source
+            marks |= dict.fromkeys(own_marks, source)
             sky = replace(opened.sky, coordinates=replace(opened.sky.coordinates, label=source))
             members.append(
-                Member(source, own, sky, band_name(opened), frequency(opened), reader.paths)
+                Member(
+                    source, own, sky, band_name(opened), frequency(opened), reader.paths, own_marks
+                )
             )
     return members
 

@@ -173,3 +173,20 @@ def test_a_batch_deepens_its_coadd_as_nights_arrive(tmp_path, monkeypatch):
         depths.append(fits.getval(tmp_path / "out/deep/catalog.fits", "DEPTH"))
     assert np.divide(depths[0], depths) ** 2 == pytest.approx([1, 2, 3], rel=0.15)
     assert "0 run now" in command("batch", survey, "--no-plots", "-o", tmp_path / "out").out
+
+
+def test_an_elliptical_beam_stays_one_and_a_coadd_is_not_added_to_its_own_nights(tmp_path):
+    paths = [
+        write_map(tmp_path / f"{n}.fits", n, BMAJ=16 / 3600, BMIN=10 / 3600, BPA=30.0)
+        for n in range(2)
+    ]
+    command("coadd", *paths, "--no-plots", "-o", tmp_path / "f.fits")
+    for source, name in ((paths[0], "one.fits"), (tmp_path / "f.fits", "both.fits")):
+        command("psf", source, "-o", tmp_path / name)
+    for card in ("COVXX", "COVXY", "COVYY"):
+        one, both = (
+            fits.getval(tmp_path / name, card, "PSF") for name in ("one.fits", "both.fits")
+        )
+        assert both == pytest.approx(one, rel=0.01)
+    log = command("coadd", tmp_path / "f.fits", paths[1], "-o", tmp_path / "g.fits", status=1).err
+    assert "shares a map with" in log

@@ -150,9 +150,11 @@ def beam_image(
         grid = PixelGrid(grid.matrix * size / grid.size)
     else:
         log.info("%s has no WCS, so it is taken to be on the map's pixels", hdu.label)
-    return BeamImage(
-        read(hdu.plane()), grid, hdu.label, settings.kernel_flux if roles.kernel else None
+    flux, oriented = (
+        settings.kernel_flux if roles.kernel else None,
+        hdu.cards.card("ORIENTED")[0] is True,
     )
+    return BeamImage(read(hdu.plane()), grid, hdu.label, flux, oriented)
 
 
 def _stamp_grid(stamp: Coordinates, grid: PixelGrid) -> PixelGrid:

@@ -1,7 +1,7 @@
 """Which band a map is in, and whether two files hold the same map."""
 
+import hashlib
 import re
-import zlib
 
 import numpy as np
 
@@ -31,8 +31,14 @@ def frequency(opened: OpenField) -> float | None:
     return next(filter(None, (h.number(key) for h in headers for key in _FREQUENCY_CARDS)), None)
 
 
-def content_mark(opened: OpenField) -> int:
-    """The same for two copies of a map, even in other units: it follows only rises and falls."""
+def content_marks(opened: OpenField) -> list[int]:
+    """A number for the map, and if it is a coadd, one for each map in it.
+
+    Two copies of a map get the same, even in other units, since it follows only rises and falls.
+    """
     signal = opened.field.signal
     values = thinned(signal, 1 + max(signal.shape) // _COMPARED_SIDE).astype(np.float32).ravel()
-    return zlib.crc32(np.packbits(values[1:] > values[:-1]).tobytes())
+    digest = hashlib.blake2b(np.packbits(values[1:] > values[:-1]).tobytes(), digest_size=7)
+    tables = opened.roles.file.named("MARKS") if opened.roles.file.text("NINPUTS") else []
+    held = [int(mark) for table in tables for mark in table.columns().get("mark", [])]
+    return [int.from_bytes(digest.digest()), *held]

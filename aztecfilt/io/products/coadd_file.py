@@ -12,6 +12,7 @@ from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.products.filter_model import cube_cards
 from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.io.products.psf_file import stamp_cards
+from aztecfilt.sources.sizes import ellipses
 
 
 def inputs_table(coadd: Coadd, sources: Sequence[str], sky: Sky) -> Table:
@@ -34,10 +35,17 @@ def inputs_table(coadd: Coadd, sources: Sequence[str], sky: Sky) -> Table:
     )
 
 
-def write_coadd(descriptor: int, coadd: Coadd, inputs: Table, sky: Sky, history: History) -> None:
+def write_coadd(
+    descriptor: int, coadd: Coadd, inputs: Table, marks: Sequence[int], sky: Sky, history: History
+) -> None:
     grid, wcs, noise = sky.coordinates.grid, sky.coordinates.cards, coadd.jackknives
-    fwhm, count = coadd.beam.fwhm * grid.size / 3600, len(coadd.stack) * noise.are_measurable
-    beam = {"BMAJ": (fwhm, "[deg] of the kernel"), "BMIN": fwhm, "BPA": 0.0}
+    count = len(coadd.stack) * noise.are_measurable
+    shape = ellipses(coadd.beam.extent[None], np.zeros((1, 3, 3)), grid)
+    beam = {
+        "BMAJ": (shape["major"][0] / 3600, "[deg] of the kernel"),
+        "BMIN": shape["minor"][0] / 3600,
+        "BPA": shape["angle"][0],
+    }
     summary = {
         "OBJECT": sky.target or None,
         "NINPUTS": (len(inputs), "maps in the coadd"),
@@ -47,10 +55,15 @@ def write_coadd(descriptor: int, coadd: Coadd, inputs: Table, sky: Sky, history:
     unit = {"BUNIT": sky.unit.fits or sky.unit.text or None}
     writer.image("SIGNAL", coadd.signal, {**wcs, **unit, **beam})
     writer.image("COVERAGE", coadd.coverage, {**wcs, "BUNIT": sky.unit.inverse_square or None})
-    writer.image("KERNEL", coadd.kernel, stamp_cards(coadd.kernel.shape, grid))
+    writer.image(
+        "KERNEL",
+        coadd.kernel,
+        stamp_cards(coadd.kernel.shape, grid) | {"ORIENTED": (True, "it is not to be symmetrized")},
+    )
     if count:
         pieces = ((n, box, values.astype(float) * coadd.scale) for n, box, values in noise.pieces())
         writer.cube(
             "NOISE", (count, *noise.shape), coadd.dtype, pieces, cube_cards({**wcs, **unit})
         )
     writer.table("INPUTS", inputs, {})
+    writer.table("MARKS", Table([column("mark", np.array(marks, np.int64), "", "of a map")]), {})
