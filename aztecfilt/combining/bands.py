@@ -12,7 +12,9 @@ from aztecfilt.model.images import Box, Floats, Mask, Rows
 from aztecfilt.model.records import Calibrated, Catalog
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.workspace import Workspace
+from aztecfilt.sources.bright import disturbed_zone
 from aztecfilt.sources.components import Sources
+from aztecfilt.sources.extraction import Extraction
 from aztecfilt.sources.neighbours import within
 from aztecfilt.sources.scene import scene_box, scene_unit
 from aztecfilt.sources.search import Search
@@ -63,6 +65,11 @@ class BandView:
         snr = residual * self.scene.gain_everywhere
         limit = np.abs(snr).max(where=self.scene.searched, initial=0)
         return self._on_window(snr.clip(-limit, limit), 3) * self.searched
+
+    def disturbed(self, points: Sources, residual: Floats) -> Mask:
+        """On the window: where a bright source has left a mess, which is not noise."""
+        zone = disturbed_zone(Extraction(self.scene, points, residual))
+        return self._on_window(zone, 1) > 0
 
     @property
     def jacobian(self) -> Floats:

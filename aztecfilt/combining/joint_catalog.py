@@ -1,5 +1,6 @@
 """From several calibrated bands to one list of sources."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +21,9 @@ from aztecfilt.sources import reliability
 from aztecfilt.sources.catalog import SHADOW, inside_box, once_each
 from aztecfilt.sources.search import fitted_threshold
 
+log = logging.getLogger(__name__)
+
+_CLEAR_SNR = 5.0
 _NEIGHBOURHOOD = 10  # FWHM of the widest band, beyond which a source no longer moves a fit
 
 
@@ -60,7 +64,7 @@ class _Noise:
     @property
     def sharpness(self) -> float:
         """As `reliability.sharpness_of`, from the correlation between neighbouring pixels."""
-        return -2 * math.log(self._product / self._square)
+        return -2 * math.log(self._product / self._square) if self._product > 0 else 1.0
 
 
 def find_jointly(
@@ -87,13 +91,14 @@ def find_jointly(
         found = JointSearch(views, relative[:, used], lowest).run()
         fraction, inner = np.max([view.fraction for view in views], axis=0), core.within(box)
         residual[core.slices] = np.where(found.maps[0] != 0, found.maps[0], np.nan)[inner]
-        noise.add(found.maps, fraction, inner)
+        noise.add(found.maps * ~found.fit.disturbed, fraction, inner)
         parts.append(inside_box(_entries(found, used, fraction, box), core.grown(1)))
         shared = int(used.all() * np.all([view.searched for view in views], axis=0).sum())
         if shared > most_shared:
             covariance, most_shared = found.covariances.deepest, shared
 
     entries = once_each(parts, sharpest)
+    _mention_other_colours(entries[entries["snr"] < settings.threshold], settings)
     entries = entries[(entries["snr"] >= lowest) & (entries["coverage"] >= settings.min_coverage)]
     entries = entries[np.argsort(-entries["snr"], kind="stable")]
     trials = independent_trials(relative / depths, covariance)
@@ -115,6 +120,12 @@ def find_jointly(
         reliability.number_above(density, settings.threshold),
         pixels,
     )
+
+
+def _mention_other_colours(unlisted: Rows, settings: Settings) -> None:
+    clear = unlisted["flux"] > max(settings.threshold, _CLEAR_SNR) * unlisted["flux_error"]
+    if settings.colours and (count := np.count_nonzero(clear.any(axis=1))):
+        log.info("left out for their colours, though clear in one band: %d", count)
 
 
 def _entries(found: JointSources, used: Mask, fraction: Floats, box: Box) -> Rows:

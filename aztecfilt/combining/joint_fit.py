@@ -65,6 +65,11 @@ class JointFit:
             for view, (_, points) in zip(self.views, self.in_bands, strict=True)
         ]
 
+    @property
+    def disturbed(self) -> Mask:
+        bands = zip(self.views, self.in_bands, self.residuals, strict=True)
+        return np.any([view.disturbed(points, left) for view, (_, points), left in bands], axis=0)
+
     @cached_property
     def _lone_errors(self) -> Floats:
         errors = np.ones(self.amplitude.shape)

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aztecfilt.combining.band_pointing import check_pointing
 from aztecfilt.combining.bands import Band
 from aztecfilt.combining.joint_catalog import find_jointly
 from aztecfilt.io.maps.common_grid import common_grid, pixel_map
@@ -19,7 +20,7 @@ from aztecfilt.pipeline.job import Job, Listing, write_extra
 from aztecfilt.pipeline.members import Member, read_members
 from aztecfilt.pipeline.stage_job import PRODUCTS, REPORT, Reduced, StageJob, is_our_report
 from aztecfilt.report import band_figures, viewer
-from aztecfilt.runtime.quiet import quietly
+from aztecfilt.runtime.quiet import quietly, warnings_about
 
 log = logging.getLogger(__name__)
 
@@ -48,6 +49,10 @@ class MultibandJob(Job):
             bands = [
                 _band(run, member.settings, grid) for run, member in zip(runs, members, strict=True)
             ]
+            with self.keeping_warnings():
+                check_pointing(bands, names, grid.grid.size)
+            if any(member.settings.counts for member in members):
+                log.info("--counts deboosts only each band's own catalog")
             catalog = find_jointly(bands, grid.shape, self.settings, self.workspace)
             units = {name: run.sky.unit.flux_unit for name, run in zip(names, runs, strict=True)}
             fwhm = min(band.beam.fwhm for band in bands) * grid.grid.size
@@ -102,8 +107,9 @@ class MultibandJob(Job):
     def _run_band(self, name: str, member: Member, folder: Path) -> Reduced:
         log.info("band %s:", name)
         job = StageJob(member.settings, self.workspace, self.command)
-        reduced = job.run(member.source, folder / name)
-        self.warnings += [f"band {name}: {warning}" for warning in job.warnings]
+        with warnings_about(f"band {name}"):
+            reduced = job.run(member.source, folder / name)
+        self.warnings += job.warnings
         return reduced
 
 

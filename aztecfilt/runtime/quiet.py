@@ -1,36 +1,51 @@
-"""Silence for trial runs, whose messages are about a model that is then thrown away."""
+"""Changes to what one thread logs: silence for trial runs, and a name for each of several maps."""
 
 import contextlib
 import logging
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 
 @contextlib.contextmanager
-def quietly(below: int = logging.ERROR, once: bool = False) -> Iterator[None]:
-    """Drop this thread's messages under a level, unless details were asked for.
+def _filtered(passes: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
+    thread, known = threading.get_ident(), list(logging.root.manager.loggerDict)
+    loggers = [logging.getLogger(name) for name in known if name.startswith("aztecfilt.")]
+
+    def of_this_thread(record: logging.LogRecord) -> bool:
+        return record.thread != thread or passes(record)
+
+    for logger in loggers:
+        logger.addFilter(of_this_thread)
+    try:
+        yield
+    finally:
+        for logger in loggers:
+            logger.removeFilter(of_this_thread)
+
+
+def quietly(
+    below: int = logging.ERROR, once: bool = False
+) -> contextlib.AbstractContextManager[None]:
+    """Drop the messages under a level, unless details were asked for.
 
     With `once`, the repeats of each kind of message above that level are dropped too.
     """
     said: set[object] = set()
-    thread = threading.get_ident()
-    names = [
-        name for name in list(logging.root.manager.loggerDict) if name.startswith("aztecfilt.")
-    ]
 
     def passes(record: logging.LogRecord) -> bool:
-        if record.thread != thread:
-            return True
         if record.levelno >= below and not (once and record.msg in said):
             said.add(record.msg)
             return True
         record.levelno, record.levelname = logging.DEBUG, "DEBUG"
         return logging.getLogger(record.name).isEnabledFor(logging.DEBUG)
 
-    for name in names:
-        logging.getLogger(name).addFilter(passes)
-    try:
-        yield
-    finally:
-        for name in names:
-            logging.getLogger(name).removeFilter(passes)
+    return _filtered(passes)
+
+
+def warnings_about(subject: str) -> contextlib.AbstractContextManager[None]:
+    def named(record: logging.LogRecord) -> bool:
+        if record.levelno >= logging.WARNING:
+            record.msg, record.args = f"{subject}: {record.getMessage()}", None
+        return True
+
+    return _filtered(named)

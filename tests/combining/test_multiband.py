@@ -99,3 +99,10 @@ def test_no_source_is_a_result(tmp_path):
 def test_wrong_lists_are_named(options, words, tmp_path):
     paths = [write_map(tmp_path / f"{n}.fits", n) for n in range(2)]
     assert words in command("multiband", *paths, *options, "-o", tmp_path / "out", status=2).err
+
+
+def test_bands_that_point_apart_give_a_warning(tmp_path):
+    paths = write_map(tmp_path / "a.fits", 0), write_map(tmp_path / "b.fits", 1, fwhm=16)
+    fits.setval(paths[1], "CRPIX1", value=56.5, ext=1)
+    log = command("multiband", *paths, "--no-plots", "-q", "-o", tmp_path / "out").err
+    assert "band 2 lie 4.5 arcsec from those of band 1" in log
