@@ -47,7 +47,9 @@ def _sources(patterns: tuple[str, ...]) -> list[str]:
 @click.command(cls=Command)
 @maps_argument
 @output_option("FILE", "Where to write the coadded field.")
-@click.option("--pixel-size", metavar="ANGLE", help="Of the result. Default: the finest map's.")
+@click.option(
+    "--pixel-size", metavar="ANGLE", help="The result's pixel size. Default: the finest map's."
+)
 @settings_options("coadd", "align", *_READING, "symmetrize", per_map=True)
 def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     """Join repeat observations into one map, with jackknives.

@@ -44,7 +44,9 @@ class Command(click.Command):
         for parameter in self.get_params(ctx):
             if isinstance(parameter, click.Option) and (record := parameter.get_help_record(ctx)):
                 name = "help" if "--help" in parameter.opts else parameter.name or ""
-                sections[_heading(name)].append(record)
+                # coadd has no stages, and its pixel size is not the input's.
+                is_own = self.name == "coadd" and name in ("pixel_size", "symmetrize")
+                sections[_MAIN if is_own else _heading(name)].append(record)
         for heading, records in sections.items():
             if records:
                 with formatter.section(heading):

@@ -38,12 +38,17 @@ def job_for(options: dict[str, Any]) -> Iterator["StageJob"]:
 def show_catalog(listing: "Listing", path: Path) -> None:
     from aztecfilt.io.products.table_formats import preview
     from aztecfilt.report.verdict import tally
+    from aztecfilt.sources.flags import Flag
 
     if count := len(listing.table):
         shown = [
             c for n, c in enumerate(listing.table.colnames) if n < 4 or _SHOWN_COLUMNS.fullmatch(c)
         ]
         say(preview(listing.table[shown], _SHOWN_ROWS))
+    if "flux_total" in listing.table.colnames and (
+        wide := sum(listing.table["flags"] & Flag.RESOLVED > 0)
+    ):
+        say(f"{wide} resolved (flag 128): use the column flux_total, since flux is a point's")
     say(f"{count} source{'s' * (count != 1)} in {path}: {tally(listing.table['false_prob'])}")
 
 

@@ -75,7 +75,8 @@ def beam_widths(value: object) -> float | tuple[float, float, float] | str:
         return angle(items[0])
     if len(items) != 3:
         raise ValueError(
-            "expected one angle with a decimal point, or MAJOR,MINOR,PA such as 18,12,30"
+            "expected one angle with a decimal point, or MAJOR,MINOR,PA such as 18,12,30 (for "
+            "several maps, give --fwhm once for each)"
         )
     major, minor, (turn, unit) = angle(items[0]), angle(items[1]), quantity(items[2])
     if minor > major or unit not in ("", "deg"):

@@ -67,15 +67,18 @@ def side_by_side(
 def colours(catalog: JointCatalog, bands: Sequence[Band], units: dict[str, str]) -> "Figure":
     """One ratio of fluxes against another, or for two bands, against the first one's flux."""
     order, names = np.argsort([band.beam.fwhm for band in bands], kind="stable"), list(units)
-    first, middle, last = order[0], order[len(order) // 2], order[-1]
     flux, error = catalog.entries["flux"], catalog.entries["flux_error"]
+    # Of many bands, the three that measure the most sources.
+    measured = (flux > _MEASURED_SNR * error).sum(axis=0)[order]
+    order = order[np.sort(np.argsort(-measured, kind="stable")[:3])]
+    first, middle, last = order[0], order[len(order) // 2], order[-1]
     used = (flux > _MEASURED_SNR * error)[:, [first, middle, last]].all(axis=1)
     flux, relative = flux[used], error[used] / np.where(flux[used] > 0, flux[used], np.nan)
 
     def ratio(top: int, bottom: int) -> tuple[Floats, Floats, str]:
         values = flux[:, top] / flux[:, bottom]
         spread = values * np.hypot(relative[:, top], relative[:, bottom])
-        return values, spread, f"Flux in {names[top]} over flux in {names[bottom]}"
+        return values, spread, f"Flux in band {names[top]} over band {names[bottom]}"
 
     y, y_error, y_label = ratio(last, middle if len(bands) > 2 else first)
     x, x_error, x_label = ratio(middle, first)

@@ -39,8 +39,10 @@ def tally(false_prob: ArrayLike) -> str:
         return "all are secure" if secure > 1 else "it is secure"
     first = f"{secure or 'none'} {'are' if secure > 1 else 'is'} secure"
     if len(doubtful) == 1:
-        which = "the other" if secure else "it"
-        return f"{first}, and {which} has a {doubtful[0]:.0%} chance of being noise"
+        which = f"{first}, and the other" if secure else "it"
+        return f"{which} has a {min(doubtful[0], 0.99):.0%} chance of being noise"
+    if noise == len(doubtful):
+        return f"{first}, and {'the rest' if secure else 'all'} are likely to be noise"
     likely = f"about {noise}" if noise else "fewer than 1"
     others = f"the other {len(doubtful)}" if secure else f"the {len(doubtful)}"
     return f"{first}, and {likely} of {others} {'are' if noise > 1 else 'is'} likely to be noise"

@@ -23,6 +23,7 @@ log = logging.getLogger(__name__)
 
 # One observation is noisier than a coadd of two by 41%, and a jackknife matches its map.
 _NOISE_MISMATCH = 0.15
+_UNIT_PEAK = 0.03  # A kernel this near 1 corrects for nothing.
 _WEIGHT_KINDS = ("coverage", "variance", "sigma")
 _BEAM_NAMES = "kernel|psf|beam|kernel_I"
 _NEVER_A_SIGNAL = (
@@ -102,6 +103,8 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
         weight, kind = _one([hdu for hdu, _ in rivals], "the weight", remedy), rivals[0][1]
     if not (kernel or beam or settings.fwhm or settings.psf) and (kernels := at(layout.kernel)):
         kernel = _one(kernels, "the kernel", f"--kernel '{path}[N]'")
+    if settings.fwhm == "fit" and not (kernel or beam or settings.psf):
+        _warn_of_unused_kernel(at(layout.kernel))
     if layout.shared_noise and found_noise and not (noise or _same_noise(found_noise[0], signal)):
         log.info("%s has another noise level than the map, so it is not used", found_noise[0].path)
         found_noise = []
@@ -109,6 +112,17 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
     hits, mask = (next(iter(at(place)), None) for place in (layout.hits, layout.mask))
     plane = _plane(signal, layout, settings.band)
     return Roles(file, layout, band, signal, plane, weight, kind, hits, mask, kernel, beam, noise)
+
+
+def _warn_of_unused_kernel(kernels: list[Hdu]) -> None:
+    for hdu in kernels[:1]:
+        if abs((peak := np.nan_to_num(read(hdu.plane())).max()) - 1) > _UNIT_PEAK:
+            log.warning(
+                "--fwhm fit replaces %s, whose peak of %.2g corrects the fluxes for the pipeline's "
+                "losses; leave it out to keep that correction",
+                hdu.label,
+                peak,
+            )
 
 
 def _sky_file(reader: Reader, path: str, wanted: str) -> FitsFile:

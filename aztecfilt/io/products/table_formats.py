@@ -110,6 +110,8 @@ def cells(values: Column, rows: int | None = None) -> list[str]:
 
 def _latex(table: Table, title: str) -> str:
     def escaped(text: str) -> str:
+        if text == "nan":
+            return "--"
         text = re.sub(r"-(?=\d)", "$-$", "".join(_LATEX.get(sign, sign) for sign in text))
         # After \\, LaTeX would take a leading [ or * for an argument.
         return "{}" + text if text.startswith(("[", "*")) else text
