@@ -20,6 +20,8 @@ from aztecfilt.sources.uncertainty import amplitude_variance, blend_precision
 
 # A peak is tried from a little under the threshold, since fitting its neighbours can raise it.
 _ADMISSION = 0.92
+# Completing the fit may raise an S/N by a few percent. The catalog is cut after that.
+_UNFINISHED = 0.97
 # Negative sources are never listed, so they are fitted only where their rings could matter.
 _NEGATIVE_SNR = 4.5
 # Within this many FWHM, one source's fit changes another's. They are added or dropped in turn.
@@ -79,7 +81,7 @@ def finish(found: Extraction, threshold: float) -> Extraction:
     found, changed, dropped = without_halos(found), found.sources, Sources.none()
     for _ in range(_FINAL_REVISIONS):
         if len(changed):
-            found, changed, dropped = _revised(found, threshold, changed, dropped)
+            found, changed, dropped = _revised(found, _UNFINISHED * threshold, changed, dropped)
     found = refine(found, *_FINAL_FIT)
     if found.scene.halos is None:
         return found
