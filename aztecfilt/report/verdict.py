@@ -53,7 +53,8 @@ def depth(header: Mapping[str, Any], unit: str) -> str:
     if (share := header.get("SKYSHARE")) is None:
         return text
     if header["LIMITED"] == "sky":
-        return f"{text}; the sky gives {share:.0%} of the variance, so more time would gain little"
+        limit = f"limited by its sky ({share:.0%} of the variance)"
+        return f"{text}; {limit}, so more time would gain little"
     return f"{text}; limited by its depth, so more time would help"
 
 
@@ -62,5 +63,5 @@ def errors(header: Mapping[str, Any], warnings: int) -> str:
         which = f"{warnings} warnings" if warnings > 1 else "warning"
         return f"read the {which} before you use the catalog"
     if header.get("RESCALED"):
-        return "the errors are calibrated, after rescaling them to the noise nearby"
+        return "the errors were rescaled to the noise nearby, and are now calibrated"
     return "the errors are calibrated, and the noise follows its model"

@@ -35,6 +35,9 @@ _CIRCLE = np.outer([0.7, 1.0, 1.2], np.exp(2j * np.pi * np.arange(12) / 12)).rav
 # A beam's lobes disturb most of their circle. Where that is quiet, v is at most this many times
 # its typical variance, so the neighbours of a source that fits well are found however bright it is.
 _MOST_OVER_TYPICAL = 5.0
+# Noise gives a circle this mean square once in some thousands. What lies beyond is misfit, and
+# counts twice: a circle holds only about eight independent values, so it may show half the truth.
+CHANCE_SQUARE = 3.0
 _MEDIAN_SQUARE = 0.455  # of a unit Gaussian
 _OWN_PEAK = 1.0  # FWHM; samples this near a place show the place's own source
 
@@ -62,6 +65,7 @@ class Exposure:
         if seen is None:
             return 1 + self.least
         mean, typical = seen
+        mean = mean + np.maximum(mean - CHANCE_SQUARE, 0)
         allowed = np.clip(mean, 1 + self.least, 1 + self.most)
         return np.minimum(allowed, _MOST_OVER_TYPICAL * np.maximum(typical, 1))
 

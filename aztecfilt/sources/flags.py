@@ -8,7 +8,7 @@ import numpy as np
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.model.geometry import BeamShape, principal_variances
 from aztecfilt.model.images import Floats, Integers, Mask
-from aztecfilt.sources.allowance import EXTENT_PRICE, circles, exposure
+from aztecfilt.sources.allowance import CHANCE_SQUARE, EXTENT_PRICE, circles, exposure
 from aztecfilt.sources.components import POINT, Sources, gradients
 from aztecfilt.sources.coupling import own_blocks
 from aztecfilt.sources.extraction import Extraction
@@ -18,8 +18,6 @@ from aztecfilt.sources.uncertainty import Measured
 
 # The catalog's format defines these three: distances in FWHM, and a ratio of fluxes.
 _BLENDED_WITHIN, _BRIGHT_WITHIN, _BRIGHT_RATIO = 2.0, 5.0, 10.0
-# Noise adds more than this to the mean square S/N on a circle once in some thousands.
-_CHANCE_SQUARE = 3.0
 # The share of observed pixels around a source that lies one FWHM from a straight edge.
 _NEAR_EDGE = 0.975
 _PINNED_CHI_SQUARED = 4.0  # a pull of 2σ, where a source that is free to move has none
@@ -91,4 +89,4 @@ def _fits_badly(found: Extraction, allowance: Floats) -> Mask:
     curvature = own_blocks(scene, sources, sources.parameters)[:, [1, 2], [1, 2]]
     corners = [scene.allows(sources.x + dx, sources.y + dy) for dx in (-1, 1) for dy in (-1, 1)]
     pinned = ~np.all(corners, axis=0) & ((pull**2 / curvature).sum(axis=1) > _PINNED_CHI_SQUARED)
-    return pinned | (seen > _CHANCE_SQUARE + allowance)
+    return pinned | (seen > CHANCE_SQUARE + allowance)

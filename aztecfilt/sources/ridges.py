@@ -16,6 +16,7 @@ _NEAREST, _FURTHEST, _SAMPLES = 1.2, 4.0, 6
 _DIRECTIONS = 24  # half a FWHM apart at the far end
 # Over those six beams, the median S/N of noise scatters by 0.5. This is 4.5 times that.
 _RIDGE_SNR = 2.2
+_THIN = 3.0  # A Gaussian this many times as long as it is wide is itself a piece of a ridge.
 _CHAIN_LINK = 1.7  # FWHM; a stripe is fitted as points about one and a half beams apart
 
 
@@ -41,6 +42,7 @@ def on_ridge(found: Extraction) -> Mask:
     # A bright source's own misfit is no ridge.
     misfit = WORST_MISFIT * found.snr * wings(steps.mean())
     high = np.median(along, axis=2).max(axis=1) > _RIDGE_SNR * np.hypot(1, misfit)
+    high |= 1 + major > _THIN**2 * (1 + minor)
     # At a stripe's ends half of the line is empty, so its chain is followed outwards.
     this, other, _ = source_pairs(sources, scene.beam, _CHAIN_LINK)
     for members in groups(len(sources), this, other):

@@ -43,7 +43,7 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_the_sources_are_found_as_if_the_area_were_blank(case, caplog):
     signal, weight = CASES[case]()
-    with caplog.at_level(logging.INFO):
+    with caplog.at_level(logging.DEBUG):
         result = aztecfilt.find_sources(signal, coverage=weight, fwhm=4, pixel_size=1, threshold=5)
     found = nearest(result.catalog, X, Y)[1]
     assert len(result.catalog) == 3 and np.isnan(result.snr[:, :18]).all()

@@ -92,9 +92,10 @@ def test_the_crush_scan_is_read_rightly(reduce):
     )
     assert cards["INLAYOUT"] == "crush" and cards["INWEIGHT"].endswith("[Noise]")
     row, column = np.unravel_index(np.nanargmax(image), image.shape)
-    # The planet is resolved, so its brightest pixel may be anywhere within its width.
-    width = catalog["size_major"][0] / cards["FLDPIXEL"]
-    assert np.hypot(catalog["x"][0] - column, catalog["y"][0] - row) < width
+    # The planet and its scan's artefacts are fitted as several pieces, each a poor fit.
+    planet = catalog[:3]
+    assert np.hypot(planet["x"] - column, planet["y"] - row).min() < 3
+    assert (planet["flags"] & 8).all()
 
 
 def test_the_galactic_centre_has_right_coordinates_and_poor_fits(reduce):

@@ -48,7 +48,7 @@ def test_wrong_weights_are_noticed_and_mended(realizations, caplog):
     field = mock(size=300, fwhm=10, sources=0, realizations=realizations, coverage="uniform")
     loudness = np.linspace(0.5, 1.5, 300)[:, None]
     noise = [loudness * field.noise(index) for index in range(realizations)] or None
-    with caplog.at_level(logging.INFO):
+    with caplog.at_level(logging.DEBUG):
         snr = analyse(field, loudness * field.signal, noise=noise).snr
     assert "errors were rescaled" in caplog.text and "WARNING" not in caplog.text
     assert [part.std() for part in np.split(snr, 3)] == pytest.approx([1, 1, 1], abs=0.06)
