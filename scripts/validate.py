@@ -371,7 +371,7 @@ def coadds() -> Rows:
 def real_coadds() -> Rows:
     yield (
         "Maps", "Flux over a single map's", "Above 5σ", "Most in one map",
-        "Residual: rms, robust width", "Sky's share",
+        "Residual rms: all, clear of sources", "Sky's share",
     )  # fmt: skip
     for name, pattern, radius in (
         ("SPIRE, Abell 1689", "spire/hspirepsw*", 9),
@@ -388,7 +388,7 @@ def real_coadds() -> Rows:
             f"{f['lowest_ratio']:.3f} to {f['highest_ratio']:.3f}",
             f["sources"],
             f["most_in_one"],
-            f"{f['width']:.2f}, {f['core_width']:.2f}",
+            f"{f['width']:.2f}, {f['clear_width']:.2f}",
             "too small a map to tell" if np.isnan(f["sky_share"]) else f"{f['sky_share']:.0%}",
         )
 

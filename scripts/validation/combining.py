@@ -9,7 +9,6 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.io.products.mock_files import write_truth, write_view
 from aztecfilt.mock.recipe import MockSettings, SeriesSettings
 from aztecfilt.mock.series import MockSeries, View
@@ -19,7 +18,7 @@ from aztecfilt.pipeline.coadd_job import CoaddJob
 from aztecfilt.pipeline.multiband_job import MultibandJob
 from aztecfilt.runtime.workspace import Workspace
 from scripts.validation.real import positions, reduce
-from scripts.validation.tools import Figures
+from scripts.validation.tools import Figures, nearest
 
 _PLAIN = {"beam": "gaussian", "spectrum": "white", "coverage": "uniform", "realizations": 0}
 
@@ -118,14 +117,20 @@ def real_coadd(singles: Sequence[Any], folder: Path, radius: float) -> Figures:
         ratios.append(np.median((catalog["flux"][row] / bright["flux"])[apart.arcsec < radius]))
     residual = fits.getdata(folder / "catalog.fits", "RESIDUAL", memmap=False)
     searched = fits.getdata(folder / "calibrated.fits", "FRACTION", memmap=False) > 0.1
+    # A fit takes the noise under it along with the source.
+    rows, columns = np.nonzero(searched)
+    fwhm = fits.getval(folder / "psf.fits", "FWHM", 1) / fits.getval(
+        folder / "psf.fits", "FLDPIXEL"
+    )
+    clear = nearest(catalog, columns, rows)[0] > fwhm
     return {
+        "clear_width": np.nanstd(residual[searched][clear]),
         "lowest_ratio": min(ratios),
         "highest_ratio": max(ratios),
         "brightest_ratio": catalog["flux"][0] / np.mean([each["flux"][0] for each in singles]),
         "sources": (catalog["snr"] > 5).sum(),
         "most_in_one": max((each["snr"] > 5).sum() for each in singles),
         "width": np.nanstd(residual[searched]),
-        "core_width": robust_width(residual[searched & np.isfinite(residual)]),
         "sky_share": fits.getheader(folder / "catalog.fits").get("SKYSHARE", np.nan),
     }
 

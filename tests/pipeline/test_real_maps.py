@@ -189,7 +189,7 @@ def test_the_two_maps_of_abell_1689_coadd_to_a_deeper_one(pattern, radius, reduc
     figures = combining.real_coadd(reduce(pattern), tmp_path, radius)
     assert [figures["lowest_ratio"], figures["highest_ratio"]] == pytest.approx([1, 1], abs=0.05)
     assert figures["sources"] > figures["most_in_one"]
-    assert figures["width"] == pytest.approx(1, abs=0.1)
+    assert [figures["width"], figures["clear_width"]] == pytest.approx([1, 1], abs=0.1)
 
 
 def test_three_bands_of_hatlas_keep_the_first_ones_fluxes(real_data, tmp_path):
