@@ -10,6 +10,7 @@ Any such blend gives an unbiased N/D. With no sky term there is one level: the p
 
 import functools
 import math
+import threading
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -27,6 +28,7 @@ _SHALLOWEST = 0.03
 _ALLOWED_LOSS, _MOST_LEVELS = 1.015, 4
 # The shares follow the noise smoothed over this many FWHM, which keeps N as smooth as the beam.
 _BLEND_WIDTH = 2.0
+_making = threading.Lock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,7 +69,9 @@ def _shares(levels: Floats, weight: Floats) -> Floats:
 def levels_of(model: FilterModel) -> Levels:
     observation, psd = model.observation, model.psd
     deepest = 1.0 if psd.sky_power is None else _deepest(observation)
-    return _levels(model.psf, psd, observation.grid, observation.double_precision, deepest)
+    # Two threads would each make their own, and then all that is cached for those.
+    with _making:
+        return _levels(model.psf, psd, observation.grid, observation.double_precision, deepest)
 
 
 def kernels_of(model: FilterModel) -> Kernels:

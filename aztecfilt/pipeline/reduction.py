@@ -102,9 +102,8 @@ class Reduction:
             noise = FilteredNoise(self._noise, model, denominator, fit_level, workspace)
         return Filtered(model, signal, coverage, denominator, error, noise, bright)
 
-    def complete(self, stored: Filtered | None = None) -> tuple[Calibrated, Catalog]:
-        """All the stages. `stored` is a copy of `filtered` that is quicker to read."""
-        calibrated = calibrate(stored or self.filtered, self.settings, self.workspace)
+    def complete(self) -> tuple[Calibrated, Catalog]:
+        calibrated = calibrate(self.filtered, self.settings, self.workspace)
         return calibrated, find_sources(calibrated, self.settings, self.workspace)
 
 

@@ -102,8 +102,9 @@ class StageJob(Job):
                 self._write_psd(outputs, psd, reduction)
                 self._write_psf(outputs, psf, reduction)
                 filtered = self._stored(outputs, filtered_path, reduction.filtered, sky)
-                calibrated, found = reduction.complete(filtered)
+                calibrated = calibrate(filtered, self.settings, self.workspace)
                 self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky)
+                found = find_sources(calibrated, self.settings, self.workspace)
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
                 write_extra(outputs, report, lambda: self._report(listing, calibrated, found))
                 self.finish_figures()
@@ -194,17 +195,7 @@ class StageJob(Job):
         sky: Sky,
         counts: LogCounts | None,
     ) -> Listing:
-        model = calibrated.model
-        self.record("findsources", "deboost")
-        columns, summary = (
-            catalog_table(catalog, model, sky, counts),
-            catalog_cards(catalog),
-        )
-        listing, writer = self.write_table(
-            outputs, target, "catalog", columns, summary, (sky, model.psf.shape.fwhm)
-        )
-        if writer:
-            writer.image("RESIDUAL", catalog.residual, sky.coordinates.cards)
+        # First, so that an easel draws while the table is written.
         self.draw(
             outputs,
             figure_of(target),
@@ -216,6 +207,17 @@ class StageJob(Job):
                 figure_of(target, "_cutouts"),
                 partial(sky_figures.cutouts, calibrated, catalog),
             )
+        model = calibrated.model
+        self.record("findsources", "deboost")
+        columns, summary = (
+            catalog_table(catalog, model, sky, counts),
+            catalog_cards(catalog),
+        )
+        listing, writer = self.write_table(
+            outputs, target, "catalog", columns, summary, (sky, model.psf.shape.fwhm)
+        )
+        if writer:
+            writer.image("RESIDUAL", catalog.residual, sky.coordinates.cards)
         return listing
 
 
