@@ -18,6 +18,7 @@ from aztecfilt.filtering.kernels import Kernels, power_at
 from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.model.records import FilterModel, Psd
+from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 
 _RANDOM_MAPS = 16
@@ -28,11 +29,19 @@ _LOWEST_MODE = 2.5
 
 def gap_variance(model: FilterModel, core: Box, workspace: Workspace) -> Floats:
     """Var(N_gap) in `core`, in the units of D, for noise that D describes."""
-    kernels, shape = kernels_of(model), model.observation.data.shape
-    box = core.grown(filter_margin(kernels)).clipped(shape)
-    total = np.zeros(core.shape, kernels.dtype)
+    kernels, weight = kernels_of(model), model.observation.weight
+    total, margin = np.zeros(core.shape, kernels.dtype), filter_margin(kernels)
+    gaps = read(weight, core.grown(margin)) == 0
+    if not gaps.any():
+        return total
+    # Only the part of the core that the gaps reach is worked on.
+    rows, columns = (np.flatnonzero(gaps.any(axis=axis)).tolist() for axis in (1, 0))
+    near = Box(rows[0] - 2 * margin, rows[-1] + 1, columns[0] - 2 * margin, columns[-1] + 1)
+    near = near.clipped(core.shape)
+    place = Box(core.y0 + near.y0, core.y0 + near.y1, core.x0 + near.x0, core.x0 + near.x1)
+    box = place.grown(margin).clipped(weight.shape)
     for leak in gap_leaks(model, filter_on(model, box), box, workspace):
-        total += leak[core.within(box)] ** 2
+        total[near.slices] += leak[place.within(box)] ** 2
     return total
 
 

@@ -42,20 +42,23 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
 
     stamp = beam.gaussian()
     margin = len(stamp) // 2 + 2 * NEIGHBOURS + 2
-    outliers, rising, observed, peak = 0, 0, 0, 0.0
-    for core in workspace.tiles(shape, margin):
+
+    def fill(core: Box) -> tuple[int, int, int, float]:
         box = core.grown(margin).clipped(shape)
         inner = core.within(box)
         values, weights = _valid_in(field, box)
         weights = np.minimum(weights / weight_scale, 1e12).astype(weight.dtype)
-        outliers += int(tame_outliers(weights)[inner].sum())
-        rising += int(drop_rising_rim(weights)[inner].sum())
+        outliers = int(tame_outliers(weights)[inner].sum())
+        rising = int(drop_rising_rim(weights)[inner].sum())
         seen = weights > 0
         values = np.where(seen, values - offset, 0)[inner]
         data[core.slices], weight[core.slices] = values, weights[inner]
         fraction[core.slices] = (np.maximum(fft.smooth(weights, stamp), 1e-12) * seen)[inner]
-        observed += int(seen[inner].sum())
-        peak = max(peak, float((np.abs(values) * np.sqrt(weights[inner])).max()))
+        peak = float((np.abs(values) * np.sqrt(weights[inner])).max())
+        return outliers, rising, int(seen[inner].sum()), peak
+
+    *counts, peaks = zip(*workspace.over_tiles(fill, shape, margin), strict=True)
+    outliers, rising, observed = map(sum, counts)
     if observed < _FEWEST_BEAMS * beam.area:
         raise AztecfiltError(
             f"{field.name} has only {observed} observed pixels, under {_FEWEST_BEAMS} beams, which "
@@ -71,7 +74,7 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
     for box in strips(shape):
         fraction[box.slices] = np.minimum(fraction[box.slices] / top, 1)
     sample = best_window(some, step, shape, side)
-    double = double or peak > _SINGLE_PRECISION_PEAK * scale
+    double = double or max(peaks) > _SINGLE_PRECISION_PEAK * scale
     return Observation(
         field.name, data, weight, fraction, field.grid, offset, scale, weight_scale, sample, double
     )

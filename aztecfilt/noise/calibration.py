@@ -5,6 +5,7 @@ import math
 
 import numpy as np
 
+from aztecfilt.filtering.filtered_maps import FilteredNoise
 from aztecfilt.filtering.gaps import gap_variance
 from aztecfilt.filtering.levels import filter_margin, kernels_of, sky_share
 from aztecfilt.model.errors import AztecfiltError
@@ -42,9 +43,9 @@ class Calibration:
         self.eta = eta and eta * self.unit
         self.shape = filtered.signal.shape
         self.gaps = workspace.plane(self.shape, np.float32)
-        for core in workspace.tiles(
-            self.shape, filter_margin(self.kernels), self.kernels.memory_load
-        ):
+        margin = filter_margin(self.kernels)
+        self._tiles = workspace.tiles(self.shape, margin, self.kernels.memory_load)
+        for core in self._tiles:
             depth = filtered.denominator[core.slices]
             added = gap_variance(filtered.model, core, workspace)
             self.gaps[core.slices] = added / np.where(depth > 0, depth, np.inf)
@@ -94,11 +95,11 @@ class Calibration:
 
     def _mean_square(self, noise: Realizations) -> Plane:
         square = self.workspace.plane(self.shape, np.float32)
-        for box in self.workspace.tiles(
-            self.shape, filter_margin(self.kernels), self.kernels.memory_load
-        ):
+        # A file is read fastest in whole rows, and the filter works fastest on tiles.
+        boxes = self._tiles if isinstance(noise, FilteredNoise) else strips(self.shape)
+        for box in self.workspace.track(boxes, "calibrate", len(boxes)):
             gain, total = self._to_snr(box), np.zeros(box.shape, np.float32)
-            for plane in self.workspace.track(noise.planes(box), "calibrate", len(noise)):
+            for plane in noise.planes(box):
                 snr = plane * gain
                 total += np.square(snr, out=snr)
             square[box.slices] = total / len(noise)
