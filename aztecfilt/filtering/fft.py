@@ -35,9 +35,9 @@ def fast_size(length: int) -> int:
 
 
 def coarse_size(length: int) -> int:
-    """One of two fast sizes to an octave, for many small grids that should share their plans."""
-    octave = 1 << math.ceil(math.log2(length))
-    return 3 * octave // 4 if 4 * length <= 3 * octave else octave
+    """One of three fast sizes to an octave, for many small grids that should share their plans."""
+    eighth = 1 << max(0, math.ceil(math.log2(length)) - 3)
+    return next(n * eighth for n in (5, 6, 8) if n * eighth >= length)
 
 
 def padded_shape(shape: tuple[int, ...], padding: int) -> Shape:

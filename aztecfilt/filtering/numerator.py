@@ -128,7 +128,7 @@ def _islands(image: Floats, gap: int) -> list[Box]:
     ]
 
 
-@functools.lru_cache(maxsize=24)
+@functools.lru_cache(maxsize=32)
 def _window_transfers(
     kernels: Kernels, side: int, lags: int
 ) -> tuple[Transform, Transform, Transform]:

@@ -24,8 +24,8 @@ class Extraction:
         """The added sources come last."""
         if not (removed.any() or len(added)):
             return self
-        change = self.scene.change(self.scene.impulses(-self.sources[removed] + added))
-        return Extraction(self.scene, self.sources[~removed] + added, self.residual - change)
+        left = self.scene.less(self.residual, self.scene.impulses(-self.sources[removed] + added))
+        return Extraction(self.scene, self.sources[~removed] + added, left)
 
     @cached_property
     def snr(self) -> Floats:

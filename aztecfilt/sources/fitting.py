@@ -55,12 +55,12 @@ def refine(found: Extraction, steps: int, settled: float, which: Mask | None = N
         turned_back = 2 * (size * last[moving]).sum(axis=1) < -(last[moving] ** 2).sum(axis=1)
         stride[moving] = np.minimum(stride[moving] * np.where(turned_back, _SLOWER, _FASTER), 1)
         last[moving], noise = size, bilinear(scene.noise, before.x, before.y)
-        impulses, rounding = scene.impulses(before), _ROUNDING * (scene.snr(before) ** 2).sum()
+        rounding = _ROUNDING * (scene.snr(before) ** 2).sum()
         for _ in range(_RETRIES):
             moved, free = _moved(scene, before, move * stride[moving, None])
-            change = scene.impulses(moved) - impulses
-            left = residual - scene.change(change)
-            gain = np.vdot(change, residual + left) / np.mean(noise**2)
+            change = scene.impulses(-before + moved)
+            left = scene.less(residual, change)
+            gain = (np.vdot(change, residual) + np.vdot(change, left)) / np.mean(noise**2)
             if gain > -1 - rounding:
                 break
             stride[moving] /= _RETREAT

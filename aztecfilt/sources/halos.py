@@ -10,7 +10,7 @@ import numpy as np
 
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, as_matrices
-from aztecfilt.model.images import Box, Floats, Mask
+from aztecfilt.model.images import Box, Floats, Integers, Mask
 from aztecfilt.sources.allowance import BEAM_ERROR, WORST_MISFIT, wings
 from aztecfilt.sources.extraction import Extraction
 
@@ -33,22 +33,14 @@ def without_halos(found: Extraction) -> Extraction:
     if not len(bright):
         return found
     snr, halos = np.where(scene.searched, found.residual_snr, np.nan), np.zeros_like(found.residual)
-    circles = np.array([np.outer(_RADII, part) for part in (_TURNS.real, _TURNS.imag)])
+    bright = bright[_profiles(snr, found, bright).any(axis=1)]
     for index in bright[np.argsort(-found.snr[bright])]:
-        x, y, extent = found.sources.x[index], found.sources.y[index], found.sources.extent[index]
-        axes = FWHM_PER_SIGMA * np.linalg.cholesky(as_matrices(beam.extent + extent))
-        dx, dy = np.tensordot(axes, circles, 1)
-        # NaN sorts last, and a ring that is wholly NaN has no halo.
-        rings = np.sort(bilinear(snr, x + dx, y + dy), axis=1)
-        profile = np.nan_to_num(rings[range(len(rings)), np.isfinite(rings).sum(axis=1) // 2])
-        limit = WORST_MISFIT * found.snr[index] * wings(_RADII)
-        profile = profile.clip(-limit, limit) * np.minimum(_RADII[::-1], 1)
-        if np.abs(profile).max() < _REAL_HALO_SNR:
+        # Measured again, since a brighter neighbour's halo may have gone from under it.
+        if not (profile := _profiles(snr, found, index[None])[0]).any():
             continue
-        box = Box(
-            int(y + dy.min()), int(y + dy.max()) + 1, int(x + dx.min()), int(x + dx.max()) + 1
-        )
-        box = box.clipped(snr.shape)
+        x, y, extent = found.sources.x[index], found.sources.y[index], found.sources.extent[index]
+        dx, dy = _RADII[-1] * FWHM_PER_SIGMA * np.sqrt((beam.extent + extent)[::2])
+        box = Box(int(y - dy), int(y + dy) + 1, int(x - dx), int(x + dx) + 1).clipped(snr.shape)
         rows, columns = np.ogrid[box.slices]
         halo = np.interp(beam.widened_distance(columns - x, rows - y, extent), _RADII, profile)
         snr[box.slices] -= halo
@@ -56,6 +48,21 @@ def without_halos(found: Extraction) -> Extraction:
     if not halos.any():
         return found
     return Extraction(replace(scene, halos=halos), found.sources, found.residual - halos)
+
+
+def _profiles(snr: Floats, found: Extraction, which: Integers) -> Floats:
+    """[source, radius]: the median S/N on each ring, or zeros for a source that shows no halo."""
+    sources, circles = found.sources[which], np.outer(_RADII, _TURNS).ravel()
+    covariance = as_matrices(found.scene.beam.extent + sources.extent)
+    rings = FWHM_PER_SIGMA * np.linalg.cholesky(covariance) @ [circles.real, circles.imag]
+    values = bilinear(snr, sources.x[:, None] + rings[:, 0], sources.y[:, None] + rings[:, 1])
+    # NaN sorts last, and a ring that is wholly NaN has no halo.
+    values = np.sort(values.reshape(len(which), len(_RADII), len(_TURNS)))
+    middle = np.isfinite(values).sum(axis=2, keepdims=True) // 2
+    profiles = np.nan_to_num(np.take_along_axis(values, middle, 2)[:, :, 0])
+    limit = WORST_MISFIT * np.outer(found.snr[which], wings(_RADII))
+    profiles = profiles.clip(-limit, limit) * np.minimum(_RADII[::-1], 1)
+    return profiles * (np.abs(profiles).max(axis=1, keepdims=True) >= _REAL_HALO_SNR)
 
 
 def with_halos(found: Extraction) -> Extraction:

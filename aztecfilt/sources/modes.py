@@ -57,6 +57,7 @@ class Modes:
         factors = 1j ** (m + n) * self.k[1][:, None] ** m * self.k[0][:, None] ** n
         self._even, self._odd = factors.real.astype(np.float32), -factors.imag.astype(np.float32)
         self._squares = np.stack([self.k[0] ** 2 / 2, self.k[0] * self.k[1], self.k[1] ** 2 / 2])
+        self._of_points = self.derivatives(self.power)
 
     def of_patches(self, image: Floats, column: Integers, row: Integers) -> Transform:
         """[patch, mode] of an image around these pixels, weighted as `power` is."""
@@ -89,9 +90,11 @@ class Modes:
 
         `mix` is [level, row]: the share of each level in ρ.
         """
-        result = np.empty((len(extent), _HIGHEST_ORDER + 1, _HIGHEST_ORDER + 1))
-        for start in range(0, len(extent), _CHUNK):
-            part = slice(start, start + _CHUNK)
+        # At 0, that of points is only a mix of the levels' own.
+        result = np.einsum("lr,lmn->rmn", mix, self._of_points)
+        others = np.flatnonzero(extent.any(axis=1) | (offset is not None))
+        for start in range(0, len(others), _CHUNK):
+            part = others[start : start + _CHUNK]
             spectra = self.mixed_power(mix[:, part]) * self.envelope(extent[part])
             result[part] = self.derivatives(
                 spectra if offset is None else spectra * self.phase(*offset[part].T)

@@ -154,6 +154,11 @@ class Scene:
         """N of a change to the model, without the far wings that could not show."""
         return self.filter.response(impulses, _NEGLIGIBLE_SNR * self._least_error)
 
+    def less(self, residual: Floats, impulses: Floats) -> Floats:
+        """The residual once these impulses have joined the model."""
+        change = self.change(impulses)
+        return np.subtract(residual, change, out=change)
+
     @cached_property
     def _least_error(self) -> float:
         return 1 / float((self.gain * self.denominator).max() or np.inf)
