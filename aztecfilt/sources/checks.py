@@ -75,7 +75,8 @@ def check_beam(shapes: Rows, model: FilterModel) -> GaussianBeam | None:
     if shape.differs:
         log.warning(
             "%d of %d bright sources share a shape that is not the beam's (%s, FWHM %.3g arcsec), "
-            "so fluxes are biased unless the sources are truly alike; --fwhm %s fits them",
+            "so fluxes are biased unless the sources are truly alike; --fwhm %s fits them, "
+            "and --fwhm fit refines that",
             shape.alike,
             shape.count,
             model.psf.origin,
