@@ -25,7 +25,8 @@ _STACK_CELLS = 1 << 18
 def attenuation(exponent: Floats) -> Floats:
     """exp(−exponent): a Gaussian's transform, where the exponent is kᵀΣk/2."""
     if exponent.min(initial=0) < 0:
-        exponent = np.maximum(exponent, _MOST_SHARPENING * np.tanh(exponent / _MOST_SHARPENING))
+        excess = np.square(np.minimum(exponent, 0) / _MOST_SHARPENING)
+        exponent = exponent / np.sqrt(np.sqrt(1 + excess * excess))
     # Capped, since denormal numbers are slow.
     return np.exp(-np.minimum(exponent, 30))
 

@@ -1,0 +1,1 @@
+"""Given the sources, their best parameters and the covariance of those."""

@@ -1,0 +1,128 @@
+"""ρ: the shape of a point in the S/N map under even coverage, and that map's correlation.
+
+The overlap of any two sources is ρ at their offset, smoothed by both of their extents. Written as a
+sum of Gaussians (as Hogg & Lang 2013 write galaxies), that and its derivatives have a closed form.
+"""
+
+import functools
+
+import numpy as np
+
+from aztecfilt.filtering.kernels import Kernels
+from aztecfilt.model.geometry import centred, offsets
+from aztecfilt.model.images import Floats
+
+# Derivatives as (times along y, times along x), by rising order.
+ORDERS = [(m, total - m) for total in range(5) for m in range(total + 1)]
+LONGEST_RANGE = 6.0  # FWHM. Further apart, sources are fitted together only through the residual.
+# The Gaussians' variances over the beam's. The first must stay positive for two narrow sources.
+_VARIANCES = 1.4 + np.append(0, np.geomspace(0.2, 300, 15))
+_ENVELOPE_STEPS = 4  # to a FWHM, which follows ρ's rings
+_CHUNK = 512  # pairs at a time, which then stay in a core's cache
+
+
+class Correlation:
+    """For the levels of a filter, deepest first. A `mix` is [row, level]: each one's share in ρ."""
+
+    def __init__(self, levels: tuple[Kernels, ...]) -> None:
+        self._deepest, self.beam = levels[0], levels[0].beam
+        beam, least = self.beam.extent, np.linalg.eigvalsh(self.beam.covariance)[0]
+        # ρ is the beam smoothed by itself, and then by the noise's weighting, which is round.
+        self._extents = 2 * beam + np.outer((_VARIANCES - 2) * least, [1, 0, 1])
+        self._weights = np.array([self._fitted(each) for each in levels])
+
+    def _fitted(self, kernels: Kernels) -> Floats:
+        """Least squares on ρ's spectrum |f̃|²/V², with equal care for sources of every size."""
+        # Frequencies lie closest at 0, where the widest sources have all of their power.
+        spaced = (
+            np.sinh(np.linspace(-5, 5, 81)) / np.sinh(5) * 14 / self.beam.covariance.trace() ** 0.5
+        )
+        ky, kx = spaced[:, None], spaced[None, 40:]
+        area = np.gradient(spaced)[:, None] * np.gradient(spaced)[40:] * np.where(kx, 1, 0.5)
+
+        def transform(stamp: Floats) -> Floats:
+            phases = np.exp(-1j * np.outer(spaced, offsets(len(stamp) // 2)[0]))
+            return phases @ stamp @ phases[40:].T
+
+        def gaussian(extent: Floats) -> Floats:
+            xx, xy, yy = extent.T[:, :, None, None]
+            return np.exp(-(xx * kx**2 + 2 * xy * kx * ky + yy * ky**2) / 2)
+
+        power = (
+            np.abs(transform(kernels.template)) ** 2 * transform(kernels.inverse_correlation).real
+        )
+        power = power.clip(0) * (np.maximum(abs(kx), abs(ky)) < np.pi)
+        sizes = gaussian(np.outer([-1, 0, 2, 8, 32, 128], self.beam.extent))
+        # Further out lies only what cutting the template short has left, which a narrow source
+        # would raise without bound.
+        power *= gaussian(self.beam.extent[None])[0] > 1e-4
+        passed = sizes * power
+        typical = (passed**2 * area).sum((1, 2), keepdims=True) / (passed * area).sum(
+            (1, 2), keepdims=True
+        )
+        care = sizes**2 / (passed + 0.03 * typical) / (passed * area).sum((1, 2), keepdims=True)
+        root = np.sqrt(area * care.sum(axis=0))
+        design = (gaussian(self._extents) * root).reshape(len(self._extents), -1).T
+        scale = np.linalg.norm(design, axis=0)
+        weights = np.linalg.lstsq(design / scale, (power * root).ravel(), rcond=1e-6)[0] / scale
+        xx, xy, yy = self._extents.T
+        return weights / (weights / np.sqrt(xx * yy - xy**2)).sum()
+
+    def slopes(self, mix: Floats, extent: Floats, offset: Floats, order: int) -> Floats:
+        """[row, derivative]: the `ORDERS` of ρ up to `order`, smoothed by each extent.
+
+        `offset` is [row, (x, y)].
+        """
+        result = np.empty((len(extent), (order + 1) * (order + 2) // 2))
+        for start in range(0, len(extent), _CHUNK):
+            part = slice(start, start + _CHUNK)
+            result[part] = self._slopes(mix[part], extent[part], offset[part], result.shape[1]).T
+        return result
+
+    def _slopes(self, mix: Floats, extent: Floats, offset: Floats, count: int) -> Floats:
+        xx, xy, yy = self._extents.T[:, :, None] + extent.T[:, None, :]
+        (x, y), inverse = offset.T, 1 / (xx * yy - xy * xy)
+        # The second and first derivatives of each Gaussian's logarithm.
+        bend_xx, bend_xy, bend_yy = -yy * inverse, xy * inverse, -xx * inverse
+        along_x, along_y = bend_xx * x + bend_xy * y, bend_xy * x + bend_yy * y
+        terms = np.empty((count, *xx.shape))
+        exponent = np.maximum((along_x * x + along_y * y) / 2, -60)
+        terms[0] = self._weights.T @ mix.T * np.sqrt(inverse) * np.exp(exponent)
+        # Hermite's recurrence.
+        known = dict(zip(ORDERS, terms, strict=False))
+        for m, n in ORDERS[1:count]:
+            term = known[m, n]
+            np.multiply(
+                *((along_x, known[m, n - 1]) if n else (along_y, known[m - 1, 0])), out=term
+            )
+            if n > 1:
+                term += (n - 1) * bend_xx * known[m, n - 2]
+            if n and m:
+                term += m * bend_xy * known[m - 1, n - 1]
+            if m > 1 and not n:
+                term += (m - 1) * bend_yy * known[m - 2, 0]
+        return terms.sum(axis=1)
+
+    def centre(self, mix: Floats, extent: Floats, order: int = 0) -> Floats:
+        """The `slopes` at no offset."""
+        return self.slopes(mix, extent, np.zeros((len(extent), 2)), order)
+
+    @functools.cached_property
+    def _envelope(self) -> Floats:
+        half = self.beam.pixels(2 * LONGEST_RANGE)
+        image = centred(self._deepest.response / self._deepest.uniform_denominator, half)
+        ring = (_ENVELOPE_STEPS * self.beam.distance(*offsets(half))).astype(int)
+        highest = np.zeros(ring.max() + 1)
+        np.maximum.at(highest, ring.ravel(), np.abs(image).ravel())
+        return np.maximum.accumulate(highest[::-1])[::-1]
+
+    def envelope(self, beams: Floats) -> Floats:
+        """The largest |ρ| at this distance or beyond, for the deepest level, which rings most."""
+        return np.interp(_ENVELOPE_STEPS * beams, np.arange(len(self._envelope)), self._envelope)
+
+    def range_of(self, level: float) -> float:
+        """The distance in FWHM, at most `LONGEST_RANGE`, beyond which |ρ| stays under `level`."""
+        return min(LONGEST_RANGE, np.count_nonzero(self._envelope > level) / _ENVELOPE_STEPS)
+
+
+correlation_of = functools.lru_cache(maxsize=8)(Correlation)
