@@ -1,0 +1,52 @@
+"""A scene's sources, and what they leave."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+from aztecfilt.fitting.scene import Scene
+from aztecfilt.fitting.sources import Sources
+from aztecfilt.model.images import Floats, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """`residual` is N of the data less the sources."""
+
+    scene: Scene
+    sources: Sources
+    residual: Floats
+
+    @classmethod
+    def of(cls, scene: Scene, sources: Sources) -> "Fit":
+        return cls(scene, Sources.none(), scene.numerator).plus(sources)
+
+    def plus(self, added: Sources) -> "Fit":
+        return self._becoming(self.sources + added, added)
+
+    def replacing(self, removed: Mask, added: Sources | None = None) -> "Fit":
+        """The added sources come last."""
+        added = added or Sources.none()
+        return self._becoming(self.sources[~removed] + added, -self.sources[removed] + added)
+
+    def moved_to(self, sources: Sources) -> "Fit":
+        """With new values for the same sources."""
+        moved = (sources.values != self.sources.values).any(axis=1)
+        return self._becoming(sources, -self.sources[moved] + sources[moved])
+
+    def _becoming(self, sources: Sources, change: Sources) -> "Fit":
+        if not len(change):
+            return self
+        return Fit(self.scene, sources, self.residual - self.scene.response(change))
+
+    @cached_property
+    def snr(self) -> Floats:
+        return self.scene.snr(self.sources)
+
+    @cached_property
+    def residual_snr(self) -> Floats:
+        """0 outside the searched region."""
+        return self.residual * self.scene.gain
+
+    @property
+    def residual_everywhere(self) -> Floats:
+        return self.residual * self.scene.gain_everywhere

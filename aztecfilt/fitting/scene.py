@@ -1,0 +1,179 @@
+"""One window of a map, ready for sources to be fitted to it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+from scipy import ndimage
+
+from aztecfilt.filtering import fft
+from aztecfilt.filtering.blend import BlendedFilter
+from aztecfilt.filtering.interpolation import BORDER, bilinear
+from aztecfilt.fitting.bridging import bridge_gaps, small_holes
+from aztecfilt.fitting.correlation import Correlation, correlation_of
+from aztecfilt.fitting.sources import GAUSSIAN, Sources, normal_blocks, positive_definite
+from aztecfilt.model.geometry import BeamShape, as_matrices
+from aztecfilt.model.images import Floats, Mask, Transform
+
+# Shares of a source's f² on observed pixels. Under the first its own block differs from ρ's, under
+# the second it lies at an edge or a hole, and under the third it cannot show its shape.
+_WHOLE, _AT_GAP, _MOSTLY_OBSERVED = 0.99, 0.8, 0.5
+# In FWHM. A source centred this far into a gap still has half of its peak on observed pixels.
+_BRIDGED = 0.5
+_CLEAR = 1.25  # of a Gaussian's FWHM, where it is down to a hundredth
+_NEGLIGIBLE_SNR = 0.003  # A few dozen such errors in the residual move no result.
+_HEXAGON = np.sqrt(2) * np.exp(2j * np.pi * np.arange(6) / 6)  # with a Gaussian's second moments
+
+
+@dataclass(frozen=True, eq=False)
+class Scene:
+    """`numerator` is N of the data, and `denominator` is D.
+
+    `noise` is the true rms of N/√D, and `searched` is where a source may lie. That must keep
+    `BORDER` pixels from the window's edges, and D and the noise must be positive there.
+    `observed` is the share of a source's f² that falls on observed pixels, and `clearance` is the
+    distance in FWHM to where that is far from whole.
+    """
+
+    filter: BlendedFilter
+    numerator: Floats
+    denominator: Floats
+    noise: Floats
+    searched: Mask
+    observed: Floats
+    clearance: Floats
+
+    @classmethod
+    def build(
+        cls,
+        linear: BlendedFilter,
+        data: Floats,
+        denominator: Floats,
+        noise: Floats,
+        searched: Mask,
+        gap_variance: Callable[[BlendedFilter], Floats] | None = None,
+    ) -> Self:
+        """D and the noise are carried into gaps, so that missing pixels cannot hide a source.
+
+        `gap_variance` gives what missing pixels add to Var(N), which grows fast inside a hole.
+        """
+        kernels, known = linear.kernels, (denominator > 0) & (noise > 0)
+        rough = np.maximum(linear.rough_denominator, 1e-30)
+        # D itself falls steeply into a gap, but its ratio to the rough one hardly changes.
+        layers = np.stack([denominator / rough, noise, searched]).astype(kernels.dtype)
+        observed = fft.smooth(known.astype(kernels.dtype), kernels.template**2)
+        holes = small_holes(known, observed)
+        added = (
+            gap_variance(linear)
+            if gap_variance and (observed[holes] < _MOSTLY_OBSERVED).any()
+            else 0
+        )
+        layers[1] /= np.sqrt(1 + added / np.where(known, denominator, 1))
+        bridge_gaps(layers, known, kernels.beam.pixels(_BRIDGED), holes)
+        layers[0] *= rough
+        layers[1] *= np.sqrt(1 + added / np.where(layers[0] > 0, layers[0], np.inf))
+        allowed = np.zeros(known.shape, bool)
+        inner = (slice(BORDER + 1, -BORDER - 1),) * 2
+        allowed[inner] = layers[2][inner] > 0.5
+        # Far from data the values are never used, but must be harmless.
+        layers[:2][layers[:2] <= 0] = 1
+        clearance = ndimage.distance_transform_cdt(observed > _AT_GAP).astype(kernels.dtype)
+        clearance /= kernels.beam.fwhm
+        numerator = linear.numerator(data)
+        return cls(linear, numerator, layers[0], layers[1], allowed, observed, clearance)
+
+    @property
+    def beam(self) -> BeamShape:
+        return self.filter.kernels.beam
+
+    @cached_property
+    def correlation(self) -> Correlation:
+        return correlation_of(tuple(part.kernels for part in self.filter.parts))
+
+    def mix(self, sources: Sources) -> Floats:
+        """[source, level]: the share of each source's D that each level of the filter gives."""
+        if len(parts := self.filter.parts) == 1:
+            return np.ones((len(sources), 1))
+        shares = np.column_stack([share[sources.pixels] for share in self.filter.shares])
+        shares = shares.clip(0) * np.array([part.kernels.uniform_denominator for part in parts])
+        return shares / shares.sum(axis=1, keepdims=True)
+
+    @cached_property
+    def gain(self) -> Floats:
+        """Turns N into S/N where sources are searched for, and into 0 elsewhere."""
+        return self.searched * self.gain_everywhere
+
+    @cached_property
+    def gain_everywhere(self) -> Floats:
+        return 1 / (np.sqrt(self.denominator) * self.noise)
+
+    def with_noise(self, factor: float) -> Self:
+        return replace(self, noise=self.noise * factor)
+
+    def impulses(self, sources: Sources) -> Floats:
+        return sources.impulses(self.filter.shape, self.filter.kernels.dtype)
+
+    def response(self, sources: Sources) -> Floats:
+        """N of these sources, without the far wings that could not show."""
+        return self.filter.response(self.impulses(sources), _NEGLIGIBLE_SNR * self._least_error)
+
+    @cached_property
+    def _least_error(self) -> float:
+        return 1 / float((self.gain * self.denominator).max() or np.inf)
+
+    def depth(self, sources: Sources) -> Floats:
+        """√D at each source. A Gaussian at the rim has that of the deeper pixels that it covers."""
+        square, wide = bilinear(self.denominator, sources.x, sources.y), sources.is_gaussian
+        if wide.any():
+            x, y = self.ring(sources[wide], _HEXAGON)
+            around = bilinear(self.denominator, x, y) * self.allows(x, y)
+            square[wide] = np.maximum(square[wide], around.mean(axis=1))
+        return np.sqrt(square)
+
+    def ring(self, sources: Sources, places: Transform) -> tuple[Floats, Floats]:
+        """[source, place]: x and y of places that are given as x + iy, in each source's own σ."""
+        axes = np.linalg.cholesky(as_matrices(self.beam.extent + sources.extent))
+        dx, dy = np.moveaxis(axes @ [places.real, places.imag], 1, 0)
+        return sources.x[:, None] + dx, sources.y[:, None] + dy
+
+    def own_blocks(self, sources: Sources) -> Floats:
+        """[source, 6, 6]: JᵀWJ of each one's linear parameters under even coverage, over D."""
+        slopes = self.correlation.centre(self.mix(sources), 2 * sources.extent, 4)
+        blocks, wide = normal_blocks(slopes, GAUSSIAN), sources.is_gaussian
+        # For a very narrow or very wide source, the error of ρ's fit can outweigh a small term.
+        blocks[wide] = positive_definite(blocks[wide])
+        return blocks
+
+    def noise_at(self, sources: Sources) -> Floats:
+        return bilinear(self.noise, sources.x, sources.y)
+
+    def error(self, sources: Sources) -> Floats:
+        """The error that the amplitude of a lone point would have at each source's depth."""
+        return self.noise_at(sources) / self.depth(sources)
+
+    def snr(self, sources: Sources) -> Floats:
+        """Each one's S/N in a filter matched to its own shape, whatever its sign."""
+        snr, wide = np.abs(sources.amplitude) / self.error(sources), sources.is_gaussian
+        own = self.correlation.centre(self.mix(sources[wide]), 2 * sources.extent[wide])
+        snr[wide] *= np.sqrt(own[:, 0].clip(0))
+        return snr
+
+    def is_at_gap(self, sources: Sources) -> Mask:
+        return self.observed[sources.pixels] < _WHOLE
+
+    def room(self, sources: Sources) -> Floats:
+        """The width, over the beam's, up to which each would keep clear of the gaps."""
+        return self.clearance[sources.pixels] / _CLEAR
+
+    def is_cut(self, sources: Sources) -> Mask:
+        """Which sources have lost most of their weight to missing pixels."""
+        return bilinear(self.observed, sources.x, sources.y) < _MOSTLY_OBSERVED
+
+    def allows(self, x: Floats, y: Floats) -> Mask:
+        # The window's rim is never searched, so it stands for all that lies beyond.
+        row, column = (
+            np.rint(v).clip(0, n - 1) for v, n in zip((y, x), self.filter.shape, strict=True)
+        )
+        return self.searched[row.astype(int), column.astype(int)]

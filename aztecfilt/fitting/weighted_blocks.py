@@ -1,0 +1,129 @@
+"""Each source's own block of the normal matrix, from the true weights on the patch around it.
+
+Blocks are divided by D at the source, as those from ρ are.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from aztecfilt.filtering import fft
+from aztecfilt.filtering.blur import attenuation
+from aztecfilt.filtering.interpolation import bilinear, shifted
+from aztecfilt.filtering.kernels import Kernels
+from aztecfilt.fitting.scene import Scene
+from aztecfilt.fitting.sources import (
+    FACTOR,
+    GAUSSIAN,
+    ORDER_X,
+    ORDER_Y,
+    POINT,
+    Sources,
+    positive_definite,
+)
+from aztecfilt.model.geometry import centred
+from aztecfilt.model.images import Box, Floats
+from aztecfilt.runtime.planes import read
+
+# In FWHM. A point's further wings hold under a thousandth of its weight, and most of its pixels.
+_POINT_RADIUS = 3
+# A Gaussian reaches this many of its own FWHM beyond the template, which is 3.5σ.
+_GAUSSIAN_RADIUS = 1.5
+_STACK_CELLS = 1 << 16  # which fit a core's cache
+_RIDGE = 1e-7  # keeps a source that is wholly in a hole from making its block singular
+
+
+def point_blocks(scene: Scene, sources: Sources) -> Floats:
+    """[source, 3, 3]."""
+    return _blended(scene, sources, _point_blocks, POINT) + _RIDGE * np.eye(POINT)
+
+
+def gaussian_blocks(scene: Scene, sources: Sources) -> Floats:
+    """[source, 7, 7]. The last row and column are those of a point at the source's centre."""
+    return positive_definite(_blended(scene, sources, _gaussian_blocks, GAUSSIAN + 1))
+
+
+def edge_stiffness(scene: Scene, sources: Sources) -> Floats:
+    """The most that a gap multiplies the curvature of χ² by, for each Gaussian that reaches one.
+
+    A filter that rejects large scales hardly sees a wide source, but does see where that is cut.
+    """
+    cut = sources.is_gaussian & (sources.widths(scene.beam) > scene.room(sources))
+    stiffness, sources = np.ones(len(sources)), sources[cut]
+    if cut.any():
+        true = gaussian_blocks(scene, sources).diagonal(0, 1, 2)[:, :GAUSSIAN]
+        stiffness[cut] = (true / scene.own_blocks(sources).diagonal(0, 1, 2)).max(axis=1)
+    return np.maximum(stiffness, 1)
+
+
+def _blended(
+    scene: Scene, sources: Sources, of_level: Callable[[Scene, Kernels, Sources], Floats], size: int
+) -> Floats:
+    linear, blocks = scene.filter, np.zeros((len(sources), size, size))
+    for part, shares in zip(linear.parts, linear.shares, strict=True):
+        share: Floats = np.ones(len(sources))
+        if len(linear.parts) > 1:
+            share = bilinear(shares, sources.x, sources.y)
+        if (used := share > 0).any():
+            blocks[used] += share[used, None, None] * of_level(scene, part.kernels, sources[used])
+    return blocks / scene.depth(sources)[:, None, None] ** 2
+
+
+def _gaussian_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats:
+    blocks = np.empty((len(sources), GAUSSIAN + 1, GAUSSIAN + 1))
+    # In whole steps of width, so that sources share their grids.
+    widths = np.ceil(sources.widths(scene.beam))
+    for width in np.unique(widths):
+        half = kernels.half + scene.beam.pixels(_GAUSSIAN_RADIUS * width)
+        lags = min(2 * half, kernels.reach)
+        size = fft.fast_size(2 * half + 1 + lags)
+        transform, side = fft.plan((size, size)), fft.fast_size(2 * half + 1)
+        weight = transform.of_stamp(centred(kernels.inverse_correlation, lags)).real
+        weight = np.repeat(weight * fft.mode_counts((size, size)) / size**2, 2, axis=1).ravel()
+        template = fft.plan((side, side)).of_stamp(kernels.template).copy()
+        kx, ky = np.meshgrid(*(2 * np.pi * f(side) for f in (np.fft.rfftfreq, np.fft.fftfreq)))
+        terms = np.array(
+            [(-1j * ky) ** m * (-1j * kx) ** n for m, n in zip(ORDER_Y, ORDER_X, strict=True)]
+        )
+        terms *= FACTOR[:, None, None]
+        for index in np.flatnonzero(widths == width):
+            x, y = sources.x[index], sources.y[index]
+            box = Box(int(y), int(y) + 1, int(x), int(x) + 1).grown(half)
+            point = template * np.exp(-1j * (kx * (x - box.x0) + ky * (y - box.y0)))
+            spread = attenuation(-np.tensordot(sources.extent[index], terms[POINT:].real, 1))
+            basis = np.fft.irfft2(np.array([*(point * spread * terms), point], np.complex64))
+            whitened = basis[:, : 2 * half + 1, : 2 * half + 1] * read(scene.filter.root, box)
+            parts = np.fft.rfft2(whitened, (size, size), (1, 2)).astype(complex).view(float)
+            parts = parts.reshape(len(basis), -1)
+            blocks[index] = (parts * weight) @ parts.T
+    return blocks
+
+
+def _point_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats:
+    half = min(kernels.half, scene.beam.pixels(_POINT_RADIUS)) + 1
+    template = centred(kernels.template, half).astype(kernels.dtype)
+    lags = min(2 * half, kernels.reach)
+    size = fft.fast_size(len(template) + lags)
+    stamp = fft.plan((size, size), kernels.dtype).of_stamp(
+        centred(kernels.inverse_correlation, lags)
+    )
+    weight = (stamp.real * fft.mode_counts((size, size)) / size**2).astype(kernels.dtype)
+    weight = np.repeat(weight, 2, axis=1).ravel()
+    patches = np.lib.stride_tricks.sliding_window_view(
+        np.pad(scene.filter.root, half), template.shape
+    )
+    depth = max(1, _STACK_CELLS // size**2)
+    transform = fft.plan((depth, 3, size, size), kernels.dtype)
+    blocks = np.empty((len(sources), 3, 3))
+    for start in range(0, len(sources), depth):
+        these = np.minimum(np.arange(start, start + depth), len(sources) - 1)
+        x, y = sources.x[these], sources.y[these]
+        column, row = np.rint(x).astype(int), np.rint(y).astype(int)
+        basis = shifted(template, x - column, y - row)
+        spectra = transform.forward(basis, patches[row, column][:, None])
+        parts = np.ascontiguousarray(spectra).view(kernels.dtype).reshape(depth, 3, -1)
+        blocks[these] = (parts * weight) @ parts.mT
+    # Put back what the cut wings took from an evenly covered source.
+    whole = np.ascontiguousarray(fft.plan((size, size), kernels.dtype).forward(template))
+    kept = float((whole.view(kernels.dtype).ravel() ** 2 * weight).sum())
+    return blocks * kernels.uniform_denominator / kept
