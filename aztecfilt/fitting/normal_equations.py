@@ -1,0 +1,85 @@
+"""JᵀWJ and JᵀW r of several scenes together, as one sparse system in the free parameters."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from aztecfilt.fitting.neighbours import sums_by
+from aztecfilt.fitting.parameters import Free
+from aztecfilt.model.images import Floats, Integers, Mask
+
+
+@dataclass(frozen=True, eq=False)
+class Linearized:
+    """One scene's χ² to second order in the first few of its sources' values.
+
+    `gradient` is JᵀW r, as [source, value]. `blocks` is JᵀWJ between the sources `first` and
+    `second`, as [pair, value, value]. Each pair comes once, and each source is paired with itself.
+    """
+
+    gradient: Floats
+    first: Integers
+    second: Integers
+    blocks: Floats
+
+
+class NormalEquations:
+    """For the `active` parameters, whose `numbers` are in the order of the rows.
+
+    Each is counted in units of the error that it would have alone, so `matrix` has a unit diagonal.
+    `sharpness` is one over that error.
+    """
+
+    def __init__(self, scenes: Sequence[Linearized], free: Sequence[Free], active: Mask) -> None:
+        self.numbers, self._length = np.flatnonzero(active), len(active)
+        count = len(self.numbers)
+        self.rows = np.append(np.where(active, np.cumsum(active) - 1, -1), -1)
+        gradient, parts = np.zeros(count), []
+        for scene, own in zip(scenes, free, strict=True):
+            rows = self.rows[own.numbers]
+            used = (rows >= 0).any(axis=0)
+            rows, basis = rows[:, used], own.basis[: scene.gradient.shape[1], used]
+            gradient += np.bincount(rows.ravel() + 1, (scene.gradient @ basis).ravel(), count + 1)[
+                1:
+            ]
+            # Every block goes in with its transpose, so a source's own goes in by halves.
+            half = np.where(scene.first == scene.second, 0.5, 1)[:, None, None]
+            i, j = np.broadcast_arrays(rows[scene.first][:, :, None], rows[scene.second][:, None])
+            kept = (i >= 0) & (j >= 0)
+            parts.append((i[kept], j[kept], (basis.T @ scene.blocks @ basis * half)[kept]))
+        i, j, entries = (np.concatenate(each) for each in zip(*parts, strict=True))
+        diagonal = 2 * np.bincount(i[i == j], entries[i == j], count)
+        self.sharpness = np.sqrt(np.maximum(diagonal, np.finfo(float).tiny))
+        self.gradient = gradient / self.sharpness
+        entries /= self.sharpness[i] * self.sharpness[j]
+        places = (np.concatenate([i, j]), np.concatenate([j, i]))
+        self.matrix = sparse.csc_array((np.concatenate([entries, entries]), places), (count, count))
+        columns = np.repeat(np.arange(count), np.diff(self.matrix.indptr))
+        self._diagonal = np.flatnonzero(self.matrix.indices == columns)
+        self.matrix.data[self._diagonal] = 1
+
+    def inverse(self, damping: Floats | float) -> Callable[[Floats], Floats]:
+        """Multiplies by the inverse of the matrix, with this added to its diagonal."""
+        self.matrix.data[self._diagonal] = 1 + damping
+        factors = splu(self.matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        self.matrix.data[self._diagonal] = 1
+        return factors.solve
+
+    def as_step(self, solution: Floats) -> Floats:
+        """In every parameter's own unit, and 0 for those that are not active."""
+        step = np.zeros(self._length)
+        step[self.numbers] = solution / self.sharpness
+        return step
+
+    @cached_property
+    def groups(self) -> Integers:
+        """A number for each row. Rows of different numbers do not depend on each other."""
+        return sparse.csgraph.connected_components(self.matrix.T, connection="strong")[1]
+
+    def gains(self, solution: Floats) -> Floats:
+        """The χ² that these moves would remove from each of the `groups`, if all were linear."""
+        return sums_by(self.groups, solution * (2 * self.gradient - self.matrix @ solution))
