@@ -1,0 +1,138 @@
+"""The Levenberg–Marquardt method on many groups of neighbours at once.
+
+Each group has its own damping, and sources leave the work as they settle. The fluxes are solved for
+anew after each step, which straightens the valley between a source's flux and its size (variable
+projection; Golub & Pereyra 1973). scipy's solvers take one problem at a time, and a map has
+thousands.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aztecfilt.fitting.limits import Limits
+from aztecfilt.fitting.local_model import LocalModel
+from aztecfilt.fitting.neighbours import marked
+from aztecfilt.fitting.normal_equations import NormalEquations
+from aztecfilt.fitting.parameters import FIXED, Free, in_use
+from aztecfilt.fitting.sources import FLUX
+from aztecfilt.model.images import Floats, Integers, Mask
+
+_MOST_STEPS = 30
+# The damping that is always there, the least after a poor step, and the factor by which it changes.
+_LEAST_DAMPING, _FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 0.03, 6.0
+
+
+class Minimizer:
+    """Moves the models' sources. `change` is the sum of its steps in each parameter.
+
+    Parameters that depend on each other share a number in `groups`, and `gains` is the χ² that
+    each group has removed. A parameter has settled once its step would remove a `negligible` χ².
+    """
+
+    def __init__(self, models: list[LocalModel], free: list[Free], tolerance: float) -> None:
+        self._models, self._free, self._usable = models, free, in_use(free)
+        slack = np.zeros(len(self._usable) + 1)
+        for model, own in zip(models, free, strict=True):
+            np.maximum.at(slack, own.numbers, model.weights.slack[:, None])
+        self.negligible = (tolerance * slack[:-1]) ** 2
+        # Another map may tell apart two sources that have merged in this one.
+        self._limits = [Limits(model, keep_apart=len(models) == 1) for model in models]
+        self._damping = np.full(len(self._usable), _LEAST_DAMPING)
+        fluxes = np.concatenate([each.numbers[:, 0] for each in free])
+        self._is_flux = marked(len(self._usable), fluxes[fluxes != FIXED])
+        self.change, self.groups = np.zeros(len(self._usable)), np.zeros(len(self._usable), int)
+        self.gains = np.zeros(1)
+
+    def _equations(self, active: Mask, count: int | None = None) -> NormalEquations:
+        scenes = []
+        for model, free, limits in zip(self._models, self._free, self._limits, strict=True):
+            scene = model.linearized(free.moved_by(active), count)
+            if count != FLUX:
+                scene = replace(scene, blocks=limits.stiffened(scene))
+            scenes.append(scene)
+        return NormalEquations(scenes, self._free, active)
+
+    def run(self) -> None:
+        equations = self._equations(self._usable)
+        self.groups[equations.numbers] = equations.groups
+        self.gains = np.zeros(equations.groups.max() + 1)
+        for _ in range(_MOST_STEPS):
+            if not (active := self._step(equations)).any():
+                break
+            equations = self._equations(active)
+
+    def _step(self, equations: NormalEquations) -> Mask:
+        """Returns the parameters that have yet to settle."""
+        numbers, groups, length = equations.numbers, equations.groups, len(self._usable)
+        solution = equations.inverse(self._damping[numbers])(equations.gradient)
+        large = np.abs(solution * equations.gradient) > self.negligible[numbers]
+        unsettled = marked(groups.max() + 1, groups[large])
+        if not unsettled.any():
+            return np.zeros(length, bool)
+        active = marked(length, numbers[unsettled[groups]])
+        moving = [free.moved_by(active) for free in self._free]
+        before = self._gains(equations, moving)
+        step = self._allowed(equations.as_step(solution * unsettled[groups]))
+        expected = equations.gains(step[numbers] * equations.sharpness)
+        self._move(step)
+        wide = any(
+            model.sources.is_gaussian[own].any()
+            for model, own in zip(self._models, moving, strict=True)
+        )
+        if wide and (active & self._is_flux).any():
+            fluxes = self._equations(active & self._is_flux, FLUX)
+            further = fluxes.as_step(fluxes.inverse(_LEAST_DAMPING)(fluxes.gradient))
+            self._move(further)
+            step += further
+        gain = self._gains(equations, moving) - before
+
+        kept = marked(length, numbers[(gain > 0)[groups]])
+        for model, free in zip(self._models, self._free, strict=True):
+            model.keep(free.moved_by(kept))
+        self.change += step * kept
+        np.add.at(
+            self.gains, self.groups[numbers[np.unique(groups, return_index=True)[1]]], gain.clip(0)
+        )
+        poor, good = (
+            (gain <= np.maximum(expected, 0) / 4)[groups],
+            (gain > expected * 3 / 4)[groups],
+        )
+        damping = self._damping[numbers]
+        self._damping[numbers] = np.where(
+            poor,
+            np.maximum(damping * _DAMPING_FACTOR, _FIRST_DAMPING),
+            np.maximum(damping / _DAMPING_FACTOR**good, _LEAST_DAMPING),
+        )
+        return self._with_neighbours(marked(length, numbers[large])) & self._usable
+
+    def _allowed(self, step: Floats) -> Floats:
+        """The step, shortened where it would leave the linear range, and stopped at the limits."""
+        share = np.ones(len(step) + 1)
+        for limits, free in zip(self._limits, self._free, strict=True):
+            np.minimum.at(share, free.numbers, limits.linear_share(free.change(step))[:, None])
+        step = step * share[:-1]
+        for limits, free in zip(self._limits, self._free, strict=True):
+            held = free.of_sources(limits.blocked(free.change(step)), slice(FLUX, None))
+            step[held], self._usable[held] = 0, False
+        return step
+
+    def _move(self, step: Floats) -> None:
+        for model, free, limits in zip(self._models, self._free, self._limits, strict=True):
+            model.move(limits.kept_within(model.sources.values + free.change(step)))
+
+    def _gains(self, equations: NormalEquations, moving: list[Mask]) -> Floats:
+        total = np.zeros(equations.groups.max() + 1)
+        for model, free, which in zip(self._models, self._free, moving, strict=True):
+            rows: Integers = equations.rows[free.numbers[which]].max(axis=1, initial=-1)
+            total += np.bincount(equations.groups[rows], model.gains(which)[which], len(total))
+        return total
+
+    def _with_neighbours(self, parameters: Mask) -> Mask:
+        result = parameters.copy()
+        for model, free in zip(self._models, self._free, strict=True):
+            moved, first, second = free.moved_by(parameters), model.links.first, model.links.second
+            touched = moved[first] | moved[second]
+            near = marked(len(moved), np.append(first[touched], second[touched]))
+            result[free.of_sources(near)] = True
+        return result

@@ -1,0 +1,263 @@
+"""χ² of one scene near a known residual, with no transform of the map.
+
+Let r be the residual of the sources a. For other sources m in their place, χ² falls by
+
+    2 (m − a)ᵀW r − (m − a)ᵀW (m − a)
+
+The first term is read exactly from N of the residual. The second is taken from ρ and the depth at
+each source, as if the coverage around it were even. It is of second order in the change, so a fit
+that ends where it began has the exact solution.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+
+from aztecfilt.filtering.interpolation import bilinear
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.neighbours import groups, source_pairs
+from aztecfilt.fitting.normal_equations import Linearized
+from aztecfilt.fitting.sources import (
+    EXTENT,
+    FACTOR,
+    FLUX,
+    GAUSSIAN,
+    MIRROR,
+    POINT,
+    POSITION,
+    Sources,
+    normal_blocks,
+)
+from aztecfilt.model.geometry import FWHM_PER_SIGMA, BeamShape
+from aztecfilt.model.images import Floats, Integers, Mask, Transform
+
+# In σ of a source as the map shows it: one FWHM out. On such a ring, a residual that is correlated
+# like noise has so many times the variance of its higher harmonics.
+_MISFIT_RING: Transform = np.exp(2j * np.pi * np.arange(12) / 12).astype(complex) * FWHM_PER_SIGMA
+_ALL_OVER_HIGH = 5.0
+_ORDER_OF = {FLUX: 0, POINT: 2, GAUSSIAN: 4}  # of the derivatives of ρ that so many values need
+
+
+@dataclass(frozen=True, eq=False)
+class Links:
+    first: Integers
+    second: Integers
+
+    @classmethod
+    def among(cls, sources: Sources, beam: BeamShape, reach: float) -> Self:
+        """Each with itself, and each pair within `reach` of their FWHM once."""
+        first, second, _ = source_pairs(sources, beam, reach)
+        own, once = np.arange(len(sources)), first < second
+        return cls(np.append(own, first[once]), np.append(own, second[once]))
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """For each source: one over the noise's variance, one over a point's error, and ρ's `mix`.
+
+    `slack` is the rms S/N of the residual around it, if that is more than noise leaves. Its true
+    errors are so many times the formal ones, so its fit need be no closer.
+    """
+
+    precision: Floats
+    depth: Floats
+    mix: Floats
+    slack: Floats
+
+    @classmethod
+    def at(cls, fit: Fit, places: Sources) -> Self:
+        scene, noise = fit.scene, fit.scene.noise_at(places)
+        depth = scene.depth(places) / noise
+        around = (
+            bilinear(fit.residual, *scene.ring(places, _MISFIT_RING)) / (depth * noise**2)[:, None]
+        )
+        # An error in a flux, a position or an extent shows only in the first three harmonics.
+        misfit = np.abs(np.fft.rfft(around, norm="forward")[:, 3:]) ** 2
+        slack = np.sqrt(np.maximum(_ALL_OVER_HIGH * misfit.sum(axis=1), 1))
+        return cls(noise**-2, depth, scene.mix(places), slack)
+
+    def pooled(self, links: Links) -> Self:
+        """Linked sources take their mean noise, since only then do they minimize one χ²."""
+        labels = groups(len(self.depth), links.first, links.second)
+        pooled = (np.bincount(labels) / np.bincount(labels, self.precision**-0.5))[labels] ** 2
+        change = np.sqrt(pooled / self.precision)
+        return type(self)(pooled, self.depth * change, self.mix, self.slack * change)
+
+    def stiffened(self, factor: Floats) -> Self:
+        """The curvature of χ² is taken to be so many times that of even coverage."""
+        return replace(self, depth=self.depth * np.sqrt(factor))
+
+
+@dataclass(frozen=True, eq=False)
+class _State:
+    """`even` are the values under even coverage that would change the map by as much as `values`.
+
+    `sampled` and `restored` are the gradients from r and from a, and `slopes` are ρ's on each link.
+    """
+
+    values: Floats
+    even: Floats
+    sampled: Floats
+    restored: Floats
+    slopes: Floats
+
+
+class LocalModel:
+    """`links` pair the sources that overlap, each once and each with itself.
+
+    `counts` says how many of each source's values may move. The sources take the place of those
+    that are `replaced`, which are paired with them by `to_replaced`.
+    """
+
+    def __init__(
+        self, fit: Fit, sources: Sources, counts: Integers, links: Links, weights: Weights
+    ) -> None:
+        self.scene, self._residual, self.links = fit.scene, fit.residual, links
+        self.weights, self._counts, self._start = weights, counts, sources.values
+        self.count = int(counts.max(initial=FLUX))
+        self._replaced, self._to_replaced, self._weighed_as = (
+            sources,
+            links,
+            np.arange(len(sources)),
+        )
+        self.uneven, self._carry = np.empty(0, int), np.empty((0, self.count, self.count))
+        sampled = sources.gradients(fit.residual, self.count) * weights.precision[:, None]
+        slopes = self._own_slopes(sources.values, links.first, links.second)
+        self._state = _State(sources.values, sources.values, sampled, sampled, slopes)
+        self._state = self._before = replace(self._state, restored=self._own_gradients())
+        other = links.first != links.second
+        self._to_replaced = Links(
+            np.append(links.first, links.second[other]), np.append(links.second, links.first[other])
+        )
+
+    @classmethod
+    def of_own(cls, fit: Fit, which: Mask, counts: Integers, reach: float) -> Self:
+        """For the fit's sources `which`, linked out to `reach` of their FWHM."""
+        sources = fit.sources[which]
+        links = Links.among(sources, fit.scene.beam, reach)
+        return cls(fit, sources, counts, links, Weights.at(fit, sources))
+
+    def replace(self, replaced: Sources, links: Links) -> None:
+        """The sources stand for these, which each link pairs them with, and not for themselves."""
+        self._replaced, self._to_replaced = replaced, links
+        self._weighed_as = np.zeros(len(replaced), int)
+        self._weighed_as[links.second] = links.first
+        everyone = np.ones(len(self._start), bool)
+        restored = self._restored(self._state.even, everyone)
+        self._state = self._before = replace(self._state, restored=restored)
+
+    def weigh_truly(self, which: Integers, blocks: Floats) -> None:
+        """Give these sources their own true blocks, over D, and carry their links along."""
+        count = min(self.count, blocks.shape[1])
+        even = self.scene.own_blocks(self.sources[which])[:, :count, :count]
+        even, true = (np.linalg.cholesky(each).mT for each in (even, blocks[:, :count, :count]))
+        carry = np.tile(np.eye(self.count), (len(which), 1, 1))
+        carry[:, :count, :count] = np.linalg.solve(even, true)
+        scale = self._scales(self._start[which])
+        self.uneven = np.append(self.uneven, which)
+        self._carry = np.concatenate([self._carry, carry * scale[:, None, :] / scale[:, :, None]])
+
+    @property
+    def sources(self) -> Sources:
+        return Sources(self._state.values)
+
+    def _scales(self, values: Floats) -> Floats:
+        """From the values to the linear parameters."""
+        scales = np.ones((len(values), self.count))
+        scales[:, FLUX:] = np.where(values[:, :FLUX], values[:, :FLUX], 1e-30)
+        return scales
+
+    def _slopes(
+        self, one: Floats, other: Floats, first: Integers, second: Integers, order: int
+    ) -> Floats:
+        """Between these values, under the weights of the sources `first` and `second`."""
+        weights, offset = self.weights, one[:, POSITION] - other[:, POSITION]
+        mix, extent = (weights.mix[first] + weights.mix[second]) / 2, (one + other)[:, EXTENT]
+        slopes = self.scene.correlation.slopes(mix, extent, offset, order)
+        return slopes * (weights.depth[first] * weights.depth[second])[:, None]
+
+    def _own_slopes(self, values: Floats, first: Integers, second: Integers) -> Floats:
+        order, counts = _ORDER_OF[self.count], np.maximum(self._counts[first], self._counts[second])
+        slopes = np.zeros((len(first), (order + 1) * (order + 2) // 2))
+        # Only the links of a source of free extent need the higher derivatives.
+        for some, needed in ((counts == GAUSSIAN, order), (counts < GAUSSIAN, min(order, 2))):
+            one, other = first[some], second[some]
+            found = self._slopes(values[one], values[other], one, other, needed)
+            slopes[some, : found.shape[1]] = found
+        return slopes
+
+    def _summed(self, source: Integers, amplitude: Floats, slopes: Floats) -> Floats:
+        """[source, value]: the gradient that sources of these amplitudes give along the links."""
+        places = (source[:, None] * self.count + np.arange(self.count)).ravel()
+        terms = (amplitude[:, None] * slopes[:, : self.count]).ravel()
+        total = np.bincount(places, terms, len(self._start) * self.count)
+        return total.reshape(-1, self.count) * FACTOR[: self.count]
+
+    def _own_gradients(self) -> Floats:
+        first, second, state = self.links.first, self.links.second, self._state
+        amplitude = state.even[:, 0]
+        back = self._summed(second, amplitude[first] * (first != second), state.slopes)
+        return self._summed(first, amplitude[second], state.slopes) + back * MIRROR[: self.count]
+
+    def _restored(self, even: Floats, which: Mask) -> Floats:
+        used, old = which[self._to_replaced.first], self._replaced.values
+        first, second = self._to_replaced.first[used], self._to_replaced.second[used]
+        order = min(_ORDER_OF[self.count], 2)
+        slopes = self._slopes(even[first], old[second], first, self._weighed_as[second], order)
+        return self._summed(first, old[second, 0], slopes)
+
+    def move(self, values: Floats) -> None:
+        """Only what a change of place or extent touches is worked out again."""
+        state, even = self._state, values.copy()
+        change = (values - self._start)[self.uneven, : self.count, None]
+        even[self.uneven, : self.count] += ((self._carry @ change) - change)[:, :, 0]
+        self._state = replace(state, values=values, even=even)
+        if not (moved := (values[:, FLUX:] != state.values[:, FLUX:]).any(axis=1)).any():
+            return
+        sampled, slopes = state.sampled.copy(), state.slopes.copy()
+        sampled[moved] = Sources(values[moved]).gradients(self._residual, self.count)
+        sampled[moved] *= self.weights.precision[moved, None]
+        restored = np.where(moved[:, None], self._restored(even, moved), state.restored)
+        touched = moved[self.links.first] | moved[self.links.second]
+        first, second = self.links.first[touched], self.links.second[touched]
+        slopes[touched] = self._own_slopes(even, first, second)
+        self._state = _State(values, even, sampled, restored, slopes)
+
+    def gains(self, which: Mask) -> Floats:
+        """Each source's part in the χ² that all remove. A link counts at an end in `which`."""
+        first, second, state = self.links.first, self.links.second, self._state
+        amplitude = state.even[:, 0]
+        overlaps = (
+            amplitude[first] * amplitude[second] * state.slopes[:, 0] * (1 + (first != second))
+        )
+        linear = state.values[:, 0] * state.sampled[:, 0] + amplitude * state.restored[:, 0]
+        owner = np.where(which[first], first, second)
+        return 2 * linear - np.bincount(owner, overlaps, len(amplitude))
+
+    def keep(self, which: Mask) -> None:
+        """Keep the moves of these sources since the last call, and take back the others'."""
+        state, before = self._state, self._before
+        if not which.all():
+            back = ~which & (state.values != before.values).any(axis=1)
+            links = back[self.links.first] | back[self.links.second]
+            own = {
+                name: np.where(back[:, None], getattr(before, name), getattr(state, name))
+                for name in ("values", "even", "sampled", "restored")
+            }
+            state = _State(**own, slopes=np.where(links[:, None], before.slopes, state.slopes))
+        self._state = self._before = state
+
+    def linearized(self, which: Mask, count: int | None = None) -> Linearized:
+        """With the blocks between the sources `which`, in their first `count` values or in all."""
+        state, count = self._state, count or self.count
+        used = which[self.links.first] & which[self.links.second]
+        first, second = self.links.first[used], self.links.second[used]
+        jacobian = self._scales(state.even)[:, :count, None] * np.eye(count)
+        jacobian[self.uneven] = jacobian[self.uneven] @ self._carry[:, :count, :count]
+        change = (state.restored - self._own_gradients())[:, None, :count]
+        gradient = (state.sampled * self._scales(state.values))[:, :count] + (change @ jacobian)[
+            :, 0
+        ]
+        blocks = jacobian[first].mT @ normal_blocks(state.slopes[used], count) @ jacobian[second]
+        return Linearized(gradient, first, second, blocks)
