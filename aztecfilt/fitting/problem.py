@@ -1,0 +1,214 @@
+"""The one fit: the sources' free values that minimize χ² = Σ_scenes (d − m)ᵀ W (d − m).
+
+It goes in cycles, as Cotton and Schwab's CLEAN does. A minor cycle converges on a `LocalModel`,
+which needs no transform. A major cycle then passes the change through the true filter.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from aztecfilt.fitting.correlation import LONGEST_RANGE
+from aztecfilt.fitting.covariance import RIDGE, WEAKEST_COUPLING, Covariance
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.levenberg_marquardt import Minimizer
+from aztecfilt.fitting.local_model import Links, LocalModel, Weights
+from aztecfilt.fitting.normal_equations import NormalEquations
+from aztecfilt.fitting.parameters import Free, in_use
+from aztecfilt.fitting.sources import FLUX, Sources
+from aztecfilt.fitting.weighted_blocks import edge_stiffness, gaussian_blocks, point_blocks
+from aztecfilt.model.images import Floats, Integers, Mask
+
+# As a share of an error: how close a finished fit is to the solution.
+CONVERGED = 0.02
+_MOST_CYCLES, _MOST_LINEAR_STEPS = 8, 200
+_NEAR = 2.0  # FWHM; even where ρ has died away, its slopes still couple sources so close
+# A major cycle leaves under this share of what its minor cycle moved.
+_CONTRACTION = 0.25
+_MOST_STIFFENING = 30.0  # in one cycle
+_ROUNDING = 0.1  # of χ², for a bright source in single precision
+
+
+@dataclass(frozen=True, eq=False)
+class Solution:
+    """`change` is how far each parameter has moved from the problem's start."""
+
+    fits: list[Fit]
+    change: Floats
+    converged: bool
+
+    @property
+    def chi2(self) -> float:
+        """Counted from that of the scenes with no sources."""
+        total = 0.0
+        for fit in self.fits:
+            overlaps = fit.sources.gradients(fit.scene.numerator + fit.residual, FLUX)[:, 0]
+            total -= float(fit.sources.amplitude * overlaps @ fit.scene.noise_at(fit.sources) ** -2)
+        return total
+
+
+class Problem:
+    """The `fits` are the start, one for each map, and `free` says what may move in each."""
+
+    def __init__(self, fits: Sequence[Fit], free: Sequence[Free]) -> None:
+        self._fits, self._involved = list(fits), [each.counts > 0 for each in free]
+        self._free = [each[which] for each, which in zip(free, self._involved, strict=True)]
+        self._used = in_use(self._free)
+
+    def solve(self, tolerance: float = CONVERGED) -> Solution:
+        if not self._used.any():
+            return Solution(self._fits, np.zeros(len(self._used)), True)
+        if all((each.counts == FLUX).all() for each in self._free):
+            return self._solve_linear(tolerance)
+        fits, change, stiffness = self._fits, np.zeros(len(self._used)), np.ones(len(self._used))
+        for _ in range(_MOST_CYCLES):
+            models = self._models(fits, stiffness)
+            minimizer = Minimizer(models, self._free, tolerance)
+            minimizer.run()
+            groups, expected = minimizer.groups, minimizer.gains
+            negligible = np.full(len(expected), np.finfo(float).tiny)
+            np.maximum.at(negligible, groups, minimizer.negligible)
+            fits, gains, kept = self._major_cycle(fits, models, groups)
+            change += minimizer.change * kept[groups]
+            # What is left to gain is (κ − 1)² times the expected, for κ as below.
+            left = np.maximum(
+                (expected - gains) ** 2 / np.maximum(expected, _ROUNDING),
+                _CONTRACTION**2 * expected,
+            )
+            if (left < negligible).all() and kept.all():
+                return Solution(fits, change, True)
+            # Where the true curvature is κ times the model's, the gain is 2 − κ times the expected.
+            ratio = (2 - gains / np.maximum(expected, _ROUNDING)).clip(
+                _CONTRACTION, _MOST_STIFFENING
+            )
+            stiffness = np.maximum(
+                stiffness * np.where(kept & (expected < _ROUNDING), 1, ratio)[groups], 1
+            )
+        return Solution(fits, change, False)
+
+    def _major_cycle(
+        self, fits: list[Fit], models: list[LocalModel], groups: Integers
+    ) -> tuple[list[Fit], Floats, Mask]:
+        """The new fits, the χ² that each group's move removes, and which groups keep theirs."""
+        kept, gains = np.ones(groups.max() + 1, bool), np.zeros(groups.max() + 1)
+        while True:
+            values = [
+                np.where(
+                    free.moved_by(kept[groups])[:, None],
+                    model.sources.values,
+                    fit.sources.values[which],
+                )
+                for fit, which, free, model in zip(
+                    fits, self._involved, self._free, models, strict=True
+                )
+            ]
+            moved = self._moved(fits, list(map(Sources, values)))
+            gains[kept] = self._gains(fits, moved, models, groups)[kept]
+            if not (worse := kept & (gains < -_ROUNDING)).any():
+                return moved, gains, kept
+            kept &= ~worse
+
+    def covariance(self, true_weights: Sequence[Mask] | None = None) -> Covariance:
+        """At the start. The sources marked in `true_weights` are not taken as evenly covered."""
+        # A source's neighbours must be linked to each other too.
+        models = [
+            LocalModel.of_own(fit, which, free.counts, min(2 * _reach(fit), LONGEST_RANGE))
+            for fit, which, free in zip(self._fits, self._involved, self._free, strict=True)
+        ]
+        for model, uneven, which in zip(models, true_weights or (), self._involved, strict=False):
+            _weigh_truly(model, uneven[which])
+        return Covariance(self._equations(models))
+
+    def _equations(self, models: list[LocalModel]) -> NormalEquations:
+        scenes = [model.linearized(np.ones(len(model.sources), bool)) for model in models]
+        return NormalEquations(scenes, self._free, self._used)
+
+    def _models(self, fits: list[Fit], stiffness: Floats) -> list[LocalModel]:
+        models = []
+        for fit, which, free in zip(fits, self._involved, self._free, strict=True):
+            scene, sources = fit.scene, fit.sources[which]
+            links = Links.among(sources, scene.beam, _reach(fit))
+            factor = np.append(stiffness, 1)[free.numbers].max(axis=1) * edge_stiffness(
+                scene, sources
+            )
+            weights = Weights.at(fit, sources).pooled(links).stiffened(factor)
+            models.append(LocalModel(fit, sources, free.counts, links, weights))
+            _weigh_truly(models[-1], scene.is_at_gap(sources) & ~sources.is_gaussian)
+        return models
+
+    def _gains(
+        self, before: list[Fit], after: list[Fit], models: list[LocalModel], groups: Integers
+    ) -> Floats:
+        total = np.zeros(groups.max() + 1)
+        for old, new, model, which, free in zip(
+            before, after, models, self._involved, self._free, strict=True
+        ):
+            moved = (old.sources.values != new.sources.values).any(axis=1)
+            both = new.sources[moved] + -old.sources[moved]
+            overlaps = both.amplitude * both.gradients(old.residual + new.residual, FLUX)[:, 0]
+            gains = overlaps.reshape(2, -1).sum(axis=0) * model.weights.precision[moved[which]]
+            total += np.bincount(groups[free.numbers[moved[which]].max(axis=1)], gains, len(total))
+        return total
+
+    def _moved(self, fits: list[Fit], moved: list[Sources]) -> list[Fit]:
+        result = []
+        for fit, which, sources in zip(fits, self._involved, moved, strict=True):
+            values = fit.sources.values.copy()
+            values[which] = sources.values
+            result.append(fit.moved_to(Sources(values)))
+        return result
+
+    def _solve_linear(self, tolerance: float) -> Solution:
+        """Fluxes alone, however dense, by GMRES through the filter itself."""
+        models = [
+            LocalModel.of_own(fit, which, free.counts, _reach(fit))
+            for fit, which, free in zip(self._fits, self._involved, self._free, strict=True)
+        ]
+        equations = self._equations(models)
+        # The damping makes up for the links that are left out, which the filter has.
+        guess = equations.inverse(4 * WEAKEST_COUPLING)
+
+        def normal(solution: Floats) -> Floats:
+            step, total = equations.as_step(solution), np.zeros(len(solution) + 1)
+            for model, free in zip(models, self._free, strict=True):
+                scene, sources = model.scene, model.sources
+                change = scene.response(sources.with_amplitude(free.change(step)[:, 0]))
+                overlaps = sources.gradients(change, FLUX)[:, 0] / scene.noise_at(sources) ** 2
+                total += np.bincount(equations.rows[free.numbers[:, 0]] + 1, overlaps, len(total))
+            return total[1:] / equations.sharpness + RIDGE * solution
+
+        shape = (len(equations.numbers),) * 2
+        solution, unfinished = gmres(
+            LinearOperator(shape, normal, dtype=float),
+            equations.gradient,
+            M=LinearOperator(shape, guess, dtype=float),
+            rtol=1e-6,
+            atol=tolerance,
+            restart=_MOST_LINEAR_STEPS,
+            maxiter=2,
+        )
+        change = equations.as_step(solution)
+        moved = [
+            Sources(model.sources.values + free.change(change))
+            for model, free in zip(models, self._free, strict=True)
+        ]
+        return Solution(self._moved(self._fits, moved), change, not unfinished)
+
+
+def solved(fit: Fit, tolerance: float = CONVERGED, which: Mask | bool = True) -> Fit:
+    """One map's sources `which`, with all their values free."""
+    return Problem([fit], [Free.all_of(fit.sources, which)]).solve(tolerance).fits[0]
+
+
+def _reach(fit: Fit) -> float:
+    return max(_NEAR, fit.scene.correlation.range_of(WEAKEST_COUPLING))
+
+
+def _weigh_truly(model: LocalModel, which: Mask) -> None:
+    sources = model.sources
+    if (points := np.flatnonzero(which & ~sources.is_gaussian)).size:
+        model.weigh_truly(points, point_blocks(model.scene, sources[points]))
+    if (wide := np.flatnonzero(which & sources.is_gaussian)).size:
+        model.weigh_truly(wide, gaussian_blocks(model.scene, sources[wide]))
