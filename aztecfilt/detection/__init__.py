@@ -1,0 +1,1 @@
+"""Which sources there are: propose, test, and keep or drop."""

@@ -1,0 +1,59 @@
+"""The round part of what a very bright source leaves, such as the beam's error pattern.
+
+Its rings could hide a real neighbour, pass for one, or bias its flux. The median on each ring takes
+them out, and is blind to the neighbour itself.
+"""
+
+import numpy as np
+
+from aztecfilt.detection.significance import BEAM_ERROR, WORST_MISFIT, wings
+from aztecfilt.filtering.interpolation import bilinear
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.model.geometry import FWHM_PER_SIGMA, as_matrices
+from aztecfilt.model.images import Box, Floats, Integers, Mask
+
+_RADII = np.linspace(0, 5, 31)  # in the source's FWHM: fine enough to follow ρ's rings
+_TURNS = np.exp(2j * np.pi * np.arange(24) / 24)
+# Noise gives the median on a ring an rms of about a half, so a halo this high is real.
+_REAL_HALO_SNR = 2.5
+
+
+def has_halo(fit: Fit) -> Mask:
+    """The sources so bright that the beam's error is above the noise."""
+    return fit.snr * BEAM_ERROR > 1
+
+
+def halos_in(fit: Fit) -> Floats | None:
+    """Their part of the residual, if there are any."""
+    scene, beam, bright = fit.scene, fit.scene.beam, np.flatnonzero(has_halo(fit))
+    if not len(bright):
+        return None
+    snr, halos = np.where(scene.searched, fit.residual_snr, np.nan), np.zeros_like(fit.residual)
+    bright = bright[_profiles(snr, fit, bright).any(axis=1)]
+    for index in bright[np.argsort(-fit.snr[bright])]:
+        # Measured again, since a brighter neighbour's halo may have gone from under it.
+        profile = _profiles(snr, fit, index[None])[0]
+        x, y, extent = fit.sources.x[index], fit.sources.y[index], fit.sources.extent[index]
+        dx, dy = _RADII[-1] * FWHM_PER_SIGMA * np.sqrt((beam.extent + extent)[::2])
+        box = Box(int(y - dy), int(y + dy) + 1, int(x - dx), int(x + dx) + 1).clipped(snr.shape)
+        rows, columns = np.ogrid[box.slices]
+        halo = np.interp(beam.widened_distance(columns - x, rows - y, extent), _RADII, profile)
+        snr[box.slices] -= halo
+        halos[box.slices] += halo * scene.searched[box.slices] / scene.gain_everywhere[box.slices]
+    return halos if len(bright) else None
+
+
+def _profiles(snr: Floats, fit: Fit, which: Integers) -> Floats:
+    """[source, radius]: the median S/N on each ring, or zeros for a source that shows no halo."""
+    sources, circles = fit.sources[which], np.outer(_RADII, _TURNS).ravel()
+    covariance = as_matrices(fit.scene.beam.extent + sources.extent)
+    rings = FWHM_PER_SIGMA * np.linalg.cholesky(covariance) @ [circles.real, circles.imag]
+    values = bilinear(snr, sources.x[:, None] + rings[:, 0], sources.y[:, None] + rings[:, 1])
+    # NaN sorts last, and a ring that is wholly NaN has no halo.
+    values = np.sort(values.reshape(len(which), len(_RADII), len(_TURNS)))
+    count = np.isfinite(values).sum(axis=2, keepdims=True)
+    middle = np.concatenate([count - 1, count], axis=2) // 2
+    profiles = np.nan_to_num(np.take_along_axis(values, middle, 2).mean(axis=2))
+    limit = WORST_MISFIT * np.outer(fit.snr[which], wings(_RADII))
+    profiles = profiles.clip(-limit, limit) * np.minimum(_RADII[::-1], 1)
+    return profiles * (np.abs(profiles).max(axis=1, keepdims=True) >= _REAL_HALO_SNR)

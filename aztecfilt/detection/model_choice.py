@@ -1,0 +1,165 @@
+"""Which model each source, or each close pair, should have: a point, a Gaussian or two points."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aztecfilt.detection.scores import extent_scores
+from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2, Misfit
+from aztecfilt.filtering.interpolation import bilinear
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.neighbours import marked, source_pairs, within
+from aztecfilt.fitting.sources import Sources, within_limits
+from aztecfilt.fitting.trials import fit_trials
+from aztecfilt.model.geometry import as_matrices, principal_variances
+from aztecfilt.model.images import Floats, Integers, Mask
+
+# Further apart than this many FWHM there is a deep dip between two sources, so they are not one.
+_WIDEST_PAIR = 1.6
+# A model is replaced only by one that is better by this much χ², so that the two cannot alternate.
+_HYSTERESIS = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class _Model:
+    """One or two sources for each site. Only the sites that are `offered` it may choose it."""
+
+    first: Sources
+    second: Sources
+    paired: Mask
+    offered: Mask
+
+
+def better_models(
+    fit: Fit, which: Mask, threshold: float, tolerance: float, rejected: Sources
+) -> tuple[Mask, Sources]:
+    """The sources that should go, of `which` and their partners, and those that take their place.
+
+    No source is split where a companion has been `rejected` before.
+    """
+    sites = _Sites(fit, _site_members(fit, which), threshold)
+    if not len(sites.members):
+        return np.zeros(len(fit.sources), bool), Sources.none()
+    models, gains = sites.fitted(sites.starts(rejected), tolerance)
+    worth = np.array([gain - sites.cost(model) for model, gain in zip(models, gains, strict=True)])
+    worth[0] += _HYSTERESIS
+    worth[1:][~np.array([sites.is_possible(model) for model in models[1:]])] = -np.inf
+    choice, paired = worth.argmax(axis=0), sites.paired
+    # A change to a pair goes before a change to one of its members.
+    taken = marked(len(fit.sources), sites.members[paired & (choice > 0)].ravel())
+    choice[~paired & taken[sites.members[:, 0]]] = 0
+    added = Sources.none()
+    for kind, model in enumerate(models[1:], 1):
+        added += model.first[choice == kind] + model.second[(choice == kind) & model.paired]
+    gone = sites.members[choice > 0].ravel()
+    return marked(len(fit.sources), gone[gone >= 0]), added
+
+
+def _site_members(fit: Fit, which: Mask) -> Integers:
+    """[site, 2], with the higher S/N first, and -1 for the second of a source that is alone."""
+    sources = fit.sources
+    # Without most of its pixels, a source cannot show its shape.
+    whole = ~fit.scene.is_cut(sources)
+    alone = which & whole
+    # The score is the first step's gain. Where the fit has far to go, it can be half of the whole.
+    points = alone & ~sources.is_gaussian
+    alone[points] = extent_scores(fit, points).chi2 > EXTENT_CHI2 / 2
+
+    first, second, distance = source_pairs(sources, fit.scene.beam, _WIDEST_PAIR)
+    wanted = (fit.snr[first] > fit.snr[second]) & (sources.sign[first] == sources.sign[second])
+    wanted &= (alone[first] | alone[second]) & whole[first] & whole[second]
+    taken: set[int] = set()
+    members = [[index, -1] for index in np.flatnonzero(alone).tolist()]
+    for pair in np.c_[first, second][wanted][np.argsort(distance[wanted], kind="stable")].tolist():
+        if taken.isdisjoint(pair):
+            taken.update(pair)
+            members.append(pair)
+    return np.array(members, int).reshape(-1, 2)
+
+
+class _Sites:
+    def __init__(self, fit: Fit, members: Integers, threshold: float) -> None:
+        self._fit, self._beam, self._point_chi2 = fit, fit.scene.beam, threshold**2
+        self.members, self.paired = members, members[:, 1] >= 0
+        self._first = fit.sources[members[:, 0]]
+        second = fit.sources[np.where(self.paired, members[:, 1], members[:, 0])]
+        self._second = second.with_amplitude(second.amplitude * self.paired)
+        self._snr = fit.snr[members[:, 0]]
+        self._misfit = Misfit.at(self._first, self._snr, fit.sources, fit.snr, self._beam)
+
+    def starts(self, rejected: Sources) -> list[_Model]:
+        """The present model, a point, a Gaussian and two points, where those are not the same."""
+        one, other, paired, beam = self._first, self._second, self.paired, self._beam
+        share = (other.amplitude / (one.amplitude + other.amplitude))[:, None]
+        dx, dy = other.x - one.x, other.y - one.y
+        moments = one.extent + share * (other.extent - one.extent)
+        moments += share * (1 - share) * np.c_[dx * dx, dx * dy, dy * dy]
+        centre = one.shifted(share[:, 0] * dx, share[:, 0] * dy)
+        centre = centre.with_amplitude(one.amplitude + other.amplitude)
+        wide, alone = one.is_gaussian | other.is_gaussian, np.zeros(len(one), bool)
+        step = extent_scores(self._fit, self.members[:, 0]).extent
+        extent = within_limits(np.where((paired | wide)[:, None], moments, step), beam)
+
+        # Points cannot stand for a source that is surely wide in every direction.
+        width = principal_variances(beam.relative(one.extent))[:, 0].clip(0)
+        compact = (self._snr * width / (2 + width)) ** 2 < 4 * EXTENT_CHI2
+        companion = Sources(np.where(paired[:, None], other.values, self._companion(extent).values))
+        split = ~marked(len(one), within(rejected, one, beam, _WIDEST_PAIR)[1])
+        points = (one.with_extent(0), companion.with_extent(0))
+        return [
+            _Model(one, other, paired, ~alone),
+            _Model(centre.with_extent(0), other, alone, (paired | wide) & compact),
+            _Model(centre.with_extent(extent), other, alone, paired | ~wide),
+            _Model(*points, ~alone, np.where(paired, wide, split) & compact),
+        ]
+
+    def _companion(self, extent: Floats) -> Sources:
+        """A point one FWHM along each long axis, on the side where the residual is higher."""
+        one, (dx, dy) = self._first, np.linalg.eigh(as_matrices(extent))[1][:, :, 1].T
+        dx, dy = np.array([dx, dy]) / self._beam.distance(dx, dy)
+        ahead, behind = (
+            bilinear(self._fit.residual_snr, one.x + side * dx, one.y + side * dy)
+            for side in (1, -1)
+        )
+        side = np.where(one.sign * (ahead - behind) > 0, 1, -1)
+        side *= self._fit.scene.allows(one.x + side * dx, one.y + side * dy)
+        return one.shifted(side * dx, side * dy).with_amplitude(one.amplitude / 10)
+
+    def fitted(self, models: list[_Model], tolerance: float) -> tuple[list[_Model], Floats]:
+        """Each at its best, and the χ² that it removes, as [model, site]."""
+        offered = np.array([model.offered for model in models])
+        values = np.array([[model.first.values, model.second.values] for model in models])
+        used = np.array([[model.offered, model.offered & model.paired] for model in models])
+        trial = np.broadcast_to((np.cumsum(offered) - 1).reshape(len(models), 1, -1), used.shape)
+        replaced, gains = self.members[np.nonzero(offered)[1]], np.full(offered.shape, -np.inf)
+        best, gains[offered] = fit_trials(
+            self._fit, Sources(values[used]), trial[used], replaced, tolerance
+        )
+        values[used] = best.values
+        return [
+            _Model(Sources(first), Sources(second), model.paired, model.offered)
+            for (first, second), model in zip(values, models, strict=True)
+        ], gains
+
+    def is_possible(self, model: _Model) -> Mask:
+        one, other, sign = model.first, model.second, self._first.sign
+        apart = self._beam.distance(one.x - other.x, one.y - other.y) >= CLOSEST_PAIR
+        return (one.sign == sign) & (~model.paired | (apart & (other.sign == sign)))
+
+    def cost(self, model: _Model) -> Floats:
+        """The χ² that all but the first point must remove."""
+        cost = EXTENT_CHI2 * (1 + self._misfit.least) * model.first.is_gaussian
+        if not (pairs := model.paired & model.offered).any():
+            return cost
+        fit, both = self._fit, model.first[pairs] + model.second[pairs]
+        snr, sites = fit.scene.snr(both).reshape(2, -1), np.arange(pairs.sum())
+        primary, companion = (
+            both[len(sites) * n + sites] for n in (snr.argmax(0), 1 - snr.argmax(0))
+        )
+        misfit = Misfit.between(
+            companion, primary, snr.max(axis=0), self._beam, self._misfit[pairs]
+        )
+        pending = (primary, companion, -self._first[pairs], -self._second[pairs])
+        minimum = self._point_chi2 + EXTENT_CHI2 * model.second.is_gaussian[pairs]
+        cost[pairs] += minimum * misfit.variance_in(fit, pending)
+        return cost
