@@ -1,0 +1,169 @@
+"""Building a scene's model: add its peaks, choose their shapes, drop what fails, and look again."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from aztecfilt.detection.candidates import ADMISSION, COUPLED, Candidates, least_snr
+from aztecfilt.detection.halos import halos_in, has_halo
+from aztecfilt.detection.model_choice import better_models
+from aztecfilt.detection.significance import CLOSEST_PAIR, Misfit
+from aztecfilt.fitting.covariance import amplitude_variance
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.neighbours import marked, pairs, source_pairs, within
+from aztecfilt.fitting.parameters import Free
+from aztecfilt.fitting.problem import CONVERGED, Problem, solved
+from aztecfilt.fitting.sources import Sources
+from aztecfilt.model.images import Floats, Mask
+
+MOST_ROUNDS = 10
+# Models are compared with their neighbours held, so two may take turns. This many changes end that.
+_MOST_CHANGES = 3
+# As a share of an error: a fit is tested once no step could gain a tenth of a unit of χ².
+FOR_TESTS = 0.3
+# A fit that is one error off leaves as much as it would have taken of the noise.
+_FOR_NOISE = 1.0
+# The noise has settled once a round could change the residual's mean square by less than this.
+_SETTLED_NOISE = 0.02
+# Under this S/N, a source's shape is nothing to the noise.
+_FAINT = 8.0
+
+
+def find_sources(start: Fit, threshold: float) -> Fit:
+    """Add to the start until no peak of the residual passes the test at this S/N.
+
+    Sources of both signs are fitted, since the ring of a negative one would pass for positive ones.
+    """
+    search = _Search(start, threshold)
+    search.revise(Sources.none())
+    for _ in range(MOST_ROUNDS):
+        if not len((new := search.candidates()) + search.unsettled):
+            break
+        search.revise(new)
+    return search.finished()
+
+
+def settled(fit: Fit) -> Fit:
+    """Fitted as closely as the zero level needs, which every source shares."""
+    return solved(fit, FOR_TESTS)
+
+
+def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fit]) -> Fit:
+    """Only as far as matters to the noise. `adjust` measures that anew between the rounds."""
+    search = _Search(adjust(solved(start, _FOR_NOISE)), threshold, _FAINT)
+    search.unsettled = Sources.none()
+    # Sources that were found under cruder errors may be only noise under these.
+    search.drop_failures(np.ones(len(start.sources), bool))
+    for _ in range(MOST_ROUNDS):
+        new, before = search.candidates(), _total_square(search.fit)
+        # A peak takes its S/N squared from every pixel of a beam.
+        at_stake = (search.fit.scene.snr(new) ** 2).sum() * start.scene.beam.area / 2
+        if at_stake <= _SETTLED_NOISE * before:
+            break
+        search.revise(new)
+        done = _total_square(search.fit) > (1 - _SETTLED_NOISE) * before
+        search.fit = adjust(search.fit)
+        if done:
+            break
+    search.settle()
+    return search.with_halos()
+
+
+class _Search:
+    """`fit` lacks the halos. The sources around the `unsettled` ones have yet to be fitted again.
+
+    Only sources above the S/N `shaped` get a choice of model.
+    """
+
+    def __init__(self, start: Fit, threshold: float, shaped: float = 0) -> None:
+        self.fit, self.unsettled = start, start.sources
+        self._threshold, self._shaped = threshold, shaped
+        self._tolerance = _FOR_NOISE if shaped else FOR_TESTS
+        self._candidates, self._rejected = Candidates(threshold), Sources.none()
+        self._remodelled = Sources.none()
+        self._halos: Floats | None = None
+
+    def with_halos(self) -> Fit:
+        if self._halos is None:
+            return self.fit
+        return replace(self.fit, residual=self.fit.residual + self._halos)
+
+    def candidates(self) -> Sources:
+        self.fit = self.with_halos()
+        self._halos = halos_in(self.fit)
+        if self._halos is not None:
+            self.fit = replace(self.fit, residual=self.fit.residual - self._halos)
+        return self._candidates.in_residual(self.fit, self.unsettled)
+
+    def settle(self) -> Mask:
+        """Returns the sources that it has fitted."""
+        around = self._around(self.unsettled)
+        self.fit = solved(self.fit, self._tolerance, around)
+        return around
+
+    def revise(self, new: Sources) -> None:
+        """Add these, choose the models anew around every change, and drop what then fails."""
+        self.fit, self.unsettled = self.fit.plus(new), self.unsettled + new
+        if not len(changed := self.unsettled):
+            return
+        open_to_choice = self.settle() & (self.fit.snr > self._shaped)
+        changes = within(self._remodelled, self.fit.sources, self.fit.scene.beam, 1.0)[1]
+        open_to_choice &= np.bincount(changes, minlength=len(self.fit.sources)) < _MOST_CHANGES
+        gone, added = better_models(
+            self.fit, open_to_choice, self._threshold, self._tolerance, self._rejected
+        )
+        self._remodelled += self.fit.sources[gone]
+        self.fit, self.unsettled = self.fit.replacing(gone, added), added
+        self.settle()
+        self.drop_failures(self._around(changed + added))
+        self.unsettled += added
+
+    def drop_failures(self, which: Mask, share: float = ADMISSION) -> None:
+        """Until the end, a source need only reach this share of the threshold."""
+        failed = _failures(self.fit, which, share * least_snr(self.fit.sources, self._threshold))
+        gone = self.fit.sources[failed]
+        self.fit, self._rejected = self.fit.replacing(failed), self._rejected + gone
+        self.unsettled = self.fit.sources[self._around(gone)]
+
+    def finished(self) -> Fit:
+        self._tolerance, self.unsettled = CONVERGED, self.fit.sources
+        for _ in range(MOST_ROUNDS):
+            if len(self.unsettled):
+                self.drop_failures(self.settle(), 1)
+        if self._halos is None:
+            return self.fit
+        # A halo is left aside for the neighbours' sake. It is part of its own source's light.
+        return solved(self.with_halos(), which=has_halo(self.fit))
+
+    def _around(self, places: Sources) -> Mask:
+        return _around(self.fit, places)
+
+
+def _around(fit: Fit, places: Sources) -> Mask:
+    return marked(len(fit.sources), within(places, fit.sources, fit.scene.beam, COUPLED)[1])
+
+
+def _total_square(fit: Fit) -> float:
+    return float(np.square(fit.residual_snr).sum(dtype=float))
+
+
+def _failures(fit: Fit, which: Mask, least: Floats) -> Mask:
+    """Of the sources `which`, those whose Δχ² is too small. Of coupled ones, only the weakest."""
+    sources, snr, beam = fit.sources, fit.snr, fit.scene.beam
+    failed = np.zeros(len(sources), bool)
+    if not which.any():
+        return failed
+    free = Free.all_of(sources, which | _around(fit, sources[which]))
+    covariance = Problem([fit], [free]).covariance().of_each(free.numbers)[which]
+    tested = sources[which]
+    minimum = least[which] ** 2
+    minimum *= Misfit.at(tested, snr[which], sources, snr, beam).variance_in(fit)
+    failed[which] = tested.amplitude**2 < minimum * amplitude_variance(covariance)
+
+    rank = np.argsort(np.argsort(snr))
+    this, other, _ = pairs(sources.x, sources.y, beam, CLOSEST_PAIR)
+    failed[this[rank[this] < rank[other]]] = True
+    # A source may yet pass once it has taken over the flux of a weaker one.
+    this, other, _ = source_pairs(sources, beam, COUPLED)
+    return failed & ~marked(len(sources), this[failed[other] & (rank[other] < rank[this])])
