@@ -1,0 +1,139 @@
+"""Fitting a map's bright sources and its zero level, so that what is left is noise."""
+
+import math
+import zlib
+from dataclasses import replace
+
+import numpy as np
+
+from aztecfilt.detection.disturbance import disturbed_zone
+from aztecfilt.detection.search import find_bright_sources, settled
+from aztecfilt.detection.windows import in_scene, scene_unit
+from aztecfilt.filtering.blend import BlendedFilter
+from aztecfilt.filtering.interpolation import BORDER
+from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.preparation import scaled
+from aztecfilt.filtering.robust import robust_width
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.level import fit_level
+from aztecfilt.fitting.scene import Scene
+from aztecfilt.model.images import Floats, Mask
+from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psf, storable
+from aztecfilt.model.settings import DEEP_COVERAGE, Settings
+from aztecfilt.noise.sky_term import LOWEST_MEASURED
+from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
+from aztecfilt.runtime.planes import read
+from aztecfilt.runtime.workspace import Workspace
+
+# Fainter sources are left in: they are the confusion that a measured source has to stand out from.
+CLEANING_SNR = 4.5
+# The level is settled once a step moves the S/N map by less than this, rms.
+_SETTLED_LEVEL_SNR, _MOST_LEVEL_STEPS = 0.02, 4
+_ROUNDING = 1e-5  # of the highest S/N, in single precision
+_INNER = (slice(BORDER + 1, -BORDER - 1),) * 2
+
+
+class SampleFit:
+    """The bright sources and the level of an observation's sample, under one trial filter.
+
+    D is only the rough one, and the errors come from the width of the residual. Sources lift a
+    map's mean, so the two are fitted in turn.
+    """
+
+    def __init__(self, model: FilterModel, known: BrightSources | None) -> None:
+        self._model, observation, kernels = model, model.observation, kernels_of(model)
+        self._box = box = observation.sample.grown(BORDER + 1)
+        weight = np.pad(read(observation.weight, observation.sample), BORDER + 1)
+        fraction, seen = read(observation.fraction, box), weight > 0
+        self._level = (known.level - observation.offset) / observation.scale if known else 0.0
+        self._data = scaled(observation.data, box, 1 / observation.scale, kernels.dtype)
+        linear = BlendedFilter(replace(model, method="optimal"), weight)
+        self._per_level, self._last_step = linear.numerator(seen), math.inf
+        self.deep = seen & (fraction > DEEP_COVERAGE * fraction.max())
+        rough = linear.rough_denominator * seen
+        noise = seen.astype(kernels.dtype)
+        if model.psd.sky_power is not None:
+            noise *= np.sqrt(linear.variance_ratio())
+        scene = Scene.build(
+            linear, self._data - self._level, rough, noise, fraction > LOWEST_MEASURED
+        )
+        sources = in_scene(known, scene_unit(model), box, scene)
+        self.fit = with_unit_width(Fit.of(scene, sources), self.deep)
+
+    def search(self) -> None:
+        """Add the sources that this filter shows beyond the known ones."""
+        self.fit = find_bright_sources(self.fit, CLEANING_SNR, self._adjust)
+        self.settle()
+
+    def settle(self) -> None:
+        for _ in range(_MOST_LEVEL_STEPS):
+            if self._last_step < _SETTLED_LEVEL_SNR:
+                break
+            self.fit = self._adjust(settled(self.fit))
+
+    def _adjust(self, fit: Fit) -> Fit:
+        fit = with_unit_width(fit, self.deep)
+        searched = fit.scene.searched
+        level = fit_level((self._per_level * fit.scene.gain)[searched], fit.residual_snr[searched])
+        self._level, self._last_step = self._level + level.value, abs(level.value) * level.rms
+        shift = level.value * self._per_level
+        scene = replace(fit.scene, numerator=fit.scene.numerator - shift)
+        return with_unit_width(Fit(scene, fit.sources, fit.residual - shift), self.deep)
+
+    @property
+    def bright(self) -> BrightSources:
+        sources, observation = self.fit.sources, self._model.observation
+        return BrightSources(
+            sources.x + self._box.x0,
+            sources.y + self._box.y0,
+            sources.amplitude * scene_unit(self._model),
+            sources.extent,
+            storable(observation.offset + observation.scale * self._level),
+            fingerprint(observation, self._model.psf),
+        )
+
+    @property
+    def cleaned(self) -> Floats:
+        """The sample without the sources and the level, in units of the observation's scale."""
+        linear, impulses = self.fit.scene.filter, self.fit.scene.impulses(self.fit.sources)
+        return ((self._data - self._level - linear.model(impulses)) * (linear.root > 0))[_INNER]
+
+    @property
+    def unit_error(self) -> float:
+        """The measured error of a point's amplitude where the relative weight is 1."""
+        noise = float(np.median(self.fit.scene.noise[self.deep]))
+        depth = math.sqrt(kernels_of(self._model).uniform_denominator)
+        return noise / depth * scene_unit(self._model)
+
+    @property
+    def disturbed(self) -> Mask:
+        return disturbed_zone(self.fit)[_INNER]
+
+
+def quick_fit(
+    observation: Observation, psf: Psf, settings: Settings, workspace: Workspace
+) -> SampleFit:
+    """With one term of noise, from the map itself. Only a second spectrum is free of sources."""
+    survey = SpectrumSurvey(observation, psf, settings, workspace)
+
+    def searched(spectrum: Spectrum, known: BrightSources | None) -> SampleFit:
+        fit = SampleFit(FilterModel(observation, psf, trial_psd(spectrum), "optimal"), known)
+        fit.search()
+        return fit
+
+    first = searched(survey.of_clipped_map(), None)
+    return searched(survey.of_cleaned_map(first.cleaned, first.disturbed), first.bright)
+
+
+def fingerprint(observation: Observation, psf: Psf) -> int:
+    """Tells whether stored sources belong to this map, or only to another of the same field."""
+    planes = (read(observation.data, observation.sample), psf.image)
+    return zlib.crc32(b"".join(plane.astype("<f4").tobytes() for plane in planes))
+
+
+def with_unit_width(fit: Fit, where: Mask) -> Fit:
+    """Rescale the scene's noise to the width of the residual at `where`."""
+    # A noiseless map has no width, and its rounding errors are not sources.
+    floor = _ROUNDING * float(np.abs(fit.scene.numerator * fit.scene.gain).max())
+    width = max(robust_width(fit.residual_snr[where]), floor) or 1.0
+    return replace(fit, scene=fit.scene.with_noise(width))

@@ -1,0 +1,165 @@
+"""The parts of a map in which sources are found, and the walk over them."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import TypeVar
+
+import numpy as np
+
+from aztecfilt.filtering import fft
+from aztecfilt.filtering.blend import BlendedFilter, filter_on
+from aztecfilt.filtering.gaps import gap_leaks
+from aztecfilt.filtering.interpolation import BORDER
+from aztecfilt.filtering.kernels import Kernels
+from aztecfilt.filtering.levels import filter_margin, kernels_of
+from aztecfilt.filtering.preparation import scaled
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.neighbours import marked, pairs
+from aztecfilt.fitting.scene import Scene
+from aztecfilt.fitting.sources import Sources
+from aztecfilt.model.geometry import BeamShape
+from aztecfilt.model.images import Box, Floats, Mask, Plane, Rows
+from aztecfilt.model.records import BrightSources, Calibrated, Filtered, FilterModel
+from aztecfilt.runtime.planes import read
+from aztecfilt.runtime.workspace import Workspace
+
+R = TypeVar("R")
+
+# In FWHM. A source further away than this no longer moves a fit.
+NEIGHBOURHOOD = 8
+_SURROUNDINGS = 1.2  # the width, in beams, of the Gaussian that says what is around a source
+_SAME_SOURCE = 0.5  # FWHM; closer than any pair that one window lists
+_PLACED = np.dtype([("amplitude", float), ("x", float), ("y", float), ("extent", float, 3)])
+
+
+def scene_unit(model: FilterModel) -> float:
+    """That of amplitudes in a scene, in the map's unit."""
+    return model.observation.scale / kernels_of(model).peak
+
+
+def window_margin(kernels: Kernels) -> int:
+    """It must hold the neighbours of the tile's sources, and all that affects those."""
+    return filter_margin(kernels) + kernels.beam.pixels(NEIGHBOURHOOD)
+
+
+class Window:
+    """The tile `core` of a map with a margin, which make its `box`. Scenes count from the box.
+
+    Sources may lie above the coverage `lowest`. A `sign` of -1 negates the map. `coverage` is the
+    true 1/variance, where the maps do not hold that yet.
+    """
+
+    def __init__(
+        self,
+        maps: Filtered | Calibrated,
+        core: Box,
+        lowest: float,
+        workspace: Workspace,
+        sign: int = 1,
+        coverage: Plane | None = None,
+    ) -> None:
+        self.maps, self.core, self._workspace, self._sign = maps, core, workspace, sign
+        observation, kernels = maps.model.observation, kernels_of(maps.model)
+        box = core.grown(window_margin(kernels)).clipped(observation.data.shape).grown(BORDER + 1)
+        self.box, self.inner, self.unit = box, core.within(box), scene_unit(maps.model)
+        self._fraction = read(observation.fraction, box)
+        denominator = read(maps.denominator, box)
+        weight = scaled(
+            maps.coverage if coverage is None else coverage, box, self.unit**2, kernels.dtype
+        )
+        self.scene = Scene.build(
+            filter_on(maps.model, box),
+            scaled(observation.data, box, sign / observation.scale, kernels.dtype),
+            denominator,
+            np.sqrt(denominator / np.where(weight > 0, weight, np.inf)),
+            self._fraction >= lowest,
+            self._gap_variance if isinstance(maps, Calibrated) else None,
+        )
+
+    def _gap_variance(self, linear: BlendedFilter) -> Floats:
+        assert isinstance(self.maps, Calibrated)
+        leaks = gap_leaks(self.maps.model, linear, self.box, self._workspace)
+        return self.maps.gap_scale * sum((leak**2 for leak in leaks), np.zeros_like(linear.root))
+
+    @cached_property
+    def surroundings(self) -> Floats:
+        """The share of the pixels around each one that have data."""
+        stamp = self.scene.beam.gaussian(width=_SURROUNDINGS)
+        return np.maximum(fft.smooth(self.scene.filter.root > 0, stamp), 1e-6)
+
+    @cached_property
+    def fraction(self) -> Floats:
+        """Of coverage. Unobserved pixels have none, so they take that of those near them."""
+        seen = self.scene.filter.root > 0
+        nearby = fft.smooth(self._fraction, self.scene.beam.gaussian(width=_SURROUNDINGS))
+        return np.where(seen, self._fraction, np.minimum(nearby / self.surroundings, 1))
+
+    def known_sources(self) -> Sources:
+        """The bright ones that earlier stages have found."""
+        return in_scene(self.maps.bright, self.unit * self._sign, self.box, self.scene)
+
+    def known(self) -> Fit:
+        return Fit.of(self.scene, self.known_sources())
+
+    def own_rows(self, sources: Sources) -> Rows:
+        """For `as_bright`."""
+        own = self.on_map(sources[self.owns(sources, seam=1)])
+        return own.with_amplitude(own.amplitude * self.unit).values.view(_PLACED)[:, 0]
+
+    def on_map(self, sources: Sources) -> Sources:
+        return sources.shifted(self.box.x0, self.box.y0)
+
+    def owns(self, sources: Sources, seam: int = 0) -> Mask:
+        """Which of the scene's sources lie in the core, or within `seam` pixels of it."""
+        return inside(self.on_map(sources), self.core.grown(seam))
+
+
+def over_windows(
+    function: Callable[[Box], R],
+    model: FilterModel,
+    workspace: Workspace,
+    load: float = 1,
+    label: str = "",
+) -> list[R]:
+    """The function of each window's core. `load` is its memory, over that of one search."""
+    kernels, shape = kernels_of(model), model.observation.data.shape
+    return workspace.over_tiles(
+        function, shape, window_margin(kernels), load * kernels.memory_load, label
+    )
+
+
+def as_bright(parts: Sequence[Rows], maps: Filtered | Calibrated) -> BrightSources:
+    """From the `own_rows` of every window."""
+    rows = once_each(parts, kernels_of(maps.model).beam)
+    level, fingerprint = (
+        maps.model.observation.offset,
+        maps.bright.fingerprint if maps.bright else 0,
+    )
+    return BrightSources(
+        rows["x"], rows["y"], rows["amplitude"], rows["extent"], level, fingerprint
+    )
+
+
+def in_scene(bright: BrightSources | None, unit: float, box: Box, scene: Scene) -> Sources:
+    """Those that lie where the scene of `box` may hold a source."""
+    if bright is None:
+        return Sources.none()
+    sources = Sources.at(
+        bright.x - box.x0, bright.y - box.y0, bright.amplitude / unit, bright.extent
+    )
+    return sources[scene.allows(sources.x, sources.y)]
+
+
+def inside(sources: Sources, box: Box) -> Mask:
+    column, row = np.rint(sources.x), np.rint(sources.y)
+    return (column >= box.x0) & (column < box.x1) & (row >= box.y0) & (row < box.y1)
+
+
+def once_each(parts: Sequence[Rows], beam: BeamShape) -> Rows:
+    """All the windows' rows, but for those whose x and y an earlier window has.
+
+    A source on a seam may fall either side of it in each window, so both keep it until here.
+    """
+    rows, window = np.concatenate(parts), np.repeat(range(len(parts)), list(map(len, parts)))
+    this, other, _ = pairs(rows["x"], rows["y"], beam, _SAME_SOURCE)
+    return rows[~marked(len(rows), this[window[other] < window[this]])]
