@@ -1,0 +1,1 @@
+"""From a finished fit to rows: errors, sizes, flags and reliability."""

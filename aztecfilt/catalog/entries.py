@@ -1,0 +1,91 @@
+"""The rows of a catalog, for the sources of one window."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from aztecfilt.catalog.flags import Flag, placement_flags, shape_flags
+from aztecfilt.catalog.fluxes import Measured, is_uneven, measure
+from aztecfilt.catalog.ridges import on_ridge
+from aztecfilt.catalog.sizes import sizes
+from aztecfilt.detection.halos import halos_in
+from aztecfilt.detection.scores import extent_scores
+from aztecfilt.detection.search import find_sources
+from aztecfilt.detection.windows import Window
+from aztecfilt.filtering.interpolation import bilinear
+from aztecfilt.filtering.peaks import find_peaks
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.parameters import Free
+from aztecfilt.fitting.problem import Problem
+from aztecfilt.fitting.sources import FLUX, POINT, POSITION, Sources, normal_blocks
+from aztecfilt.model.images import Box, Rows
+from aztecfilt.model.records import ENTRY, Calibrated
+from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
+from aztecfilt.runtime.workspace import Workspace
+
+# Sources are fitted down to here whatever the threshold, so a higher one only shortens the list.
+_FITTED_SNR = 3.5
+
+
+def fitted_threshold(settings: Settings) -> float:
+    return min(settings.threshold, _FITTED_SNR)
+
+
+def searched_window(
+    calibrated: Calibrated, core: Box, settings: Settings, workspace: Workspace
+) -> Window:
+    # A bright source outside the coverage cut still rings into it, so it is fitted too.
+    lowest = min(settings.min_coverage, TRUSTED_COVERAGE)
+    return Window(calibrated, core, lowest, workspace, -1 if settings.negative else 1)
+
+
+def search(window: Window, start: Fit, settings: Settings) -> tuple[Fit, Rows]:
+    """The window's sources, and an `ENTRY` for each."""
+    if not settings.deblend:
+        fit, measured = _peaks(start, fitted_threshold(settings))
+        return fit, describe(window, fit, measured, judged=False)
+    fit = find_sources(start, fitted_threshold(settings))
+    free = Free.all_of(fit.sources)
+    covariance = Problem([fit], [free]).covariance([is_uneven(fit)]).of_each(free.numbers)
+    return fit, describe(window, fit, measure(fit, covariance))
+
+
+def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) -> Rows:
+    """An `ENTRY` for each source. Only shapes that were fitted are `judged`."""
+    sources, grid = fit.sources, window.maps.model.observation.grid
+    entries, scores = np.zeros(len(sources), ENTRY), extent_scores(fit)
+    position = grid.matrix @ measured.covariance[:, POSITION, POSITION] @ grid.matrix.T
+    entries["x"], entries["y"] = sources.x + window.box.x0, sources.y + window.box.y0
+    entries["position_error"] = np.sqrt(np.abs(np.trace(position, axis1=1, axis2=2)) / 2)
+    entries["amplitude"], entries["error"] = measured.point, measured.point_error
+    entries["snr"] = measured.point / measured.point_error
+    entries["total"], entries["extent"] = sources.amplitude, sources.extent
+    entries["coverage"] = window.fraction[sources.pixels]
+    entries["flags"] = placement_flags(sources.with_amplitude(measured.point), window)
+    halos = halos_in(fit)
+    plain = fit if halos is None else replace(fit, residual=fit.residual - halos)
+    entries["flags"] += Flag.ON_RIDGE * on_ridge(plain)
+    if judged:
+        entries["flags"] += shape_flags(fit, measured, scores)
+    entries["size"] = sizes(fit, measured, scores, entries["flags"] & Flag.RESOLVED > 0, grid)
+    for rows, names in (
+        (entries, ("amplitude", "error", "total")),
+        (entries["size"], ("total", "total_error")),
+    ):
+        for name in names:
+            rows[name] *= window.unit
+    return entries
+
+
+def _peaks(start: Fit, threshold: float) -> tuple[Fit, Measured]:
+    """The paper's list: every peak of S/N, each measured as if it stood alone."""
+    scene = start.scene
+    # A peak's height is only estimated until the map is sampled there.
+    peaks = Sources.at(*find_peaks(scene.numerator * scene.gain, 0.95 * threshold))
+    amplitude = peaks.gradients(scene.numerator, FLUX)[:, 0]
+    amplitude /= bilinear(scene.denominator, peaks.x, peaks.y)
+    own = normal_blocks(scene.correlation.centre(scene.mix(peaks), peaks.extent, 2), POINT)
+    error, covariance = scene.error(peaks), np.zeros((len(peaks), 6, 6))
+    scale = np.column_stack([error, error / amplitude, error / amplitude])
+    covariance[:, :POINT, :POINT] = np.linalg.inv(own) * scale[:, :, None] * scale[:, None, :]
+    return Fit.of(scene, peaks.with_amplitude(amplitude)), Measured(covariance, amplitude, error)
