@@ -1,0 +1,144 @@
+"""The shape that a map's bright sources share, which is the error of the template."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from aztecfilt.catalog.sizes import ellipses
+from aztecfilt.detection.scores import extent_scores
+from aztecfilt.detection.significance import BEAM_ERROR, EXTENT_CHI2
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.neighbours import marked, source_pairs
+from aztecfilt.fitting.parameters import Free
+from aztecfilt.fitting.problem import Problem
+from aztecfilt.fitting.sources import EXTENT, GAUSSIAN, Sources, within_limits
+from aztecfilt.model.geometry import (
+    BeamShape,
+    PixelGrid,
+    principal_variances,
+)
+from aztecfilt.model.images import Floats, Mask, Rows
+from aztecfilt.model.records import GaussianBeam
+
+# A fainter source is found more often when noise has sharpened it, which would bias the beam.
+LEAST_SNR = 7.0
+_ISOLATED = 1.5  # FWHM. A closer neighbour shares the blame for any misfit.
+# Fewer sources, or a smaller share of the bright ones, may be alike by chance.
+FEWEST_ALIKE, _LEAST_SHARE = 4, 2 / 3
+# A template that is off by this share in width puts fluxes off by as much, or by twice as much.
+_WRONG_WIDTH = 2 * BEAM_ERROR
+_ROUNDS = 5  # of choosing the sources that agree
+
+SHAPE = np.dtype([("extent", float, 3), ("precision", float, (3, 3))])
+
+
+def bright_shapes(fit: Fit, usable: Mask) -> Rows:
+    """A `SHAPE` for each bright source that stands alone.
+
+    Its extent is one linear step from the fit, which falls short of a large change. So where the
+    sources agree that the template is wrong, one extent is first fitted to all of those.
+    """
+    scene, sources = fit.scene, fit.sources
+    crowded = marked(len(sources), source_pairs(sources, scene.beam, _ISOLATED)[0])
+    chosen = (sources.sign * fit.snr > LEAST_SNR) & ~crowded & ~scene.is_cut(sources) & usable
+    shapes = _shapes(fit, chosen)
+    common = common_shape(shapes, scene.beam)
+    if common is None or not (common.is_agreed and common.differs):
+        return shapes
+    alike = np.flatnonzero(chosen)[common.members]
+    values, free = sources.values.copy(), Free.first(GAUSSIAN * marked(len(sources), alike))
+    values[alike, EXTENT], free.numbers[alike, EXTENT] = (
+        common.extent,
+        free.numbers[alike[0], EXTENT],
+    )
+    return _shapes(Problem([fit.moved_to(Sources(values))], [free]).solve().fits[0], chosen)
+
+
+def _shapes(fit: Fit, which: Mask) -> Rows:
+    rows, scores = np.empty(which.sum(), SHAPE), extent_scores(fit, which)
+    rows["extent"] = scores.extent
+    # However bright, no one source decides: each may be slightly extended, or badly sampled.
+    rows["precision"] = scores.precision / (1 + (BEAM_ERROR * fit.snr[which, None, None]) ** 2)
+    return rows
+
+
+@dataclass(frozen=True, eq=False)
+class CommonShape:
+    """The `extent` on which the `members` of some sources agree, and its covariance."""
+
+    template: BeamShape
+    extent: Floats
+    covariance: Floats
+    members: Mask
+
+    @property
+    def alike(self) -> int:
+        return int(self.members.sum())
+
+    @property
+    def count(self) -> int:
+        return len(self.members)
+
+    @property
+    def is_agreed(self) -> bool:
+        return self.alike >= max(FEWEST_ALIKE, _LEAST_SHARE * self.count)
+
+    @property
+    def axis_ratios(self) -> Floats:
+        """The sources' width over the template's, where that is least and where it is most."""
+        return np.sqrt(1 + principal_variances(self.template.relative(self.extent)))
+
+    @property
+    def width_ratio(self) -> float:
+        """The sources' width over the template's, as the geometric mean of the two axes."""
+        return math.sqrt(self.axis_ratios.prod())
+
+    @property
+    def width_error(self) -> float:
+        """The 1σ of `width_ratio`."""
+        slope = self.template.relative(np.eye(3))[:, [0, 2]].sum(axis=1) / 4
+        return math.sqrt(slope @ self.covariance @ slope)
+
+    @property
+    def differs(self) -> bool:
+        """Whether it is surely not the template's, and by enough to matter."""
+        # An error in one axis alone moves a flux half as far.
+        matters = (
+            max(abs(self.width_ratio - 1), np.abs(self.axis_ratios - 1).max() / 2) > _WRONG_WIDTH
+        )
+        return bool(
+            matters and self.extent @ np.linalg.solve(self.covariance, self.extent) > EXTENT_CHI2
+        )
+
+    def beam(self, grid: PixelGrid, origin: str) -> GaussianBeam:
+        """The sources' own Gaussian. It is round unless it surely is not."""
+        fit = ellipses((self.template.extent + self.extent)[None], self.covariance[None], grid)
+        major, minor, angle, *errors = (
+            float(fit[name][0])
+            for name in ("major", "minor", "angle", "major_error", "minor_error")
+        )
+        if (major - minor) ** 2 > EXTENT_CHI2 * np.square(errors).sum():
+            return GaussianBeam(major, minor, angle, origin=origin)
+        return GaussianBeam.given(math.sqrt(major * minor), origin)
+
+
+def common_shape(shapes: Rows, template: BeamShape) -> CommonShape | None:
+    """The weighted mean of those that agree with it, starting from the most typical source."""
+    if not len(shapes):
+        return None
+    extents, precisions = shapes["extent"], shapes["precision"]
+
+    def chi_squared(extent: Floats) -> Floats:
+        return np.einsum("ni,nij,nj->n", extents - extent, precisions, extents - extent)
+
+    mean = np.median(extents, axis=0)
+    for _ in range(_ROUNDS):
+        misfit = chi_squared(mean)
+        alike = misfit <= max(EXTENT_CHI2, misfit.min())
+        covariance = np.linalg.inv(precisions[alike].sum(axis=0))
+        mean = covariance @ np.einsum("nij,nj->i", precisions[alike], extents[alike])
+    scatter = max(1, chi_squared(mean)[alike].mean() / len(mean))
+    return CommonShape(
+        template, within_limits(mean[None], template)[0], scatter * covariance, alike
+    )

@@ -1,0 +1,136 @@
+"""What the finished fit says of the map as a whole, and the warnings that follow."""
+
+import logging
+import math
+
+import numpy as np
+
+from aztecfilt.catalog.beam_check import common_shape
+from aztecfilt.detection.significance import Misfit
+from aztecfilt.detection.windows import Window
+from aztecfilt.filtering.peaks import find_peaks
+from aztecfilt.filtering.robust import robust_width
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.sources import Sources
+from aztecfilt.model.images import Floats, Rows
+from aztecfilt.model.records import Calibrated, FilterModel, GaussianBeam
+from aztecfilt.model.settings import Settings
+
+log = logging.getLogger(__name__)
+
+# Noise reaches the first S/N once in a million beams. The second is beyond any doubt.
+_SIGNIFICANT_SNR, _OBVIOUS_SNR = 5.0, 10.0
+# Errors that are off by more than this, as a logarithm, mislead. Chance is allowed so many σ more.
+_WRONG_WIDTH, _CHANCE_SIGMAS = 0.2, 4
+_MISFIT_SIGMAS = 2  # the peaks of a misfit stand this far above its rms
+
+LEFTOVER = np.dtype([("x", float), ("y", float), ("snr", float), ("allowed", bool)])
+
+
+def leftover_peaks(fit: Fit, window: Window, settings: Settings) -> Rows:
+    """A `LEFTOVER` for each significant peak of the residual.
+
+    It is `allowed` if it is so close to so bright a source that it is part of that one's misfit.
+    """
+    if not settings.deblend:
+        return np.empty(0, LEFTOVER)
+    least = max(settings.threshold, _SIGNIFICANT_SNR)
+    peaks = Sources.at(*find_peaks(fit.residual_snr, least))
+    peaks = peaks[(window.fraction[peaks.pixels] >= settings.min_coverage) & window.owns(peaks)]
+    misfit = Misfit.at(peaks, np.zeros(len(peaks)), fit.sources, fit.snr, fit.scene.beam)
+    rows = np.empty(len(peaks), LEFTOVER)
+    rows["snr"], rows["x"], rows["y"] = window.on_map(peaks).values.T[:3]
+    allowed = np.maximum(least**2 * (1 + misfit.least), _MISFIT_SIGMAS**2 * misfit.most)
+    rows["allowed"] = peaks.amplitude**2 < allowed
+    return rows
+
+
+def report_leftovers(peaks: Rows) -> None:
+    if not len(peaks):
+        return
+    highest = peaks[peaks["snr"].argmax()]
+    log.log(
+        logging.INFO if peaks["allowed"].all() else logging.WARNING,
+        "%d significant peak%s of the residual (up to %.0fσ, at pixel %.0f, %.0f) cannot be told "
+        "from a brighter source's misfit, and %s not listed; look at the catalog's RESIDUAL image",
+        len(peaks),
+        "s" * (len(peaks) > 1),
+        highest["snr"],
+        highest["x"],
+        highest["y"],
+        "are" if len(peaks) > 1 else "is",
+    )
+
+
+def check_beam(shapes: Rows, model: FilterModel) -> GaussianBeam | None:
+    """The beam that the bright sources show, if enough of them agree on one."""
+    shape, grid = common_shape(shapes, model.psf.shape), model.observation.grid
+    if shape is None or not shape.is_agreed:
+        log.debug("too few bright sources agree on a shape to check the beam")
+        return None
+    beam = shape.beam(grid, "sources")
+    if shape.differs:
+        log.warning(
+            "%d of %d bright sources share a shape that is not the beam's (%s, FWHM %.3g arcsec), "
+            "so fluxes are biased unless the sources are truly alike; --fwhm %s fits them, "
+            "and --fwhm fit refines that",
+            shape.alike,
+            shape.count,
+            model.psf.origin,
+            model.psf.shape.fwhm * grid.size,
+            beam.as_typed,
+        )
+    else:
+        log.debug(
+            "%d bright sources have %.3f times the beam's width", shape.alike, shape.width_ratio
+        )
+    return beam
+
+
+def check_residual(snr: Floats, pixels_each: int, calibrated: Calibrated) -> None:
+    """The last guard on the errors: without its sources, the map should look like its noise."""
+    width = robust_width(snr)
+    chance = _CHANCE_SIGMAS * math.sqrt(
+        calibrated.model.psf.shape.area / max(pixels_each * len(snr), 1)
+    )
+    if len(snr) and abs(math.log(max(width, 1e-30))) > _WRONG_WIDTH + chance:
+        log.warning(
+            "with its sources removed the map has an S/N width of %.2f, not 1, so the errors are "
+            "too %s; %s",
+            width,
+            "small" if width > 1 else "large",
+            _advice(calibrated, width),
+        )
+
+
+def _advice(calibrated: Calibrated, width: float) -> str:
+    psd = calibrated.model.psd
+    if (
+        abs(math.log(calibrated.verdict.agreement)) > 2 * _WRONG_WIDTH
+        and not calibrated.verdict.rescaled
+    ):
+        return "leave out --eta, so that their scale is measured"
+    if not calibrated.realizations or psd.sky_power is not None:
+        return "emission that is not made of points fills the map, so trust only its bright sources"
+    if psd.confusion:
+        return "leave out --confusion, so that the sky's noise is measured"
+    if width > 1 and not psd.sky_sought:
+        return "jackknives cancel the sky, so drop any --sky none or --psd, or check their scale"
+    return "check that the realizations are this map's, and that a jackknife is half a difference"
+
+
+def mention_outside(outside: Floats, inside: Floats, settings: Settings) -> None:
+    """A tiered map can have most of its area, and its best sources, below the coverage cut."""
+    least = max(settings.threshold, _SIGNIFICANT_SNR)
+    if count := np.count_nonzero(outside > least):
+        log.log(
+            logging.WARNING
+            if outside.max() > max(_OBVIOUS_SNR, inside.max(initial=0))
+            else logging.INFO,
+            "not listed: %d more above %gσ (up to %.0fσ) where the coverage is under %g; lower "
+            "--min-coverage to search there",
+            count,
+            least,
+            outside.max(),
+            settings.min_coverage,
+        )
