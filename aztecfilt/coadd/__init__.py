@@ -1,0 +1,1 @@
+"""Repeat observations made into one map."""

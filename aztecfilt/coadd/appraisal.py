@@ -1,0 +1,46 @@
+"""What one map brings to a coadd: its zero level, its true depth and its bright sources."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aztecfilt.coadd.matching import LEAST_SNR, MOST_SOURCES
+from aztecfilt.detection.sample_fit import quick_fit
+from aztecfilt.model.images import Floats
+from aztecfilt.model.records import Observation, Psf
+from aztecfilt.model.settings import Settings
+from aztecfilt.runtime.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Appraisal:
+    """In the map's unit. `error` is that of a point's amplitude where the relative weight is 1.
+
+    `sources` is [source, (x, y, amplitude, S/N)], the most significant first. They were sought
+    on so many `pixels`.
+    """
+
+    level: float
+    error: float
+    sources: Floats
+    pixels: int
+
+
+def appraise(
+    observation: Observation, psf: Psf, settings: Settings, workspace: Workspace
+) -> Appraisal:
+    fit = quick_fit(observation, psf, settings, workspace)
+    bright, snr = fit.bright, fit.fit.snr
+    rows, columns = (np.rint(v).astype(int) for v in (bright.y, bright.x))
+    box, sample = observation.sample, observation.fraction[observation.sample.slices]
+    fraction = sample[
+        (rows - box.y0).clip(0, len(sample) - 1), (columns - box.x0).clip(0, sample.shape[1] - 1)
+    ]
+    sources = np.column_stack([bright.x, bright.y, bright.amplitude, snr])
+    sources = sources[
+        (bright.amplitude > 0) & (snr > LEAST_SNR) & (fraction > settings.min_coverage)
+    ]
+    sources = sources[np.argsort(-sources[:, 3])[:MOST_SOURCES]]
+    return Appraisal(
+        bright.level, fit.unit_error, sources, int((sample > settings.min_coverage).sum())
+    )

@@ -1,0 +1,53 @@
+"""The record of a finished coadd."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from aztecfilt.coadd.jackknives import Jackknives
+from aztecfilt.coadd.weighted_mean import WeightedMean
+from aztecfilt.model.geometry import BeamShape
+from aztecfilt.model.images import Floats, Plane, Rows
+from aztecfilt.runtime.planes import DerivedPlane
+
+# One map's part. `weight` is its share of the whole, `depth` and `level` are in the coadd's unit,
+# and the offsets are in arcsec. `shared` counts the sources that gave its offset and its scale.
+INPUT = np.dtype(
+    [
+        *((name, float) for name in ("weight", "depth", "level", "east", "north", "offset_error")),
+        *((name, float) for name in ("scale", "scale_error")),
+        ("shared", np.int32),
+        ("aligned", bool),
+        ("resampled", bool),
+    ]
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Coadd:
+    """The `stack` and the `jackknives` are in units of `scale`. `inputs` has an `INPUT` a map."""
+
+    stack: WeightedMean
+    scale: float
+    kernel: Floats
+    beam: BeamShape
+    jackknives: Jackknives
+    inputs: Rows
+
+    @property
+    def dtype(self) -> np.dtype:
+        """Single precision, unless the unit puts a weight out of its range."""
+        return np.dtype(np.float32 if 1e-12 < self.scale < 1e12 else np.float64)
+
+    @property
+    def signal(self) -> Plane:
+        def scaled(mean: Floats, weight: Floats) -> Floats:
+            return np.where(weight > 0, mean.astype(float) * self.scale, np.nan)
+
+        return DerivedPlane(scaled, self.dtype, self.stack.mean, self.stack.weight)
+
+    @property
+    def coverage(self) -> Plane:
+        return DerivedPlane(
+            lambda w: w.astype(float) / self.scale**2, self.dtype, self.stack.weight
+        )

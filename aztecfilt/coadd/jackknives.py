@@ -1,0 +1,112 @@
+"""A coadd's jackknives, made whole.
+
+Two kinds of place have no true one: where a single map has data, and on a bright source, which
+never cancels since the maps' beams and calibrations differ. There they get Gaussian noise, with the
+spectrum that the jackknives have elsewhere.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+from scipy.signal import fftconvolve
+
+from aztecfilt.coadd.weighted_mean import WeightedMean
+from aztecfilt.detection.significance import wing_radius
+from aztecfilt.filtering.kernels import power_at
+from aztecfilt.filtering.preparation import best_window
+from aztecfilt.model.geometry import BeamShape, PixelGrid
+from aztecfilt.model.images import Box, Floats, Mask
+from aztecfilt.noise import periodogram
+from aztecfilt.runtime.planes import split, thinned
+from aztecfilt.runtime.workspace import Workspace
+
+# The share of a source that may differ between two nights, as their calibration does.
+_UNCANCELLED = 0.1
+_FURTHEST = 8.0  # FWHM; a bright star's field must keep some pixels to measure
+# In FWHM: the side of the window in which the spectrum is measured, and the reach of made noise.
+_WINDOW, _CORRELATION_REACH = 160, 24
+_FEWEST_BEAMS = 30  # that give a spectrum
+_DEEP_SHARE = 0.2  # of the overlap's usual weight; the rim's noise follows its weights poorly
+_TILE = 1024
+
+
+class Jackknives:
+    """`bright` is [source, (x, y, S/N in one map)], on the mean's pixels."""
+
+    def __init__(
+        self,
+        stack: WeightedMean,
+        bright: Floats,
+        grid: PixelGrid,
+        beam: BeamShape,
+        workspace: Workspace,
+    ) -> None:
+        self._stack, self._grid, self._beam, self._workspace = stack, grid, beam, workspace
+        self._bright = bright[bright[:, 2] * _UNCANCELLED > 1]
+        self.shape = stack.mean.shape
+        self.tiles = split(self.shape, _TILE)
+
+    def _is_true(self, box: Box) -> Mask:
+        true = self._stack.shared[box.slices] > 0
+        radii = np.minimum(wing_radius(1 / (_UNCANCELLED * self._bright[:, 2])), _FURTHEST)
+        for (x, y, _), radius in zip(self._bright, np.maximum(radii, 1), strict=True):
+            near = Box(int(y), int(y) + 1, int(x), int(x) + 1).grown(self._beam.pixels(radius))
+            near = near.overlap(box)
+            rows, columns = np.ogrid[near.slices]
+            true[near.within(box)] &= self._beam.distance(columns - x, rows - y) > radius
+        return true
+
+    @cached_property
+    def made_share(self) -> float:
+        """Of the observed pixels, those whose noise is made and not measured."""
+        observed = sum(np.count_nonzero(self._stack.weight[box.slices]) for box in self.tiles)
+        return 1 - sum(np.count_nonzero(self._is_true(box)) for box in self.tiles) / observed
+
+    @cached_property
+    def _window(self) -> tuple[Box, Mask]:
+        step = max(1, max(self.shape) // _TILE)
+        box = best_window(
+            thinned(self._stack.shared, step), step, self.shape, self._beam.pixels(_WINDOW)
+        )
+        shared, true = self._stack.shared[box.slices], self._is_true(box)
+        return box, true & (shared > _DEEP_SHARE * np.median(shared[true])) if true.any() else true
+
+    @property
+    def are_measurable(self) -> bool:
+        return bool(self._window[1].sum() >= _FEWEST_BEAMS * self._beam.area)
+
+    @cached_property
+    def _colouring(self) -> Floats:
+        """The stamp that turns white noise into the whitened jackknives'."""
+        box, region = self._window
+        window = periodogram.taper(region, self._beam)
+        inner = periodogram.bounds(window).slices
+        maps = (np.nan_to_num(self._stack.whitened(n, box))[inner] for n in range(len(self._stack)))
+        k, power = periodogram.measure(maps, window[inner], self._grid, self._beam, self._workspace)
+        side = (2 * self._beam.pixels(_CORRELATION_REACH) + 1,) * 2
+        amplitude = np.sqrt(power_at(self._grid.frequencies(side), k, power))
+        amplitude[0, 0] = amplitude[0, 1]
+        return np.fft.fftshift(np.fft.irfft2(amplitude, side))
+
+    def _made(self, index: int, box: Box) -> Floats:
+        """Each tile of white noise has its own seed, so that the tiles of the result join up."""
+        reach = len(self._colouring) // 2
+        wider = Box(box.y0, box.y1 + 2 * reach, box.x0, box.x1 + 2 * reach)
+        white = np.empty(wider.shape)
+        for number, tile in enumerate(split(tuple(n + 2 * reach for n in self.shape), _TILE)):
+            if all((part := tile.overlap(wider)).shape):
+                noise = np.random.default_rng([index, number]).standard_normal(tile.shape)
+                white[part.within(wider)] = noise[part.within(tile)]
+        return fftconvolve(white, self._colouring, "valid")
+
+    def pieces(self) -> Iterator[tuple[int, Box, Floats]]:
+        """Each jackknife's number, a tile and its values. They are NaN where no map has data."""
+        for box in self.tiles:
+            weight, true = self._stack.weight[box.slices], self._is_true(box)
+            error = np.where(weight > 0, weight, np.nan) ** -0.5
+            for index in range(len(self._stack)):
+                whitened = self._stack.whitened(index, box)
+                if (missing := (weight > 0) & ~(true & np.isfinite(whitened))).any():
+                    whitened = np.where(missing, self._made(index, box), whitened)
+                yield index, box, whitened * error
