@@ -1,0 +1,1 @@
+"""Several bands of one field, searched and fitted together."""

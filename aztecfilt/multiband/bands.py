@@ -1,0 +1,98 @@
+"""One band of a field, as the joint search sees it."""
+
+from dataclasses import dataclass, field, replace
+from typing import Self
+
+import numpy as np
+
+from aztecfilt.catalog.entries import searched_window
+from aztecfilt.coadd.regridding import PixelMap, Regridding
+from aztecfilt.fitting.sources import GAUSSIAN, POSITION, Sources
+from aztecfilt.model.geometry import BeamShape
+from aztecfilt.model.images import Box, Floats, Mask
+from aztecfilt.model.records import Calibrated, Catalog
+from aztecfilt.model.settings import Settings
+from aztecfilt.runtime.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Band:
+    """`to_band` and `to_joint` go between its pixels and the joint grid's, as its header has it.
+
+    `flux_factor` turns an amplitude into a flux, and `depth` is a flux. `beam` is in joint pixels,
+    and so is the pointing `offset` (x, y) that is removed.
+    """
+
+    calibrated: Calibrated
+    catalog: Catalog
+    settings: Settings
+    to_band: PixelMap
+    to_joint: PixelMap
+    beam: BeamShape
+    flux_factor: float
+    depth: float
+    offset: Floats = field(default_factory=lambda: np.zeros(2))
+
+    def moved(self, offset: Floats) -> Self:
+        return replace(self, offset=offset)
+
+    def in_band(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
+        """Where the band shows the sources that lie at these joint pixels."""
+        return self.to_band(x + self.offset[0], y + self.offset[1]) if len(x) else (x, y)
+
+    def in_joint(self, x: Floats, y: Floats) -> Floats:
+        """[(x, y), source]: the inverse of `in_band`."""
+        return np.array(self.to_joint(x, y) if len(x) else (x, y)) - self.offset[:, None]
+
+    def regridding(self, box: Box) -> Regridding:
+        return Regridding(self.in_band, box, self.calibrated.signal.shape)
+
+
+class BandView:
+    """A band under one window of the joint grid, from whose corner x and y are counted.
+
+    `basis` turns a move in that window into one in the band's scene.
+    """
+
+    def __init__(self, band: Band, regrid: Regridding, workspace: Workspace) -> None:
+        self.band, self._regrid = band, regrid
+        self.window = searched_window(band.calibrated, regrid.source_box, band.settings, workspace)
+        self.scene, self.unit = self.window.scene, self.window.unit * band.flux_factor
+        self.searched: Mask = self.on_window(self.scene.searched) > 0.5
+        self.fraction = self.on_window(self.window.fraction) * self.searched
+        error = self.unit * self.scene.noise / np.sqrt(self.scene.denominator)
+        self.inverse_error = self.on_window(1 / error) * self.searched
+        self.basis = np.eye(GAUSSIAN)
+        self.basis[POSITION, POSITION] = regrid.jacobian
+
+    def on_window(self, image: Floats | Mask, order: int = 1) -> Floats:
+        """An image of the scene."""
+        resampled = self._regrid.smooth_image(image.astype(np.float32), self.window.box, order)
+        return resampled.astype(np.float32)
+
+    def snr(self, residual: Floats) -> Floats:
+        """On the window. It is 0 where the band is not searched."""
+        # Beyond the searched part the gain is arbitrary, and would ring back into it.
+        snr = residual * self.scene.gain_everywhere
+        limit = np.abs(snr).max(where=self.scene.searched, initial=0)
+        return self.on_window(snr.clip(-limit, limit), 3) * self.searched
+
+    def points(self, x: Floats, y: Floats) -> tuple[Mask, Sources]:
+        """Which positions the band has, and points of no flux there in its scene."""
+        joint, own = self._regrid.box, self.window.box
+        columns, rows = np.nan_to_num(self.band.in_band(x + joint.x0, y + joint.y0), nan=-1e6)
+        points = Sources.at(columns - own.x0, rows - own.y0, 0.0)
+        present = self.scene.allows(points.x, points.y)
+        return present, points[present]
+
+    def own_sources(self) -> Sources:
+        """Those that the band's own search has fitted, at their x and y in the window.
+
+        Their amplitudes and extents are the scene's.
+        """
+        rows, joint, own = self.band.catalog.fitted, self._regrid.box, self.window.box
+        rows = rows[self.scene.allows(rows["x"] - own.x0, rows["y"] - own.y0)]
+        x, y = self.band.in_joint(rows["x"], rows["y"])
+        return Sources.at(
+            x - joint.x0, y - joint.y0, rows["total"] / self.window.unit, rows["extent"]
+        )

@@ -1,0 +1,109 @@
+"""The best sum of several bands' S/N, for sources of given colours.
+
+With x the bands' S/N, R their covariance, and u the S/N that a source of unit flux would have,
+
+    z = uᵀR⁻¹x / √(uᵀR⁻¹u)
+
+The bands share their sky, whose share of the noise grows with depth. So R is measured apart in a
+few classes of depth.
+"""
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from aztecfilt.model.images import Floats, Integers, Mask
+
+# Without colours, each band is tried alone, and so are these ratios between the S/N in the first
+# and the last band. Any smooth spectrum then loses under a tenth of its S/N.
+_TILTS = (1.0, 4.0, 1 / 4)
+_MOST_CLASSES, _BEAMS_A_CLASS = 4, 3000  # which measure a correlation to 0.02
+# The bands are first taken as calibrated and independent, with the weight of this many beams.
+_PRIOR_BEAMS = 30
+_SOURCE_SNR = 4.0  # Pixels beyond this hold what is left of a source, and are clipped.
+_LEAST_EIGENVALUE = 0.05  # No two real bands agree so well that their difference is noiseless.
+_TRIAL_LEVEL, _TRIAL_DRAWS = 4.0, 2000  # the S/N at which the trials are counted, and how well
+
+
+def trial_spectra(depths: Floats, widths: Floats) -> Floats:
+    """[trial, band]: fluxes. The first has the same S/N in every band."""
+    rank = np.argsort(np.argsort(widths, kind="stable")) / (len(widths) - 1) - 0.5
+    return np.vstack([np.power.outer(_TILTS, -rank), np.eye(len(depths))]) * depths
+
+
+@dataclass(frozen=True, eq=False)
+class Covariances:
+    """`matrices` is [class, band, band], and `classes` is an image of each pixel's class."""
+
+    matrices: Floats
+    classes: Integers
+
+    @classmethod
+    def measure(
+        cls, snr: Floats, inverse_error: Floats, quiet: Mask, beam_area: float
+    ) -> "Covariances":
+        """From [band, y, x] images, which are 0 where a band is absent.
+
+        Their bright sources are subtracted, and `quiet` is clear of where those were.
+        """
+        present = inverse_error > 0
+        several = present.sum(axis=0) > 1
+        top = np.maximum(inverse_error.max(axis=(1, 2), keepdims=True), 1e-30)
+        depth = (inverse_error / top).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
+        count = int(np.clip(several.sum() / beam_area // _BEAMS_A_CLASS, 1, _MOST_CLASSES))
+        edges = np.quantile(depth[several], np.arange(1, count) / count) if count > 1 else []
+        classes, clipped = np.searchsorted(edges, depth), snr.clip(-_SOURCE_SNR, _SOURCE_SNR)
+        prior, present = _PRIOR_BEAMS * beam_area, present & quiet
+        matrices = [_covariance(clipped, present & (classes == n), prior) for n in range(count)]
+        return cls(np.array(matrices), classes)
+
+    def combine(self, snr: Floats, signal: Floats, classes: Integers) -> Floats:
+        """[trial, place] of z, from x as [band, place] and u as [trial, band, place].
+
+        A band is absent where its x is exactly 0.
+        """
+        result = np.zeros((len(signal), snr.shape[1]), snr.dtype)
+        bits = 1 << np.arange(len(snr))
+        kinds = (classes << len(snr)) + bits @ (snr != 0)
+        for kind in np.flatnonzero(np.bincount(kinds)).tolist():
+            bands, places = np.flatnonzero(kind & bits), np.flatnonzero(kinds == kind)
+            inverse = np.linalg.inv(self.matrices[kind >> len(snr)][np.ix_(bands, bands)]).astype(
+                snr.dtype
+            )
+            u = signal[:, bands][:, :, places]
+            weights = inverse @ u
+            norm = np.sqrt(np.maximum((weights * u).sum(axis=1), 1e-30))
+            result[:, places] = (weights * snr[np.ix_(bands, places)]).sum(axis=1) / norm
+        return result
+
+    @property
+    def deepest(self) -> Floats:
+        return self.matrices[-1]
+
+
+def _covariance(snr: Floats, present: Mask, prior: float) -> Floats:
+    matrix = np.eye(len(snr))
+    for a, b in itertools.combinations_with_replacement(range(len(snr)), 2):
+        both = present[a] & present[b]
+        one, other = snr[a][both].astype(float), snr[b][both].astype(float)
+        matrix[a, b] = matrix[b, a] = (one @ other + prior * (a == b)) / (len(one) + prior)
+    values, vectors = np.linalg.eigh(matrix)
+    return (vectors * np.maximum(values, _LEAST_EIGENVALUE)) @ vectors.T
+
+
+def independent_trials(signals: Floats, covariance: Floats) -> float:
+    """How many times more often the best of the trials passes a high S/N than one does.
+
+    Noise is drawn beyond the level in each trial in turn. A draw that passes m trials counts 1/m.
+    """
+    weights = np.linalg.solve(np.linalg.cholesky(covariance), signals.T).T
+    weights /= np.linalg.norm(weights, axis=1, keepdims=True)
+    random, total = np.random.default_rng(0), 0.0
+    for axis in weights:
+        noise = random.normal(size=(_TRIAL_DRAWS, len(axis)))
+        height = -ndtri(random.random(_TRIAL_DRAWS) * ndtr(-_TRIAL_LEVEL))
+        noise += np.outer(height - noise @ axis, axis)
+        total += float(np.mean(1 / np.maximum((noise @ weights.T > _TRIAL_LEVEL).sum(axis=1), 1)))
+    return total
