@@ -47,11 +47,11 @@ def assert_documented(paths):
     standard = r"SIMPLE|XTENSION|BITPIX|NAXIS.?|EXTEND|EXTNAME|.COUNT|TFIELDS"
     standard += r"|T(TYPE|FORM|UNIT)\d+|CHECKSUM|DATASUM|LONGSTRN"
     standard += r"|C[A-Z]+\d(_\d)?|RADESYS|BUNIT|BMAJ|BMIN|BPA|PRIMARY|[SM]_.*|input_.*"
-    standard += r"|(flux|flux_err|correlation)_(short|long|\d)"
     for path in paths:
         with fits.open(path) as hdus:
             for hdu in hdus:
                 columns = hdu.columns.names if isinstance(hdu, fits.BinTableHDU) else []
+                columns = [re.sub(r"_(short|long|\d)$", "_NAME", name) for name in columns]
                 names = {hdu.name, *hdu.header, *columns}
                 assert {name for name in names - known if not re.fullmatch(standard, name)} == set()
 

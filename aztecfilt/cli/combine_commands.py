@@ -82,7 +82,7 @@ def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
 @click.command(cls=Command)
 @maps_argument
 @output_option("DIR", "Folder for the joint catalog, and for a folder of each band's products.")
-@settings_options("multiband", *RUN_SETTINGS, per_map=True)
+@settings_options("multiband", "align", *RUN_SETTINGS, per_map=True)
 def multiband(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     """Make one catalog from several bands of a field.
 

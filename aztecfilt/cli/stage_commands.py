@@ -36,9 +36,9 @@ def job_for(options: dict[str, Any]) -> Iterator["StageJob"]:
 
 
 def show_catalog(listing: "Listing", path: Path) -> None:
+    from aztecfilt.catalog.flags import Flag
     from aztecfilt.io.products.table_formats import preview
     from aztecfilt.report.verdict import tally
-    from aztecfilt.sources.flags import Flag
 
     if count := len(listing.table):
         shown = [

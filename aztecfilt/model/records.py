@@ -21,12 +21,16 @@ SIZE = np.dtype(
     [(name + end, float) for name in ("total", "major", "minor", "angle") for end in ("", "_error")]
     + [("limit", float)]
 )
-# A source of either sign as it was subtracted, with the amplitude and S/N of a point in its place.
-FITTED = np.dtype(
+# A fitted source of either sign, in the map's pixels and unit. `amplitude` and `error` are those of
+# a point in its place, and `position_error` is in arcsec. `total` and `extent` are what was fitted.
+ENTRY = np.dtype(
     [
-        *((name, float) for name in ("x", "y", "total", "point", "snr")),
+        *((name, float) for name in ("x", "y", "position_error", "amplitude", "error", "snr")),
+        ("total", float),
         ("extent", float, 3),
+        ("coverage", float),
         ("flags", int),
+        ("size", SIZE),
     ]
 )
 
@@ -232,6 +236,7 @@ class Calibrated:
     noise_peaks: NoisePeaks
     # The sky's share of a flux's variance where the map is deepest, if the data can tell.
     sky_share: float | None
+    bright: BrightSources | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -240,7 +245,7 @@ class Catalog:
 
     `amplitude` is that of a point, and `size` holds a `SIZE` for each source. `leftover_peaks` are
     the significant peaks of the `residual`. `measured_beam` is the bright sources', if they agree.
-    `fitted` holds a `FITTED` for all that the residual lacks, listed or not, in the scene's unit.
+    `fitted` holds an `ENTRY` for all that the residual lacks, listed or not.
     """
 
     x: Floats

@@ -45,10 +45,13 @@ class Calibration:
         self.gaps = workspace.plane(self.shape, np.float32)
         margin = filter_margin(self.kernels)
         self._tiles = workspace.tiles(self.shape, margin, self.kernels.memory_load)
-        for core in self._tiles:
+
+        def fill(core: Box) -> None:
             depth = filtered.denominator[core.slices]
             added = gap_variance(filtered.model, core, workspace)
             self.gaps[core.slices] = added / np.where(depth > 0, depth, np.inf)
+
+        workspace.over_tiles(fill, self.shape, margin, self.kernels.memory_load)
 
     def _to_snr(self, box: Box) -> Floats:
         gain = np.sqrt(self.filtered.coverage[box.slices].astype(float) / self.unit)
@@ -81,6 +84,7 @@ class Calibration:
         return Calibrated(
             filtered.model, filtered.signal, coverage, filtered.denominator, empirical,
             widths.eta / self.unit, storable(widths.gap_scale), count, verdict, peaks, share,
+            filtered.bright,
         )  # fmt: skip
 
     def _sky_share(self, coverage: Plane, confusion: float) -> float | None:

@@ -9,6 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from aztecfilt.catalog.beam_check import LEAST_SNR, CommonShape, bright_shapes, common_shape
+from aztecfilt.detection.sample_fit import quick_fit
 from aztecfilt.filtering.preparation import prepare
 from aztecfilt.filtering.template import make_psf
 from aztecfilt.model.errors import AztecfiltError
@@ -16,8 +18,6 @@ from aztecfilt.model.records import Field, GaussianBeam
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.quiet import quietly
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.sources.beam_check import LEAST_SNR, CommonShape, common_shape
-from aztecfilt.sources.bright import quick_fit
 
 log = logging.getLogger(__name__)
 
@@ -81,4 +81,8 @@ def _shape(
 ) -> CommonShape | None:
     psf = make_psf(replace(field, beam=trial, beam_image=None), symmetrize=False)
     observation = prepare(field, psf.shape, settings.tolerance, workspace)
-    return common_shape(quick_fit(observation, psf, settings, workspace).shapes, psf.shape)
+    sample = quick_fit(observation, psf, settings, workspace)
+    # The rim is left out, since its noise makes sources of any shape.
+    return common_shape(
+        bright_shapes(sample.fit, sample.deep[sample.fit.sources.pixels]), psf.shape
+    )

@@ -8,12 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from astropy import units as u
 
-from aztecfilt.combining.alignment import SIGHTING, Comparison, compare
-from aztecfilt.combining.appraisal import Appraisal, appraise
-from aztecfilt.combining.coadd import INPUT, Coadd
-from aztecfilt.combining.jackknives import Jackknives
-from aztecfilt.combining.regridding import Regridding
-from aztecfilt.combining.weighted_mean import WeightedMean
+from aztecfilt.coadd.alignment import Comparison, compare
+from aztecfilt.coadd.appraisal import Appraisal, appraise
+from aztecfilt.coadd.coadd import INPUT, Coadd
+from aztecfilt.coadd.jackknives import Jackknives
+from aztecfilt.coadd.matching import Sightings
+from aztecfilt.coadd.regridding import Regridding
+from aztecfilt.coadd.weighted_mean import WeightedMean
 from aztecfilt.filtering.preparation import prepare
 from aztecfilt.filtering.template import fit_core
 from aztecfilt.io.maps.common_grid import apart, common_grid, footprint, pixel_map
@@ -68,10 +69,10 @@ class Coaddition:
                 self._check_beam(maps[-1], maps[0])
         fwhm = float(np.median([each.beam.prod() ** 0.5 for each in maps]))
         sightings = [self._sightings(each, fwhm) for each in maps]
-        comparison = compare(sightings)
+        comparison = compare(sightings, one_band=True)
         moved = comparison.is_significant & self._settings.align
-        shifts = np.where(moved[:, None], comparison.offset, 0) * fwhm
-        inputs = _inputs(maps, comparison, fwhm)
+        shifts = np.where(moved[:, None], comparison.offset, 0)
+        inputs = _inputs(maps, comparison)
         inputs["aligned"] = moved
         _report(inputs, comparison, self._members, self._settings.align)
 
@@ -89,9 +90,10 @@ class Coaddition:
         inputs["weight"] /= inputs["weight"].sum()
 
         beam = fit_core(kernel, half, half, "the coadd's kernel")[3]
-        seen = np.concatenate(sightings)
-        places = np.linalg.solve(self._grid.grid.matrix, fwhm * seen["place"].T)
-        bright = np.column_stack([*places, seen["snr"]])
+        places = np.linalg.solve(
+            self._grid.grid.matrix, np.vstack([each.place for each in sightings]).T
+        )
+        bright = np.column_stack([*places, np.concatenate([each.snr for each in sightings])])
         jackknives = Jackknives(stack, bright, self._grid.grid, beam, self._workspace)
         if not any(stack.shared[box.slices].any() for box in jackknives.tiles):
             raise apart(self._members[-1].source, self._members[0].source)
@@ -144,15 +146,12 @@ class Coaddition:
                 f"{one.member.source}; give {largest:.3g} or less"
             )
 
-    def _sightings(self, each: _Measured, fwhm: float) -> Rows:
-        """Their places are east and north of the grid's first pixel."""
-        x, y, amplitude, snr = each.appraisal.sources.T
-        rows = np.empty(len(x), SIGHTING)
-        if len(x):
-            pixels = pixel_map(each.member.sky.coordinates, self._grid)(x, y)
-            rows["place"] = (self._grid.grid.matrix @ pixels).T / fwhm
-        rows["flux"], rows["snr"] = amplitude * each.factor, snr
-        return rows
+    def _sightings(self, each: _Measured, fwhm: float) -> Sightings:
+        """Their places are in arcsec east and north of the grid's first pixel."""
+        (x, y, amplitude, snr), own = each.appraisal.sources.T, each.member.sky.coordinates
+        pixels = pixel_map(own, self._grid)(x, y) if len(x) else (x, y)
+        place, area = (self._grid.grid.matrix @ pixels).T, each.appraisal.pixels * own.grid.area
+        return Sightings(place, amplitude * each.factor, snr, fwhm, area)
 
     def _add(
         self,
@@ -212,12 +211,12 @@ def _common_unit(members: Sequence[Member]) -> MapUnit:
     return units[0]
 
 
-def _inputs(maps: list[_Measured], comparison: Comparison, fwhm: float) -> Rows:
+def _inputs(maps: list[_Measured], comparison: Comparison) -> Rows:
     rows = np.zeros(len(maps), INPUT)
     rows["depth"] = [each.depth for each in maps]
     rows["level"] = [each.appraisal.level * each.factor for each in maps]
-    rows["east"], rows["north"] = comparison.offset.T * fwhm
-    rows["offset_error"], rows["shared"] = comparison.offset_error * fwhm, comparison.shared
+    rows["east"], rows["north"] = comparison.offset.T
+    rows["offset_error"], rows["shared"] = comparison.offset_error, comparison.shared
     rows["scale"], rows["scale_error"] = comparison.scale, comparison.scale_error
     return rows
 

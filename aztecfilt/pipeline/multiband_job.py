@@ -6,9 +6,6 @@ from pathlib import Path
 
 import numpy as np
 
-from aztecfilt.combining.band_pointing import check_pointing
-from aztecfilt.combining.bands import Band
-from aztecfilt.combining.joint_catalog import find_jointly
 from aztecfilt.io.maps.common_grid import common_grid, pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.sky import Sky, flux_factor
@@ -16,6 +13,9 @@ from aztecfilt.io.products.multiband_file import bands_table, joint_cards, joint
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.settings import Settings
+from aztecfilt.multiband.bands import Band
+from aztecfilt.multiband.joint_catalog import find_jointly
+from aztecfilt.multiband.pointing import aligned
 from aztecfilt.pipeline.job import Job, Listing, write_extra
 from aztecfilt.pipeline.members import Member, read_members
 from aztecfilt.pipeline.stage_job import PRODUCTS, REPORT, Reduced, StageJob, is_our_report
@@ -50,7 +50,7 @@ class MultibandJob(Job):
                 _band(run, member.settings, grid) for run, member in zip(runs, members, strict=True)
             ]
             with self.keeping_warnings():
-                check_pointing(bands, names, grid.grid.size)
+                bands = aligned(bands, names, grid.grid, self.settings.align)
             if any(member.settings.counts for member in members):
                 log.info("--counts deboosts only each band's own catalog")
             catalog = find_jointly(bands, grid.shape, self.settings, self.workspace)
@@ -58,7 +58,7 @@ class MultibandJob(Job):
             fwhm = min(band.beam.fwhm for band in bands) * grid.grid.size
             rescaled = any(run.calibrated.verdict.rescaled for run in runs)
             self.history = {"OBJECT": sky.target or None, "RESCALED": (rescaled, "in any band")}
-            self.record("findsources", "multiband")
+            self.record("findsources", "multiband", "align")
             table = joint_table(catalog, sky, fwhm, units)
             listing, writer = self.write_table(
                 outputs, target, "multiband", table, joint_cards(catalog, sky), name="CATALOG"

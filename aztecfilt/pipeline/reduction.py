@@ -5,6 +5,8 @@ import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+from aztecfilt.catalog.catalog import make_catalog
+from aztecfilt.detection.sample_fit import fingerprint
 from aztecfilt.filtering.filtered_maps import FilteredNoise, denominator_map, signal_maps
 from aztecfilt.filtering.preparation import prepare, with_offset
 from aztecfilt.filtering.template import make_psf
@@ -25,10 +27,9 @@ from aztecfilt.model.settings import Settings
 from aztecfilt.noise.calibration import Calibration
 from aztecfilt.noise.checks import CheckedRealizations
 from aztecfilt.pipeline.beam_fit import fitted_beam
-from aztecfilt.pipeline.separation import calibrate_on_residual, refitted, separate
+from aztecfilt.pipeline.self_calibration import calibrate_on_residual
+from aztecfilt.pipeline.separation import refitted, separate
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.sources.bright import fingerprint
-from aztecfilt.sources.catalog import find_sources
 
 log = logging.getLogger(__name__)
 
@@ -104,7 +105,7 @@ class Reduction:
 
     def complete(self) -> tuple[Calibrated, Catalog]:
         calibrated = calibrate(self.filtered, self.settings, self.workspace)
-        return calibrated, find_sources(calibrated, self.settings, self.workspace)
+        return calibrated, make_catalog(calibrated, self.settings, self.workspace)
 
 
 def calibrate(filtered: Filtered, settings: Settings, workspace: Workspace) -> Calibrated:

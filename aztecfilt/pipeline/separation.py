@@ -4,48 +4,27 @@ The sources are found while the spectrum is measured, and are then passed on. La
 them, and add only those that a wider area or truer errors bring to light.
 """
 
-import functools
 import logging
 import math
 from collections.abc import Callable
 
-import numpy as np
-
-from aztecfilt.model.images import Box, Integers, Plane, Realizations
+from aztecfilt.detection.sample_fit import SampleFit
+from aztecfilt.model.images import Realizations
 from aztecfilt.model.records import (
     BrightSources,
-    Calibrated,
     FilterModel,
-    NoisePeaks,
     Observation,
     Psd,
     Psf,
 )
-from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
-from aztecfilt.noise.calibration import Calibration
-from aztecfilt.noise.peak_counts import count_peaks
+from aztecfilt.model.settings import Settings
 from aztecfilt.noise.sky_term import SkySurvey, fit_sky
 from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
-from aztecfilt.noise.widths import WidthModel
-from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.sources.bright import (
-    CLEANING_SNR,
-    SampleFit,
-    around,
-    disturbed_zone,
-    in_scene,
-    with_unit_width,
-)
-from aztecfilt.sources.components import Sources
-from aztecfilt.sources.growth import grow
-from aztecfilt.sources.scene import scene_box, scene_margin, scene_of
 
 log = logging.getLogger(__name__)
 
 _MOST_ROUNDS = 3
-# Gaussian noise passes this S/N once in some millions of beams, so what does is a source.
-_HIGHEST_NOISE_PEAK = 5.5
 _WRONG_SCALE = 1.2  # of the realizations' rms
 _SETTLED_SPECTRUM = 0.1  # Its rms change from one round to the next.
 
@@ -125,63 +104,3 @@ def refitted(model: FilterModel, known: BrightSources | None) -> BrightSources:
     else:
         fit.search()
     return fit.bright
-
-
-def calibrate_on_residual(calibration: Calibration) -> Calibrated:
-    """For noise that no realization holds. Which peaks are sources depends on the errors."""
-    log.debug("calibrating on the map's own S/N, with its sources removed")
-    residual = _Residual(calibration)
-    square, peaks = residual.measure(None)
-    widths, verdict = calibration.fit(square, 0)
-    for _ in range(2 if widths.rescaled else 1):
-        square, peaks = residual.measure(widths)
-        widths, verdict = calibration.fit(square, 0)
-    return calibration.result(widths, verdict, peaks)
-
-
-class _Residual:
-    """The S/N of the whole map without its bright sources, which it keeps from pass to pass."""
-
-    def __init__(self, calibration: Calibration) -> None:
-        self._calibration = calibration
-        self._sources: dict[Box, Sources] = {}
-
-    def measure(self, widths: WidthModel | None) -> tuple[Plane, NoisePeaks]:
-        """The square of the S/N away from sources, and the peaks of its negative."""
-        job, model = self._calibration, widths or WidthModel(1.0)
-        square = job.workspace.plane(job.shape, np.float32)
-        coverage = job.coverage(model)
-
-        def measure_tile(core: Box) -> list[Integers]:
-            box = scene_box(core, job.shape, job.kernels)
-            inner, fraction = core.within(box), read(job.observation.fraction, box)
-            scene = scene_of(job.filtered, coverage, box, TRUSTED_COVERAGE)
-            deep = scene.searched & (fraction >= DEEP_COVERAGE * fraction.max())
-            # Until the widths are measured, the residual's own stands in for them.
-            adjust = functools.partial(with_unit_width, where=deep)
-            judged = adjust if not widths or job.eta else lambda state: state
-            if (known := self._sources.get(core)) is None:
-                known = in_scene(job.filtered.bright, job.filtered.model, box, scene)
-            found = grow(scene, CLEANING_SNR, known, judged)
-            self._sources[core] = found.sources
-            snr = found.residual_everywhere[inner] * (found.scene.noise / scene.noise)[inner]
-            variance = model.variance(job.gaps[core.slices], fraction[inner], core) / model.eta
-            # A fit takes the noise under it along with the source.
-            disturbed = disturbed_zone(found)
-            taken = disturbed | around(found.sources, box.shape, job.kernels.beam, 1)
-            usable = (coverage[core.slices] > 0) & ~taken[inner]
-            square[core.slices] = np.where(usable, snr**2 * variance, np.nan)
-            quiet = found.residual_snr * ~disturbed
-            fitted = np.array([found.sources.x, found.sources.y, found.scene.snr(found.sources)])
-            doubtful = found.sources.sign * (fitted[2] < _HIGHEST_NOISE_PEAK)
-            return [
-                count_peaks(sign * quiet, fraction, inner, fitted[:, doubtful == sign])
-                for sign in (-1, 1)
-            ]
-
-        # The masks around the sources need half as much memory again as the search does.
-        load, margin = 1.5 * job.kernels.memory_load, scene_margin(job.kernels)
-        pits, peaks = np.sum(
-            job.workspace.over_tiles(measure_tile, job.shape, margin, load), axis=0
-        )
-        return square, NoisePeaks(pits, 1, peaks)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
+from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.fitsfiles.writer import FitsWriter
@@ -31,7 +32,6 @@ from aztecfilt.model.records import Calibrated, Catalog, Filtered
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
 from aztecfilt.pipeline.reduction import Reduction, calibrate
 from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict, viewer
-from aztecfilt.sources.catalog import find_sources
 from aztecfilt.survey.deboosting import LogCounts
 
 log = logging.getLogger(__name__)
@@ -83,7 +83,7 @@ class StageJob(Job):
         figures = [figure_of(target), figure_of(target, "_cutouts")] * bool(self.settings.plots)
         with self.claim(*figures, target) as outputs:
             calibrated = read_calibrated(product)
-            catalog = find_sources(calibrated, self.settings, self.workspace)
+            catalog = make_catalog(calibrated, self.settings, self.workspace)
             return self._write_catalog(outputs, target, calibrated, catalog, product.sky, counts)
 
     def run(self, source: str, folder: Path) -> Reduced:
@@ -104,7 +104,7 @@ class StageJob(Job):
                 filtered = self._stored(outputs, filtered_path, reduction.filtered, sky)
                 calibrated = calibrate(filtered, self.settings, self.workspace)
                 self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky)
-                found = find_sources(calibrated, self.settings, self.workspace)
+                found = make_catalog(calibrated, self.settings, self.workspace)
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
                 write_extra(outputs, report, lambda: self._report(listing, calibrated, found))
                 self.finish_figures()

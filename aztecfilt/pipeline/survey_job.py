@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
+from aztecfilt.catalog.flags import Flag
 from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, split_selector
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.lists.positions import read_positions
@@ -34,7 +35,6 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import OPTIONS, flag
 from aztecfilt.pipeline.job import Job, Listing, figure_of
 from aztecfilt.report import survey_figures
-from aztecfilt.sources.flags import Flag
 from aztecfilt.survey.completeness import measure_completeness
 from aztecfilt.survey.counts import default_edges, number_counts
 from aztecfilt.survey.photometry import Photometry
@@ -47,14 +47,16 @@ class SurveyJob(Job):
         table_formats.check_suffix(target)
         product = self.open_product(source, "calibrated")
         calibrated, sky, settings = read_calibrated(product), product.sky, self.settings
+        # A level that the user has fixed stays so.
+        level = recorded_settings(product.file.primary).get("zero_level", "fit")
+        settings = replace(settings, zero_level="fit" if level == "fit" else 0.0)
         places = read_positions(self.reader, positions, sky, settings.columns)
         factor, unit = flux_factor(calibrated.model, sky), sky.unit.flux_unit
         self.record("photometry", "random", "min_coverage")
         figures = [figure_of(target)] * bool(settings.plots and settings.stack)
         with self.claim(*figures, target) as outputs:
             photometry = Photometry(calibrated, places.x, places.y, settings, self.workspace)
-            measured = photometry.fluxes()
-            offset = photometry.common_offset(measured)
+            offset = photometry.common_offset()
             east, north = sky.coordinates.grid.matrix @ offset
             if offset.any():
                 log.warning(
@@ -69,8 +71,8 @@ class SurveyJob(Job):
                 )
             if offset.any() and settings.align:
                 places = replace(places, x=places.x + offset[0], y=places.y + offset[1])
-                photometry = Photometry(calibrated, places.x, places.y, settings, self.workspace)
-                measured = photometry.fluxes()
+                photometry.move(offset)
+            measured = photometry.fluxes()
             if (off := np.count_nonzero(measured["flags"] & Flag.OFF_MAP)) == len(measured):
                 log.warning(
                     "none of the positions in %s lies on the map; check their order and that RA is "

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aztecfilt.combining.bands import Band
-from aztecfilt.combining.joint_catalog import JointCatalog
-from aztecfilt.combining.regridding import Regridding
+from aztecfilt.coadd.regridding import Regridding
 from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.images import Box, Floats
+from aztecfilt.multiband.bands import Band
+from aztecfilt.multiband.joint_catalog import JointCatalog
 from aztecfilt.report import style
 from aztecfilt.report.sky_figures import add_marks
 from aztecfilt.runtime.planes import thinned
@@ -31,7 +31,7 @@ def on_joint_grid(band: Band, sky: Sky, step: int) -> Floats:
     snr = thinned(snr_plane(band.calibrated), own_step)
 
     def to_band(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        columns, rows = band.to_band(step * x, step * y)
+        columns, rows = band.in_band(step * x, step * y)
         return columns / own_step, rows / own_step
 
     regrid = Regridding(to_band, Box(0, -(-height // step), 0, -(-width // step)), snr.shape)

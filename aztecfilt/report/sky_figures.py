@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.ndimage import grey_closing
 
+from aztecfilt.catalog.flags import Flag
 from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.filtering.robust import robust_width
 from aztecfilt.io.maps.sky import Sky
@@ -14,7 +15,6 @@ from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Calibrated, Catalog, Filtered, FilterModel
 from aztecfilt.report import stamps, style
 from aztecfilt.runtime.planes import thinned
-from aztecfilt.sources.flags import Flag
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aztecfilt.sources.flags import Flag
+from aztecfilt.catalog.flags import Flag
 
 SECURE = 0.01  # the false_prob under which an entry counts as secure
 _FLAG_WORDS = {

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.combining.bands import Band
-from aztecfilt.combining.joint_catalog import JointCatalog
 from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Calibrated, Catalog
+from aztecfilt.multiband.bands import Band
+from aztecfilt.multiband.joint_catalog import JointCatalog
 from aztecfilt.report import stamps
 from aztecfilt.report.band_figures import on_joint_grid
 from aztecfilt.report.sky_figures import MARK_FWHM, outlines
@@ -81,7 +81,7 @@ def of_bands(
     first, panels = rows[:_MOST_STAMPS], []
     for band in bands:
         steps = np.linalg.solve(band.calibrated.model.observation.grid.matrix, grid.matrix)
-        x, y = band.to_band(first["x"], first["y"]) if len(first) else (first["x"], first["y"])
+        x, y = band.in_band(first["x"], first["y"])
         panels.append(
             stamps.stamps(snr_plane(band.calibrated), x, y, steps * radius / (stamps.SIDE // 2))
         )

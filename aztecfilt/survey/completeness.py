@@ -1,23 +1,25 @@
 """Which injected sources the finder recovers, and how well."""
 
+import itertools
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aztecfilt.catalog.catalog import coverage_areas
+from aztecfilt.catalog.entries import search, searched_window
+from aztecfilt.detection.windows import over_windows
 from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.neighbours import marked, near
+from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, Rows
 from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.planes import thinned
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.sources.catalog import coverage_areas
-from aztecfilt.sources.components import Sources
-from aztecfilt.sources.neighbours import marked, near
-from aztecfilt.sources.scene import scene_box, scene_margin, scene_unit
-from aztecfilt.sources.search import Search
 
 # In FWHM: the lattice that keeps injections from blending, and how far each strays from it.
 _SPACING, _JITTER = 4.5, 0.3
@@ -126,19 +128,16 @@ def measure_completeness(
 
     # Enough lattices, each thinned by the same odds, to give the number asked for.
     wanted = settings.injections * (_SPACING * kernels.beam.axes[1]) ** 2 / searched
-    parts: list[Rows] = []
-    # Every thread runs a finder of its own, which doubles the memory.
-    for number, core in enumerate(
-        workspace.tiles(shape, scene_margin(kernels), 2 * kernels.memory_load)
-    ):
+
+    def inject(core: Box) -> list[Rows]:
         tile = _Tile(calibrated, core, to_flux, settings, workspace)
-        batches = list(
-            tile.batches(
-                np.random.default_rng([settings.seed, number]), wanted, faintest, brightest
-            )
-        )
-        parts += workspace.track(workspace.map(tile.recover, batches), "inject", len(batches))
-    injections = np.concatenate([np.empty(0, INJECTION), *parts])
+        random = np.random.default_rng([settings.seed, core.y0 * shape[1] + core.x0])
+        batches = list(tile.batches(random, wanted, faintest, brightest))
+        return list(workspace.track(workspace.map(tile.recover, batches), "inject", len(batches)))
+
+    # Every thread runs a finder of its own, which doubles the memory.
+    parts = over_windows(inject, calibrated.model, workspace, load=2)
+    injections = np.concatenate([np.empty(0, INJECTION), *itertools.chain(*parts)])
     if not len(injections):
         raise AztecfiltError(f"no source could be placed in {observation.name}; raise --injections")
     return Completeness(
@@ -157,28 +156,28 @@ class _Tile:
     ) -> None:
         model = calibrated.model
         self._core, self._settings, self._grid = core, settings, model.observation.grid
-        self._unit = to_flux * scene_unit(model)
-        box = scene_box(core, model.observation.data.shape, kernels_of(model))
-        self._search = Search(calibrated, box, settings, workspace)
-        self._search.keep_leaks()
-        self._real = self._listed(self._search.run(self._search.scene).entries)
+        self._window = window = searched_window(calibrated, core, settings, workspace)
+        self._to_flux = to_flux
+        self._fit, entries = search(window, window.known(), settings)
+        self._real = self._listed(entries)
 
     def _listed(self, entries: Rows) -> Rows:
-        bright = entries["snr"] >= self._settings.threshold
+        bright = (entries["snr"] >= self._settings.threshold) & (entries["total"] > 0)
         return entries[bright & (entries["coverage"] >= self._settings.min_coverage)]
 
     def _in_scene(self, x: Floats, y: Floats, flux: Floats) -> Sources:
-        return Sources.points(x - self._search.box.x0, y - self._search.box.y0, flux / self._unit)
+        box = self._window.box
+        return Sources.at(x - box.x0, y - box.y0, flux / (self._to_flux * self._window.unit))
 
     def batches(
         self, random: np.random.Generator, lattices: float, faintest: float, brightest: float
     ) -> Iterator[Rows]:
-        core, search, beam = self._core, self._search, self._search.scene.beam
+        core, window, beam = self._core, self._window, self._window.scene.beam
         spacing = _SPACING * beam.axes[1]
         # Those that land on real entries are made up for.
         crowding = len(self._real) * np.pi * (_KEEP_CLEAR * beam.fwhm) ** 2
         lattices *= math.exp(
-            crowding / max(1, (search.fraction >= self._settings.min_coverage).sum())
+            crowding / max(1, (window.fraction >= self._settings.min_coverage).sum())
         )
         for _ in range(math.ceil(lattices)):
             starts = np.array([core.x0, core.y0]) - random.random(2) * spacing
@@ -199,18 +198,18 @@ class _Tile:
             batch["x"], batch["y"] = x[keep], y[keep]
             batch["flux"] = faintest * (brightest / faintest) ** random.random(len(batch))
             placed = self._in_scene(batch["x"], batch["y"], batch["flux"])
-            batch["coverage"] = search.coverage(placed)
+            batch["coverage"] = window.fraction[placed.pixels]
             inside = batch["coverage"] >= self._settings.min_coverage
-            if (inside := inside & search.scene.allows(placed.x, placed.y)).any():
+            if (inside := inside & window.scene.allows(placed.x, placed.y)).any():
                 yield batch[inside]
 
     def recover(self, batch: Rows) -> Rows:
         """The filter is linear, so adding the sources' response is the same as filtering again."""
-        scene, x, y = self._search.scene, batch["x"], batch["y"]
+        scene, x, y = self._window.scene, batch["x"], batch["y"]
         added = scene.filter.response(scene.impulses(self._in_scene(x, y, batch["flux"])))
-        found = self._listed(
-            self._search.run(replace(scene, numerator=scene.numerator + added)).entries
-        )
+        injected_scene = replace(scene, numerator=scene.numerator + added)
+        start = Fit(injected_scene, self._fit.sources, self._fit.residual + added)
+        found = self._listed(search(self._window, start, self._settings)[1])
         # A real entry that has not moved is not a recovery.
         found = found[
             ~marked(
@@ -221,7 +220,7 @@ class _Tile:
         injected, entry, distance = near(x, y, found["x"], found["y"], scene.beam, MATCH_RADIUS)
         nearest_last = np.argsort(-distance)
         injected, match = injected[nearest_last], found[entry[nearest_last]]
-        batch["found_flux"][injected] = match["amplitude"] * self._unit
+        batch["found_flux"][injected] = match["amplitude"] * self._to_flux
         batch["found_snr"][injected] = match["snr"]
         batch["offset"][injected] = self._grid.distance(
             match["x"] - x[injected], match["y"] - y[injected]

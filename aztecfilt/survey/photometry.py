@@ -1,40 +1,31 @@
-"""Fluxes at given positions, one by one and stacked."""
+"""Fluxes at given positions, fitted along with the zero level and any unlisted sources."""
 
 import logging
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aztecfilt.filtering.interpolation import bilinear, derivatives
+from aztecfilt.catalog.flags import Flag
+from aztecfilt.detection.sample_fit import CLEANING_SNR
+from aztecfilt.detection.search import find_sources
+from aztecfilt.detection.windows import Window, as_bright, inside, over_windows
 from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.filtering.robust import robust_width
-from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.geometry import offsets
-from aztecfilt.model.images import Box, Floats, Integers, Mask, Rows
+from aztecfilt.fitting.level import fit_level
+from aztecfilt.fitting.neighbours import nearest, pairs
+from aztecfilt.fitting.sources import Sources
+from aztecfilt.model.images import Box, Floats, Integers, Rows
 from aztecfilt.model.records import Calibrated
-from aztecfilt.model.settings import Settings
+from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.sources.components import Sources
-from aztecfilt.sources.extraction import Extraction
-from aztecfilt.sources.fitting import refine
-from aztecfilt.sources.flags import Flag
-from aztecfilt.sources.growth import grow
-from aztecfilt.sources.neighbours import marked, near, pairs
-from aztecfilt.sources.scene import Scene, scene_box, scene_margin, scene_unit
-from aztecfilt.sources.search import Search
+from aztecfilt.survey.forced_fit import ForcedFit
+from aztecfilt.survey.stacking import Stack, StackPart, combined
 
 log = logging.getLogger(__name__)
 
 _SAME_PLACE = 0.05  # FWHM
-_MOST_NEIGHBOURS = 40
-# Positions that no map could tell apart get errors 100 times the usual, not infinite ones.
-_RIDGE = 1e-4
 _FEWEST_TO_ALIGN = 8
-_BRIGHT_SNR, _OWN_SOURCE = 6.0, 0.75  # the second in FWHM
-_STACK_RADIUS = 4  # FWHM
-_RANDOM_STACKS, _RANDOM_PIXELS = 500, 200_000
 
 MEASUREMENT = np.dtype(
     [("flux", float), ("error", float), ("coverage", float), ("flags", np.int16)]
@@ -42,13 +33,18 @@ MEASUREMENT = np.dtype(
 
 
 @dataclass(frozen=True, eq=False)
-class Stack:
-    """In the map's unit. `image` is the weighted mean of the filtered map around the positions."""
+class _Part:
+    """One window's `measured` for these `rows` of the list, under the map's own zero level.
 
-    flux: float
-    error: float
-    count: int
-    image: Floats
+    A unit rise of that takes `per_level` from each flux, and `imprint` from the residual's `snr`.
+    """
+
+    rows: Integers
+    measured: Rows
+    per_level: Floats
+    imprint: Floats
+    snr: Floats
+    converged: bool
 
 
 class Photometry:
@@ -57,169 +53,126 @@ class Photometry:
     def __init__(
         self, calibrated: Calibrated, x: Floats, y: Floats, settings: Settings, workspace: Workspace
     ) -> None:
-        self._calibrated, self._workspace = calibrated, workspace
-        self._settings = replace(settings, negative=False)
-        self._kernels, self._unit = kernels_of(calibrated.model), scene_unit(calibrated.model)
-        self._x, self._y = x, y
-        self._on_map = self._inside(Box.whole(calibrated.signal.shape))
-        # Each position stands for itself, or for the first row that gave the same one.
-        self._original = np.arange(len(x))
-        rows = np.flatnonzero(self._on_map)
-        later, earlier, _ = pairs(x[rows], y[rows], self._kernels.beam, _SAME_PLACE)
-        np.minimum.at(self._original, rows[later], rows[earlier])
-        while (self._original != self._original[self._original]).any():
-            self._original = self._original[self._original]
+        self._settings, self._workspace = settings, workspace
+        self._beam, self._listed = kernels_of(calibrated.model).beam, Sources.at(x, y)
+        self._calibrated = _with_bright_sources(calibrated, workspace)
 
-    def _inside(self, box: Box) -> Mask:
-        column, row = np.rint(self._x), np.rint(self._y)
-        return (column >= box.x0) & (column < box.x1) & (row >= box.y0) & (row < box.y1)
+    def move(self, offset: Floats) -> None:
+        self._listed = self._listed.shifted(*offset)
 
-    def _tiles(self, lowest: float) -> Iterator[tuple[Search, Box, Integers, Sources]]:
-        """Each tile's search and core, with the rows that can be fitted in it as unit sources."""
-        shape, settings = self._calibrated.signal.shape, replace(self._settings, min_coverage=1e-6)
-        distinct = self._on_map & (self._original == np.arange(len(self._x)))
-        for core in self._workspace.tiles(
-            shape, scene_margin(self._kernels), self._kernels.memory_load
-        ):
-            box = scene_box(core, shape, self._kernels)
-            search = Search(self._calibrated, box, settings, self._workspace)
-            rows = np.flatnonzero(distinct & self._inside(box))
-            at = Sources.points(self._x[rows] - box.x0, self._y[rows] - box.y0, np.ones(len(rows)))
-            usable = search.scene.allows(at.x, at.y) & (search.coverage(at) >= lowest)
-            yield search, core, rows[usable], at[usable]
-
-    def fluxes(self) -> Rows:
-        """A `MEASUREMENT` for every position, in the map's unit."""
-        result = np.array([(np.nan, np.nan, 0, Flag.OFF_MAP)] * len(self._x), MEASUREMENT)
-        for search, core, rows, at in self._tiles(0):
-            if not len(rows):
-                continue
-            fitted, own = (
-                replace(at, amplitude=_amplitudes(search.scene, at)),
-                self._inside(core)[rows],
-            )
-            columns = (
-                fitted.amplitude * self._unit,
-                search.scene.error(at) * _blending(search.scene, at) * self._unit,
-                search.coverage(at),
-                search.flags(fitted),
-            )
-            for name, values in zip(MEASUREMENT.names or (), columns, strict=True):
-                result[name][rows[own]] = values[own]
-        result = result[self._original]
-        result["flags"][self._original != np.arange(len(result))] |= Flag.DUPLICATE
-        return result
-
-    def common_offset(self, measured: Rows) -> Floats:
+    def common_offset(self) -> Floats:
         """The (x, y) from the positions to their sources, if the bright ones clearly agree on one.
 
         A pointing error of a third of a beam would otherwise take a quarter off every flux.
         """
-        bright, moves = (measured["flux"] > 4 * measured["error"]), [np.empty((0, 2))]
-        if bright.sum() < _FEWEST_TO_ALIGN:
+        bright, listed = (
+            self._calibrated.bright,
+            self._listed[np.isfinite(self._listed.x + self._listed.y)],
+        )
+        assert bright
+        found, place = nearest(bright.x, bright.y, listed.x, listed.y, self._beam, 1.0)
+        move = np.c_[bright.x[found] - listed.x[place], bright.y[found] - listed.y[place]]
+        if len(move := move[bright.amplitude[found] > 0]) < _FEWEST_TO_ALIGN:
             return np.zeros(2)
-        for search, core, rows, at in self._tiles(0):
-            rows, at = rows[bright[rows]], at[bright[rows]]
-            at = replace(at, amplitude=measured["flux"][rows] / self._unit)
-            free = refine(Extraction.of(search.scene, at), 8, 0.1).sources
-            moves.append(np.column_stack([free.x - at.x, free.y - at.y])[self._inside(core)[rows]])
-        move, beam = np.concatenate(moves), self._kernels.beam
-        offset = np.median(move, axis=0)
+        offset, fwhm = np.median(move, axis=0), self._beam.fwhm
         spread = robust_width((move - offset).ravel())
-        clear = np.hypot(*offset) > max(6 * spread / math.sqrt(len(move)), 0.05 * beam.fwhm)
-        return offset * (clear and len(move) >= _FEWEST_TO_ALIGN and spread < 0.3 * beam.fwhm)
+        clear = np.hypot(*offset) > max(6 * spread / math.sqrt(len(move)), _SAME_PLACE * fwhm)
+        return offset * (clear and spread < 0.3 * fwhm)
+
+    def _originals(self) -> Integers:
+        """Each position stands for itself, or for the first row that gave the same one."""
+        listed, original = self._listed, np.arange(len(self._listed))
+        rows = np.flatnonzero(inside(listed, Box.whole(self._calibrated.signal.shape)))
+        later, earlier, _ = pairs(listed.x[rows], listed.y[rows], self._beam, _SAME_PLACE)
+        np.minimum.at(original, rows[later], rows[earlier])
+        while (original != original[original]).any():
+            original = original[original]
+        return original
+
+    def _in_window(
+        self, core: Box, original: Integers, lowest: float = 0
+    ) -> tuple[Window, Integers, Sources]:
+        """With the rows that can be fitted in it, and those as unit sources."""
+        window, whole = (
+            Window(self._calibrated, core, 1e-6, self._workspace),
+            Box.whole(self._calibrated.signal.shape),
+        )
+        distinct = original == np.arange(len(original))
+        rows = np.flatnonzero(distinct & inside(self._listed, window.box.overlap(whole)))
+        at = self._listed[rows].shifted(-window.box.x0, -window.box.y0)
+        usable = window.scene.allows(at.x, at.y) & (window.fraction[at.pixels] >= lowest)
+        return window, rows[usable], at[usable]
+
+    def fluxes(self) -> Rows:
+        """A `MEASUREMENT` for every position, in the map's unit."""
+        original, model = self._originals(), self._calibrated.model
+
+        def measure_tile(core: Box) -> _Part:
+            window, rows, at = self._in_window(core, original)
+            forced, own = ForcedFit(window, at), window.owns(at)
+            measured = np.empty(len(rows), MEASUREMENT)
+            measured["flux"], measured["error"], measured["flags"] = forced.measured()
+            measured["coverage"] = window.fraction[at.pixels]
+            per_level, imprint = forced.response_to_level()
+            pixels = (window.scene.searched & (window.fraction > TRUSTED_COVERAGE))[window.inner]
+            thinning = math.prod(model.observation.data.shape) // math.prod(core.shape)
+            imprint, snr = (
+                each[window.inner][pixels][::thinning].copy()
+                for each in (imprint, forced.fit.residual_snr)
+            )
+            return _Part(rows[own], measured[own], per_level[own], imprint, snr, forced.converged)
+
+        parts = over_windows(measure_tile, model, self._workspace, label="photometry")
+        if not all(part.converged for part in parts):
+            log.warning(
+                "the positions are too dense for the map to tell them apart, and the joint fit did "
+                "not settle; thin the list, or use --stack"
+            )
+        level, level_error = self._level(parts)
+        result = np.array([(np.nan, np.nan, 0, Flag.OFF_MAP)] * len(original), MEASUREMENT)
+        for part in parts:
+            result[part.rows] = part.measured
+            result["flux"][part.rows] -= level * part.per_level
+            result["error"][part.rows] = np.hypot(
+                part.measured["error"], level_error * part.per_level
+            )
+        result = result[original]
+        result["flags"][original != np.arange(len(result))] |= Flag.DUPLICATE
+        return result
+
+    def _level(self, parts: list[_Part]) -> tuple[float, float]:
+        """The change of the zero level that the list asks for, and its error."""
+        if self._settings.zero_level != "fit":
+            return 0.0, 0.0
+        level = fit_level(
+            *(
+                np.concatenate([getattr(part, name) for part in parts])
+                for name in ("imprint", "snr")
+            )
+        )
+        # The S/N map is correlated over twice the beam's area.
+        error = level.error * math.sqrt(2 * self._beam.area / len(parts))
+        # James and Stein's estimate, since a list that fills the map says little of the level.
+        share = max(0.0, 1 - (error / level.value) ** 2) if level.value else 0.0
+        return share * level.value, math.sqrt(share) * error
 
     def stack(self) -> Stack:
-        """The one flux that best fits all positions inside the coverage cut at once.
+        """Of the positions inside the coverage cut."""
+        original, model, settings = self._originals(), self._calibrated.model, self._settings
 
-        Each position also sees its neighbours' flux, and the fitted zero level has taken a share of
-        everyone's. So both the map and the response to unit sources are counted from their means.
-        """
-        dx, dy = offsets(self._kernels.beam.pixels(_STACK_RADIUS))
-        image, image_weight = np.zeros((2, dx.size, dx.size))
-        listed, field, random = [], [], np.random.default_rng(self._settings.seed)
-        keep = _RANDOM_PIXELS / math.prod(self._calibrated.signal.shape)
-        for search, core, rows, at in self._tiles(self._settings.min_coverage):
-            scene = search.scene
-            # A bright source would swamp the stack if it is a stranger, and the nulls in any case.
-            bright = grow(scene, _BRIGHT_SNR)
-            ours = near(bright.sources.x, bright.sources.y, at.x, at.y, scene.beam, _OWN_SOURCE)[0]
-            strangers = bright.sources[~marked(len(bright.sources), ours)]
-            maps = (scene.residual(strangers), scene.filter.response(scene.impulses(at)))
-            weight = scene.searched * scene.denominator / scene.noise**2
-            at = at[self._inside(core)[rows]]
-            values = [derivatives(m, at.x, at.y, 0)[:, 0, 0] / scene.depth(at) ** 2 for m in maps]
-            listed.append(np.array([scene.error(at) ** -2, *values]))
-            inner = core.within(search.box)
-            pixels = (weight[inner] > 0) & (search.fraction[inner] >= self._settings.min_coverage)
-            pixels &= random.random(core.shape) < keep
-            field.append(
-                [
-                    v[inner][pixels]
-                    for v in (weight, *(m / scene.denominator for m in (*maps, bright.residual)))
-                ]
-            )
-            signal = scene.searched * maps[0] / scene.denominator
-            for x, y, share in zip(at.x, at.y, listed[-1][0], strict=True):
-                image += share * bilinear(signal, x + dx, y + dy)
-                image_weight += share * bilinear(scene.searched, x + dx, y + dy)
+        def stack_tile(core: Box) -> StackPart:
+            window, _, at = self._in_window(core, original, settings.min_coverage)
+            return StackPart(window, at, settings)
 
-        (weight, seen, response), anywhere = np.hstack(listed), np.hstack(field).astype(float)
-        if not len(weight):
-            raise AztecfiltError(
-                f"none of the positions lies above a coverage of {self._settings.min_coverage:g} "
-                f"in {self._calibrated.model.observation.name}; check them, or lower --min-coverage"
-            )
-        level, pedestal, quiet = np.average(anywhere[1:], axis=1, weights=anywhere[0])
-        strength = max(float(weight @ (response - pedestal)), 1e-30)
-        chance = (anywhere[3] - quiet) * np.sqrt(anywhere[0])
-        nulls = [
-            np.sqrt(weight) @ random.choice(chance, len(weight)) for _ in range(_RANDOM_STACKS)
-        ]
-        # Overlaps raise the variance of the sum just as they raise its strength.
-        error = float(np.std(nulls)) / math.sqrt(weight.sum() * strength)
-        mean_image = image / np.where(image_weight > 0, image_weight, np.nan) - level
-        flux = float(weight @ (seen - level)) / strength
-        return Stack(flux * self._unit, error * self._unit, len(weight), mean_image * self._unit)
+        return combined(over_windows(stack_tile, model, self._workspace), model, settings)
 
 
-def _amplitudes(scene: Scene, at: Sources) -> Floats:
-    """The exact joint fit, by conjugate gradients through the filter itself."""
-    from scipy.sparse.linalg import LinearOperator, cg
+def _with_bright_sources(calibrated: Calibrated, workspace: Workspace) -> Calibrated:
+    """Earlier stages may have searched only a part of the map, and only as far as they needed."""
 
-    depth = scene.depth(at)
+    def search_tile(core: Box) -> Rows:
+        window = Window(calibrated, core, TRUSTED_COVERAGE, workspace)
+        return window.own_rows(find_sources(window.known(), CLEANING_SNR).sources)
 
-    def sampled(image: Floats) -> Floats:
-        return derivatives(image, at.x, at.y, 0)[:, 0, 0] / depth
-
-    def normal(scaled: Floats) -> Floats:
-        impulses = scene.impulses(replace(at, amplitude=scaled / depth))
-        return sampled(scene.filter.response(impulses)) + _RIDGE * scaled
-
-    operator = LinearOperator((len(at),) * 2, normal, dtype=float)
-    enough = 1e-3 * float(np.median(scene.error(at) * depth))
-    solution, unfinished = cg(
-        operator, sampled(scene.numerator), rtol=1e-6, atol=enough, maxiter=600
-    )
-    if unfinished:
-        log.warning(
-            "the positions are too dense for the map to tell them apart, and the joint fit did not "
-            "settle; thin the list, or use --stack"
-        )
-    return solution / depth
-
-
-def _blending(scene: Scene, at: Sources) -> Floats:
-    """How many times each error grows when its neighbours' fluxes are free too."""
-    first, second, distance = pairs(at.x, at.y, scene.beam, max(scene.response.range_of(0.03), 3))
-    order = np.lexsort((distance, first))
-    starts, second = np.searchsorted(first[order], np.arange(len(at) + 1)), second[order]
-    factor = np.ones(len(at))
-    for index in np.flatnonzero(np.diff(starts)):
-        members = np.append(index, second[starts[index] : starts[index + 1]][:_MOST_NEIGHBOURS])
-        upper, matrix = np.triu_indices(len(members), 1), np.zeros((len(members),) * 2)
-        dx, dy = (v[members[upper[0]]] - v[members[upper[1]]] for v in (at.x, at.y))
-        matrix[upper] = scene.response_at(at[members[:1]]).correlation(dx, dy)
-        matrix += matrix.T + (1 + _RIDGE) * np.eye(len(members))
-        factor[index] = math.sqrt(abs(np.linalg.inv(matrix)[0, 0]))
-    return factor
+    parts = over_windows(search_tile, calibrated.model, workspace)
+    return replace(calibrated, bright=as_bright(parts, calibrated))

@@ -10,6 +10,7 @@ from astropy.io import fits
 from astropy.table import Table
 
 import aztecfilt
+from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.mock.mock_field import MockField
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats
@@ -19,7 +20,6 @@ from aztecfilt.pipeline.reduction import Reduction, calibrate
 from aztecfilt.pipeline.survey_job import SurveyJob
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.sources.catalog import find_sources
 from aztecfilt.survey.completeness import MATCH_RADIUS, Completeness, measure_completeness
 from aztecfilt.survey.counts import number_counts
 from aztecfilt.survey.deboosting import deboost, schechter
@@ -122,7 +122,7 @@ def completeness_on_scuba2(path: Path, injections: int, rounds: int) -> Figures:
 
     def run(x: Floats, y: Floats, flux: Floats) -> Any:
         sky = sum(s * gaussian(signal.shape, *at, 3.5) for s, *at in zip(flux, x, y, strict=True))
-        return aztecfilt.find_sources(signal + sky, coverage=weight, fwhm=14, pixel_size=4).catalog
+        return aztecfilt.make_catalog(signal + sky, coverage=weight, fwhm=14, pixel_size=4).catalog
 
     return _against_the_pipeline(
         fast, run, read(calibrated.model.observation.fraction), 3.5, rounds
@@ -150,7 +150,7 @@ def schechter_fields(fields: int, injections: int, **settings: Any) -> dict[str,
         sky = _schechter_sky(field)
         with Workspace() as workspace:
             calibrated = calibrated_mock(field, field.signal + field.sky(*sky), workspace)
-            found = find_sources(calibrated, Settings(), workspace)
+            found = make_catalog(calibrated, Settings(), workspace)
             if injections:
                 recovery = measure_completeness(
                     calibrated, 1.0, Settings(injections=injections, seed=seed), workspace

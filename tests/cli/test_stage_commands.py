@@ -9,7 +9,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from aztecfilt.cli.main import cli
-from aztecfilt.sources.bright import SampleFit
+from aztecfilt.detection.sample_fit import SampleFit
 from scripts.validation.tools import nearest
 from tests.support import command, plane, read_table, run
 

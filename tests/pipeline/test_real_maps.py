@@ -92,10 +92,11 @@ def test_the_crush_scan_is_read_rightly(reduce):
     )
     assert cards["INLAYOUT"] == "crush" and cards["INWEIGHT"].endswith("[Noise]")
     row, column = np.unravel_index(np.nanargmax(image), image.shape)
-    # The planet and its scan's artefacts are fitted as several pieces, each a poor fit.
-    planet = catalog[:3]
-    assert np.hypot(planet["x"] - column, planet["y"] - row).min() < 3
-    assert (planet["flags"] & 8).all()
+    # No Gaussian fits the planet and its scan's artefacts, so they are one flagged entry.
+    (planet,) = catalog[np.hypot(catalog["x"] - column, catalog["y"] - row) < 10]
+    assert planet["id"] == 1 and planet["flags"] & 648 == 648
+    pixel = cards["FLDPIXEL"]
+    assert pixel * np.hypot(planet["x"] - column, planet["y"] - row) < planet["size_major"] / 2
 
 
 def test_the_galactic_centre_has_right_coordinates_and_poor_fits(reduce):

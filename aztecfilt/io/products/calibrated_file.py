@@ -6,6 +6,7 @@ from astropy.table import Table
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import Sky, flux_factor
+from aztecfilt.io.products.bright_table import bright_in, write_bright
 from aztecfilt.io.products.filter_model import read_model, write_maps, write_model
 from aztecfilt.io.products.product import Product
 from aztecfilt.io.products.provenance import History, identity
@@ -57,6 +58,7 @@ def write_calibrated(descriptor: int, calibrated: Calibrated, sky: Sky, history:
     writer.image("PEAKS", peaks.counts.astype(np.int32), {"NMAPS": (peaks.maps, "maps searched")})
     if peaks.negated is not None:
         writer.image("NEGPEAKS", peaks.negated.astype(np.int32), {})
+    write_bright(writer, calibrated.bright)
 
 
 def read_calibrated(product: Product) -> Calibrated:
@@ -85,4 +87,5 @@ def read_calibrated(product: Product) -> Calibrated:
             next((read(hdu.plane()).astype(int) for hdu in product.file.named("NEGPEAKS")), None),
         ),
         primary.number("SKYSHARE"),
+        bright_in(product.file),
     )

@@ -3,6 +3,7 @@
 import numpy as np
 from astropy.table import Column, Table
 
+from aztecfilt.catalog.flags import Flag
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.maps.sky import Sky, flux_factor, position_columns
@@ -10,7 +11,6 @@ from aztecfilt.io.products.provenance import History
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Catalog, FilterModel
-from aztecfilt.sources.flags import Flag
 from aztecfilt.survey.deboosting import LogCounts, deboost
 
 # Under a beam this small, two sources could share a name that is given to the arcsec.

@@ -5,14 +5,14 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Table
 
-from aztecfilt.combining.coadd import Coadd
+from aztecfilt.catalog.sizes import ellipses
+from aztecfilt.coadd.coadd import Coadd
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.products.filter_model import cube_cards
 from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.io.products.psf_file import stamp_cards
-from aztecfilt.sources.sizes import ellipses
 
 
 def inputs_table(coadd: Coadd, sources: Sequence[str], sky: Sky) -> Table:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Table
 
-from aztecfilt.combining.bands import Band
-from aztecfilt.combining.joint_catalog import JointCatalog
 from aztecfilt.io.columns import column
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.products.catalog_file import identity_columns
 from aztecfilt.io.products.provenance import History
+from aztecfilt.multiband.bands import Band
+from aztecfilt.multiband.joint_catalog import JointCatalog
 
 
 def joint_table(catalog: JointCatalog, sky: Sky, fwhm: float, units: dict[str, str]) -> Table:
@@ -33,6 +33,16 @@ def joint_table(catalog: JointCatalog, sky: Sky, fwhm: float, units: dict[str, s
         columns += [
             column(f"flux_{name}", rows["flux"][:, band], unit, "flux of a fitted point", ".5g"),
             column(f"flux_err_{name}", rows["flux_error"][:, band], unit, "1 sigma", ".3g"),
+        ]
+    for band, (name, unit) in enumerate(units.items()):
+        size = rows["size"][:, band]
+        columns += [
+            column(f"flux_total_{name}", size["total"], unit, "of a Gaussian, if resolved", ".5g"),
+            column(f"flux_total_err_{name}", size["total_error"], unit, "1 sigma", ".3g"),
+            column(f"size_major_{name}", size["major"], "arcsec", "deconvolved FWHM", ".3g"),
+            column(f"size_minor_{name}", size["minor"], "arcsec", "deconvolved FWHM", ".3g"),
+            column(f"size_pa_{name}", size["angle"], "deg", "east of north", ".0f"),
+            column(f"flags_{name}", rows["band_flags"][:, band], "", "in this band alone"),
         ]
     return Table(columns)
 
@@ -57,6 +67,7 @@ def bands_table(
     units: dict[str, str],
 ) -> Table:
     size, rms = sky.coordinates.grid.size, np.sqrt(catalog.covariance.diagonal())
+    east, north = sky.coordinates.grid.matrix @ np.transpose([band.offset for band in bands])
     return Table(
         [
             column("band", np.array(list(units), str)),
@@ -77,5 +88,7 @@ def bands_table(
                 column(f"correlation_{name}", values, "", "of the S/N maps", ".2f")
                 for name, values in zip(units, catalog.covariance / np.outer(rms, rms), strict=True)
             ),
+            column("offset_east", east + 0, "arcsec", "pointing offset that was removed", ".2f"),
+            column("offset_north", north + 0, "arcsec", "", ".2f"),
         ]
     )

@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.optimize import least_squares
 
+from aztecfilt.fitting.neighbours import near
 from aztecfilt.model.geometry import BeamShape
-from aztecfilt.sources.neighbours import near
 from scripts.validation import catalogs
 from scripts.validation.tools import analyse, gaussian, mock, nearest
 

@@ -12,9 +12,10 @@ from astropy.wcs import WCS
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aztecfilt.combining.alignment import SIGHTING, compare
-from aztecfilt.combining.regridding import Regridding
-from aztecfilt.combining.weighted_mean import WeightedMean
+from aztecfilt.coadd.alignment import compare
+from aztecfilt.coadd.matching import Sightings
+from aztecfilt.coadd.regridding import Regridding
+from aztecfilt.coadd.weighted_mean import WeightedMean
 from aztecfilt.model.images import Box
 from aztecfilt.runtime.workspace import Workspace
 from scripts.validation import combining
@@ -86,11 +87,10 @@ def test_one_bad_night_does_not_move_the_others():
     random, lists = np.random.default_rng(0), []
     places = random.uniform(0, 60, (12, 2))
     for offset, scale in [(0, 1)] * 4 + [(1.2, 0.6)]:
-        rows = np.empty(12, SIGHTING)
-        rows["place"] = places + offset + random.normal(0, 0.03, places.shape)
-        rows["flux"], rows["snr"] = scale * random.normal(20, 1, 12), 20
-        lists.append(rows)
-    result = compare([*lists, np.empty(0, SIGHTING)])
+        seen = places + offset + random.normal(0, 0.03, places.shape)
+        lists.append(Sightings(seen, scale * random.normal(20, 1, 12), np.full(12, 20.0), 1, 60**2))
+    empty = Sightings(np.empty((0, 2)), np.empty(0), np.empty(0), 1, 60**2)
+    result = compare([*lists, empty], one_band=True)
     assert list(result.is_significant) == [False] * 4 + [True, False]
     np.testing.assert_allclose(result.offset[4], 1.2, atol=0.03)
     np.testing.assert_allclose(result.scale, [1, 1, 1, 1, 0.6, np.nan], atol=0.04)

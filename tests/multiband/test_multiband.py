@@ -7,10 +7,10 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from aztecfilt.combining.joint_snr import Covariances, independent_trials
+from aztecfilt.multiband.joint_snr import Covariances, independent_trials
 from scripts.validation import combining
 from scripts.validation.real import positions
-from tests.combining.test_coadd import SKY, write_map
+from tests.coadd.test_coadd import SKY, write_map
 from tests.io.products.test_validity import assert_valid
 from tests.support import command, read_table
 
@@ -101,8 +101,25 @@ def test_wrong_lists_are_named(options, words, tmp_path):
     assert words in command("multiband", *paths, *options, "-o", tmp_path / "out", status=2).err
 
 
-def test_bands_that_point_apart_give_a_warning(tmp_path):
-    paths = write_map(tmp_path / "a.fits", 0), write_map(tmp_path / "b.fits", 1, fwhm=16)
-    fits.setval(paths[1], "CRPIX1", value=56.5, ext=1)
-    log = command("multiband", *paths, "--no-plots", "-q", "-o", tmp_path / "out").err
-    assert "band 2 lie 4.5 arcsec from those of band 1" in log
+def pointed_apart(folder, arcsec, *options):
+    paths = write_map(folder / "a.fits", 0), write_map(folder / "b.fits", 1, fwhm=16)
+    fits.setval(paths[1], "CRPIX1", value=55 + arcsec / 3, ext=1)
+    log = command("multiband", *paths, "--no-plots", "-q", *options, "-o", folder / "out").err
+    return read_table(folder / "out/catalog.fits"), log
+
+
+def test_a_pointing_offset_between_bands_is_removed_and_recorded(tmp_path):
+    catalog, log = pointed_apart(tmp_path, 4.5)
+    bright = catalog[catalog["snr"] > 5]
+    assert not log and len(bright) == len(SKY)
+    np.testing.assert_allclose(bright["flux_2"], bright["flux_1"], atol=2)
+    bands = Table.read(tmp_path / "out/catalog.fits", "BANDS")
+    assert np.hypot(bands["offset_east"], bands["offset_north"]) == pytest.approx([0, 4.5], abs=0.2)
+
+
+@pytest.mark.parametrize(
+    ("arcsec", "options", "words"), [(4.5, ["--no-align"], "lowers"), (45, [], "too large")]
+)
+def test_an_offset_that_stays_gives_a_warning(arcsec, options, words, tmp_path):
+    log = pointed_apart(tmp_path, arcsec, *options)[1]
+    assert f"band 2 lie {arcsec} arcsec from those of the sharper bands" in log and words in log

@@ -1,1 +1,0 @@
-"""Several maps of one field: repeat observations, and bands."""

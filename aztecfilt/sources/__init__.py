@@ -1,1 +1,0 @@
-"""Finding, fitting and judging sources in a filtered map."""
