@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from aztecfilt.catalog.flags import Flag, placement_flags, shape_flags
+from aztecfilt.catalog.flags import Flag, placement_flags, residual_square, shape_flags
 from aztecfilt.catalog.fluxes import Measured, is_uneven, measure
 from aztecfilt.catalog.ridges import on_ridge
 from aztecfilt.catalog.sizes import sizes
@@ -67,6 +67,9 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
     entries["flags"] += Flag.ON_RIDGE * on_ridge(plain)
     if judged:
         entries["flags"] += shape_flags(fit, measured, scores)
+        # The errors of a model that does not fit are scaled as by a reduced χ².
+        misfit = np.where(entries["flags"] & Flag.NO_MODEL_FITS, residual_square(fit), 1).clip(1)
+        measured = replace(measured, covariance=measured.covariance * misfit[:, None, None])
     entries["size"] = sizes(fit, measured, scores, entries["flags"] & Flag.RESOLVED > 0, grid)
     for rows, names in (
         (entries, ("amplitude", "error", "total")),

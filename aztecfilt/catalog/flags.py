@@ -51,7 +51,7 @@ def shape_flags(fit: Fit, measured: Measured, scores: Scores) -> Integers:
     variance = 1 + Misfit.at(sources, np.zeros(len(sources)), sources, fit.snr, beam).least
     differs = extent_gain(fit, measured, scores) > EXTENT_CHI2 * variance
     wider = principal_variances(beam.relative(sources.extent)).sum(axis=1) > 0
-    unexplained = _leaves_too_much(fit, variance) | _is_pinned(fit)
+    unexplained = (residual_square(fit) > CHANCE_SQUARE + variance) | _is_pinned(fit)
     return (
         Flag.POOR_FIT * (differs | unexplained)
         + Flag.RESOLVED * (differs & wider)
@@ -59,12 +59,12 @@ def shape_flags(fit: Fit, measured: Measured, scores: Scores) -> Integers:
     )
 
 
-def _leaves_too_much(fit: Fit, variance: Floats) -> Mask:
-    """More than noise and the beam's error would, one FWHM out, where a wrong shape shows most."""
+def residual_square(fit: Fit) -> Floats:
+    """The mean square S/N one FWHM from each source, where a wrong shape shows most."""
     sources, beam = fit.sources, fit.scene.beam
     step = 1 / beam.widened_distance(np.ones(1), np.zeros(1), sources.extent)
     x, y, _ = circle(sources.shifted(step, 0), sources, beam)
-    return np.mean(bilinear(fit.residual_snr, x, y) ** 2, axis=1) > CHANCE_SQUARE + variance
+    return np.mean(bilinear(fit.residual_snr, x, y) ** 2, axis=1)
 
 
 def _is_pinned(fit: Fit) -> Mask:

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 
 from aztecfilt.detection.disturbance import disturbed_zone
-from aztecfilt.detection.search import find_bright_sources, settled
+from aztecfilt.detection.search import FOR_TESTS, find_bright_sources, roughly_solved
 from aztecfilt.detection.windows import in_scene, scene_unit
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.interpolation import BORDER
@@ -16,7 +16,10 @@ from aztecfilt.filtering.preparation import scaled
 from aztecfilt.filtering.robust import robust_width
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.level import fit_level
+from aztecfilt.fitting.parameters import Free
+from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.scene import Scene
+from aztecfilt.fitting.sources import FLUX
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psf, storable
 from aztecfilt.model.settings import DEEP_COVERAGE, Settings
@@ -62,14 +65,15 @@ class SampleFit:
 
     def search(self) -> None:
         """Add the sources that this filter shows beyond the known ones."""
-        self.fit = find_bright_sources(self.fit, CLEANING_SNR, self._adjust)
+        self.fit = find_bright_sources(roughly_solved(self.fit), CLEANING_SNR, self._adjust)
         self.settle()
 
     def settle(self) -> None:
+        fluxes = Free.first(np.full(len(self.fit.sources), FLUX))
         for _ in range(_MOST_LEVEL_STEPS):
             if self._last_step < _SETTLED_LEVEL_SNR:
                 break
-            self.fit = self._adjust(settled(self.fit))
+            self.fit = self._adjust(Problem([self.fit], [fluxes]).solve(FOR_TESTS).fits[0])
 
     def _adjust(self, fit: Fit) -> Fit:
         fit = with_unit_width(fit, self.deep)

@@ -14,10 +14,10 @@ from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import marked, pairs, source_pairs, within
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import CONVERGED, Problem, solved
-from aztecfilt.fitting.sources import Sources
+from aztecfilt.fitting.sources import FLUX, GAUSSIAN, POINT, Sources
 from aztecfilt.model.images import Floats, Mask
 
-MOST_ROUNDS = 10
+MOST_ROUNDS = 6  # Crowded points settle in four. Only diffuse emission would go on.
 # Models are compared with their neighbours held, so two may take turns. This many changes end that.
 _MOST_CHANGES = 3
 # As a share of an error: a fit is tested once no step could gain a tenth of a unit of χ².
@@ -44,14 +44,18 @@ def find_sources(start: Fit, threshold: float) -> Fit:
     return search.finished()
 
 
-def settled(fit: Fit) -> Fit:
-    """Fitted as closely as the zero level needs, which every source shares."""
-    return solved(fit, FOR_TESTS)
+def roughly_solved(fit: Fit, which: Mask | bool = True) -> Fit:
+    """As closely as the noise needs. All but the brightest Gaussians keep their shapes."""
+    counts = np.where(fit.sources.is_gaussian, np.where(has_halo(fit), GAUSSIAN, FLUX), POINT)
+    return Problem([fit], [Free.first(counts * which)]).solve(_FOR_NOISE).fits[0]
 
 
 def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fit]) -> Fit:
-    """Only as far as matters to the noise. `adjust` measures that anew between the rounds."""
-    search = _Search(adjust(solved(start, _FOR_NOISE)), threshold, _FAINT)
+    """Only as far as matters to the noise. `adjust` measures that anew between the rounds.
+
+    The start has been fitted already.
+    """
+    search = _Search(adjust(start), threshold, for_noise=True)
     search.unsettled = Sources.none()
     # Sources that were found under cruder errors may be only noise under these.
     search.drop_failures(np.ones(len(start.sources), bool))
@@ -71,15 +75,12 @@ def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fi
 
 
 class _Search:
-    """`fit` lacks the halos. The sources around the `unsettled` ones have yet to be fitted again.
+    """`fit` lacks the halos. The sources around the `unsettled` ones must be fitted again."""
 
-    Only sources above the S/N `shaped` get a choice of model.
-    """
-
-    def __init__(self, start: Fit, threshold: float, shaped: float = 0) -> None:
+    def __init__(self, start: Fit, threshold: float, for_noise: bool = False) -> None:
         self.fit, self.unsettled = start, start.sources
-        self._threshold, self._shaped = threshold, shaped
-        self._tolerance = _FOR_NOISE if shaped else FOR_TESTS
+        self._threshold, self._for_noise = threshold, for_noise
+        self._tolerance = _FOR_NOISE if for_noise else FOR_TESTS
         self._candidates, self._rejected = Candidates(threshold), Sources.none()
         self._remodelled = Sources.none()
         self._halos: Floats | None = None
@@ -99,7 +100,10 @@ class _Search:
     def settle(self) -> Mask:
         """Returns the sources that it has fitted."""
         around = self._around(self.unsettled)
-        self.fit = solved(self.fit, self._tolerance, around)
+        if self._for_noise:
+            self.fit = roughly_solved(self.fit, around)
+        else:
+            self.fit = solved(self.fit, self._tolerance, around)
         return around
 
     def revise(self, new: Sources) -> None:
@@ -107,7 +111,14 @@ class _Search:
         self.fit, self.unsettled = self.fit.plus(new), self.unsettled + new
         if not len(changed := self.unsettled):
             return
-        open_to_choice = self.settle() & (self.fit.snr > self._shaped)
+        open_to_choice = self.settle()
+        if self._for_noise:
+            # Until the gaps' own noise is known, it would pass for wide sources along every edge.
+            open_to_choice &= (
+                ~self.fit.sources.is_gaussian
+                & (self.fit.snr > _FAINT)
+                & (self.fit.scene.room(self.fit.sources) > 1)
+            )
         changes = within(self._remodelled, self.fit.sources, self.fit.scene.beam, 1.0)[1]
         open_to_choice &= np.bincount(changes, minlength=len(self.fit.sources)) < _MOST_CHANGES
         gone, added = better_models(

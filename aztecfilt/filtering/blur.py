@@ -5,6 +5,7 @@ and `derivatives`. A slightly negative one sharpens, for a source narrower than 
 """
 
 import functools
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -12,14 +13,16 @@ from scipy.fft import irfft2, rfft2
 
 from aztecfilt.filtering.interpolation import BORDER, tap_weights
 from aztecfilt.model.geometry import principal_variances
-from aztecfilt.model.images import Box, Floats, Integers, Transform
-from aztecfilt.runtime.planes import read
+from aztecfilt.model.images import Floats, Integers, Transform
 
 _REACH_SIGMAS = 4.2
 # Sharpening levels off at e to this power, so that it cannot raise what the template rejects.
 _MOST_SHARPENING = 2.5
 _HIGHEST_ORDER = 2
-_STACK_CELLS = 1 << 18
+_STACK_CELLS = 1 << 16  # which fit a core's cache
+_SIZES = np.outer(2 ** np.arange(4, 14), [2, 3]).ravel()
+
+_Slices = tuple[slice, slice]
 
 
 def attenuation(exponent: Floats) -> Floats:
@@ -44,15 +47,36 @@ def _stencils(size: int) -> tuple[Transform, Floats, Floats]:
     return centred, slope.imag.astype(np.float32), -bend.real.astype(np.float32)
 
 
+@functools.lru_cache(maxsize=64)
+def _exponents(rows: int, columns: int) -> Floats:
+    """[(xx, xy, yy), frequency]: kᵀΣk/2 for each unit extent, on a real transform's half plane."""
+    (_, slope_y, bend_y), (_, slope_x, bend_x) = _stencils(rows), _stencils(columns)
+    half = columns // 2 + 1
+    terms = (bend_x[:half] / 2, np.outer(slope_y, slope_x[:half]), bend_y[:, None] / 2)
+    return np.array(np.broadcast_arrays(*terms)).reshape(3, -1)
+
+
 @dataclass(frozen=True, eq=False)
 class _Stack:
-    """Gaussians whose stamps have one size. The `along` hold [point, derivative, frequency]."""
+    """Gaussians whose stamps have one shape, and start at `corners`, as [point, (y, x)].
+
+    The `along` hold [point, derivative, frequency].
+    """
 
     members: Integers
-    boxes: list[Box]
+    corners: list[list[int]]
+    shape: tuple[int, int]
     transform: Floats
     along_x: Transform
     along_y: Transform
+
+    def overlaps(self, shape: tuple[int, ...]) -> Iterator[tuple[_Slices, _Slices]]:
+        """The pixels that each stamp shares with an image, in the image and in the stamp."""
+        (height, width), (rows, columns) = shape, self.shape
+        for y, x in self.corners:
+            y0, x0 = max(y, 0), max(x, 0)
+            y1, x1 = max(min(y + rows, height), y0), max(min(x + columns, width), x0)
+            yield np.s_[y0:y1, x0:x1], np.s_[y0 - y : y1 - y, x0 - x : x1 - x]
 
 
 class Gaussians:
@@ -61,47 +85,56 @@ class Gaussians:
 
     @functools.cached_property
     def _stacks(self) -> list[_Stack]:
-        sigma = np.sqrt(np.abs(principal_variances(self._extent)).max(axis=1))
-        needed = 2 * (BORDER + _REACH_SIGMAS * sigma)
+        # Sharpening along one axis spreads along both.
+        variances = self._extent[:, [2, 0]] - 2 * principal_variances(self._extent)[:, :1].clip(
+            max=0
+        )
+        needed = 2 * (BORDER + _REACH_SIGMAS * np.sqrt(variances.clip(0)))
         # Few distinct sizes, each a quick one to transform.
-        octave = 2 ** np.ceil(np.log2(needed)).astype(int)
-        sizes = np.where(4 * needed <= 3 * octave, 3 * octave // 4, octave)
+        sizes = _SIZES[np.searchsorted(_SIZES, needed)]
         along_x, along_y = (
             tap_weights(v, _HIGHEST_ORDER)[1].astype(np.float32) for v in (self._x, self._y)
         )
-        pixels, stacks = np.floor([self._y, self._x]).astype(int).T, []
-        for size in np.unique(sizes).tolist():
-            phases, slope, bend = _stencils(size)
-            half, these = size // 2, np.flatnonzero(sizes == size)
-            depth = max(1, _STACK_CELLS // size**2)
-            for members in np.split(these, range(depth, len(these), depth)):
-                xx, xy, yy = self._extent[members].T.astype(np.float32)[:, :, None, None]
-                exponent = xx / 2 * bend[: half + 1] + yy / 2 * bend[:, None]
-                exponent += xy * np.outer(slope, slope[: half + 1])
-                boxes = [
-                    Box(y, y + size, x, x + size) for y, x in (pixels[members] - half).tolist()
-                ]
-                shifts = (along_x[members] @ phases[:, : half + 1], along_y[members] @ phases)
-                stacks.append(_Stack(members, boxes, attenuation(exponent), *shifts))
+        corners = np.floor([self._y, self._x]).astype(int).T - sizes // 2
+        extent, stacks = self._extent.astype(np.float32), []
+        for rows, columns in set(map(tuple, sizes.tolist())):
+            these = np.flatnonzero((sizes == (rows, columns)).all(axis=1))
+            depth, half = max(1, _STACK_CELLS // (rows * columns)), columns // 2 + 1
+            for members in (these[n : n + depth] for n in range(0, len(these), depth)):
+                transform = attenuation(extent[members] @ _exponents(rows, columns))
+                stacks.append(
+                    _Stack(
+                        members,
+                        corners[members].tolist(),
+                        (rows, columns),
+                        transform.reshape(-1, rows, half),
+                        along_x[members] @ _stencils(columns)[0][:, :half],
+                        along_y[members] @ _stencils(rows)[0],
+                    )
+                )
         return stacks
 
     def add_to(self, image: Floats, amplitude: Floats) -> None:
         """Each Gaussian sums to its amplitude."""
         for stack in self._stacks:
-            shift = stack.along_y[:, :1].conj().mT * stack.along_x[:, :1].conj()
-            stamps = irfft2(stack.transform * shift)
-            for box, stamp, height in zip(
-                stack.boxes, stamps, amplitude[stack.members], strict=True
-            ):
-                inside = box.clipped(image.shape)
-                image[inside.slices] += float(height) * stamp[inside.within(box)]
+            scaled = stack.along_y[:, :1].conj().mT * amplitude[stack.members, None, None].astype(
+                image.dtype
+            )
+            stamps = irfft2(stack.transform * scaled * stack.along_x[:, :1].conj())
+            for stamp, (outer, inner) in zip(stamps, stack.overlaps(image.shape), strict=True):
+                image[outer] += stamp[inner]
 
     def derivatives(self, image: Floats, order: int) -> Floats:
         """[point, m, n]: ∂ᵐ/∂yᵐ ∂ⁿ/∂xⁿ of the image, as smoothed by each point's Gaussian."""
         result = np.empty((len(self._x), _HIGHEST_ORDER + 1, _HIGHEST_ORDER + 1))
         for stack in self._stacks:
-            spectra = rfft2([read(image, box) for box in stack.boxes], norm="forward")
+            patches = np.zeros((len(stack.members), *stack.shape), image.dtype)
+            for patch, (outer, inner) in zip(patches, stack.overlaps(image.shape), strict=True):
+                patch[inner] = image[outer]
+            spectra = rfft2(patches, norm="forward")
             spectra *= stack.transform
-            spectra[..., 1:-1] *= 2
-            result[stack.members] = (stack.along_y @ spectra @ stack.along_x.mT).real
+            # The half plane stands for the whole.
+            along_x = stack.along_x.copy()
+            along_x[..., 1:-1] *= 2
+            result[stack.members] = (stack.along_y @ spectra @ along_x.mT).real
         return result[:, : order + 1, : order + 1]

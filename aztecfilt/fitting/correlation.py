@@ -18,6 +18,7 @@ LONGEST_RANGE = 6.0  # FWHM. Further apart, sources are fitted together only thr
 # The Gaussians' variances over the beam's. The first must stay positive for two narrow sources.
 _VARIANCES = 1.4 + np.append(0, np.geomspace(0.2, 300, 15))
 _ENVELOPE_STEPS = 4  # to a FWHM, which follows ρ's rings
+_LEAST_PASSED = 0.1  # of the weight that a source would have, beside a point, under white noise
 _CHUNK = 512  # pairs at a time, which then stay in a core's cache
 
 
@@ -106,6 +107,19 @@ class Correlation:
     def centre(self, mix: Floats, extent: Floats, order: int = 0) -> Floats:
         """The `slopes` at no offset."""
         return self.slopes(mix, extent, np.zeros((len(extent), 2)), order)
+
+    @functools.cached_property
+    def widest_seen(self) -> float:
+        """The variance, over the beam's, of the widest round source that the filter still passes.
+
+        Any wider is the sky that the filter is there to reject.
+        """
+        variances = np.geomspace(1, 100, 50)
+        deepest = np.eye(len(self._weights))[[0] * len(variances)]
+        own = self.centre(deepest, 2 * np.outer(variances, self.beam.extent))[:, 0]
+        # Under white noise this is 1 at every size.
+        passed = np.minimum.accumulate(own * (1 + variances))
+        return float(np.interp(-_LEAST_PASSED, -passed, variances))
 
     @functools.cached_property
     def _envelope(self) -> Floats:

@@ -15,10 +15,12 @@ from aztecfilt.fitting.local_model import LocalModel
 from aztecfilt.fitting.neighbours import marked
 from aztecfilt.fitting.normal_equations import NormalEquations
 from aztecfilt.fitting.parameters import FIXED, Free, in_use
-from aztecfilt.fitting.sources import FLUX
+from aztecfilt.fitting.sources import FLUX, GAUSSIAN
 from aztecfilt.model.images import Floats, Integers, Mask
 
 _MOST_STEPS = 30
+_FADED = 0.05  # of its flux
+_UNFELT = 0.25  # of the χ² that is negligible
 # The damping that is always there, the least after a poor step, and the factor by which it changes.
 _LEAST_DAMPING, _FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 0.03, 6.0
 
@@ -36,8 +38,7 @@ class Minimizer:
         for model, own in zip(models, free, strict=True):
             np.maximum.at(slack, own.numbers, model.weights.slack[:, None])
         self.negligible = (tolerance * slack[:-1]) ** 2
-        # Another map may tell apart two sources that have merged in this one.
-        self._limits = [Limits(model, keep_apart=len(models) == 1) for model in models]
+        self._limits = [Limits(model, alone=len(models) == 1) for model in models]
         self._damping = np.full(len(self._usable), _LEAST_DAMPING)
         fluxes = np.concatenate([each.numbers[:, 0] for each in free])
         self._is_flux = marked(len(self._usable), fluxes[fluxes != FIXED])
@@ -73,16 +74,22 @@ class Minimizer:
         active = marked(length, numbers[unsettled[groups]])
         moving = [free.moved_by(active) for free in self._free]
         before = self._gains(equations, moving)
-        step = self._allowed(equations.as_step(solution * unsettled[groups]))
+        # A source that would hardly move stays, and so need not be sampled again.
+        felt = marked(length, numbers[solution**2 > _UNFELT * self.negligible[numbers]])
+        for free in self._free:
+            felt[free.of_sources(free.moved_by(felt & ~self._is_flux))] = True
+        solution *= unsettled[groups] & (felt | self._is_flux)[numbers]
+        usable, step = self._usable.copy(), self._allowed(equations.as_step(solution))
         expected = equations.gains(step[numbers] * equations.sharpness)
         self._move(step)
         wide = any(
-            model.sources.is_gaussian[own].any()
+            (model.counts[own] == GAUSSIAN).any()
             for model, own in zip(self._models, moving, strict=True)
         )
-        if wide and (active & self._is_flux).any():
-            fluxes = self._equations(active & self._is_flux, FLUX)
+        if wide and (active & self._usable & self._is_flux).any():
+            fluxes = self._equations(active & self._usable & self._is_flux, FLUX)
             further = fluxes.as_step(fluxes.inverse(_LEAST_DAMPING)(fluxes.gradient))
+            further = self._keeping_signs(further)
             self._move(further)
             step += further
         gain = self._gains(equations, moving) - before
@@ -98,6 +105,8 @@ class Minimizer:
             (gain <= np.maximum(expected, 0) / 4)[groups],
             (gain > expected * 3 / 4)[groups],
         )
+        # A step that met a limit says nothing of how linear the model is.
+        poor &= ~marked(len(gain), groups[(usable & ~self._usable)[numbers]])[groups]
         damping = self._damping[numbers]
         self._damping[numbers] = np.where(
             poor,
@@ -115,6 +124,15 @@ class Minimizer:
         for limits, free in zip(self._limits, self._free, strict=True):
             held = free.of_sources(limits.blocked(free.change(step)), slice(FLUX, None))
             step[held], self._usable[held] = 0, False
+        return self._keeping_signs(step)
+
+    def _keeping_signs(self, step: Floats) -> Floats:
+        """A source that would change its sign fades instead, and is then held."""
+        for model, limits, free in zip(self._models, self._limits, self._free, strict=True):
+            gone = limits.vanishing(free.change(step))
+            held = free.of_sources(gone)
+            step[held], self._usable[held] = 0, False
+            step[free.numbers[gone, 0]] = (_FADED - 1) * model.sources.amplitude[gone]
         return step
 
     def _move(self, step: Floats) -> None:

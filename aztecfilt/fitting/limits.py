@@ -5,7 +5,7 @@ import numpy as np
 from aztecfilt.fitting.local_model import LocalModel
 from aztecfilt.fitting.neighbours import marked
 from aztecfilt.fitting.normal_equations import Linearized
-from aztecfilt.fitting.sources import EXTENT, GAUSSIAN, POSITION, WIDEST, within_limits
+from aztecfilt.fitting.sources import EXTENT, FLUX, GAUSSIAN, POSITION, WIDEST, within_limits
 from aztecfilt.model.geometry import FWHM_PER_SIGMA
 from aztecfilt.model.images import Floats, Mask
 
@@ -20,11 +20,15 @@ _RIGID = 1e3  # the curvature that holds an extent at its limit, over its own
 
 
 class Limits:
-    def __init__(self, model: LocalModel, keep_apart: bool) -> None:
-        self._model, self._beam, self._keep_apart = model, model.scene.beam, keep_apart
+    """Unless the scene is fitted `alone`, another may show what in this one has merged or gone."""
+
+    def __init__(self, model: LocalModel, alone: bool) -> None:
+        self._model, self._beam, self._alone = model, model.scene.beam, alone
         self._start, widths = model.sources.values, model.sources.widths(self._beam)
         widest = np.maximum(model.scene.room(model.sources), _GROWTH_AT_GAP * widths)
-        self._widest = np.minimum(widest**2 - 1, WIDEST)
+        self._widest = np.minimum(
+            widest[:, None] ** 2 - 1, [model.scene.correlation.widest_seen, WIDEST]
+        )
         # [source, 3, 3]: projects onto the changes of extent that have met a limit.
         self._walls = np.zeros((len(model.sources), 3, 3))
 
@@ -61,9 +65,9 @@ class Limits:
         moved = sources.shifted(change[:, 1], change[:, 2])
         blocked = ~self._model.scene.allows(moved.x, moved.y)
         uneven = self._model.uneven
-        strayed = self._beam.distance(*(moved.values - self._start)[uneven, POSITION].T)
-        blocked[uneven] |= strayed > _LINEAR_SHIFT
-        if self._keep_apart:
+        dx, dy = (moved.values - self._start)[uneven, POSITION].T
+        blocked[uneven] |= self._beam.widened_distance(dx, dy, moved.extent[uneven]) > _LINEAR_SHIFT
+        if self._alone:
             before, after = (
                 self._beam.distance(*(each.values[links.first] - each.values[links.second]).T[1:3])
                 for each in (sources, moved)
@@ -71,6 +75,16 @@ class Limits:
             merging = after < np.minimum(before, _MERGED)
             blocked |= marked(len(moved), np.append(links.first[merging], links.second[merging]))
         return blocked & change[:, POSITION].any(axis=1)
+
+    def vanishing(self, change: Floats) -> Mask:
+        """The sources that this would turn negative, or positive, though they are free to move.
+
+        A pair of opposite signs can imitate a slope, and would grow without bound.
+        """
+        amplitude = self._model.sources.amplitude
+        return (
+            (amplitude * (amplitude + change[:, 0]) < 0) & (self._model.counts > FLUX) & self._alone
+        )
 
     def kept_within(self, values: Floats) -> Floats:
         """The values with their extents inside the limits. One that was not is held there."""

@@ -29,6 +29,7 @@ from aztecfilt.fitting.sources import (
     Sources,
     normal_blocks,
 )
+from aztecfilt.fitting.weighted_blocks import gaussian_blocks, point_blocks
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, BeamShape
 from aztecfilt.model.images import Floats, Integers, Mask, Transform
 
@@ -106,22 +107,31 @@ class _State:
 class LocalModel:
     """`links` pair the sources that overlap, each once and each with itself.
 
-    `counts` says how many of each source's values may move. The sources take the place of those
-    that are `replaced`, which are paired with them by `to_replaced`.
+    `counts` says how many of each source's values may move. The `uneven` sources lie where ρ is
+    too rough a guide, and are weighed with the true coverage.
     """
 
     def __init__(
-        self, fit: Fit, sources: Sources, counts: Integers, links: Links, weights: Weights
+        self,
+        fit: Fit,
+        sources: Sources,
+        counts: Integers,
+        links: Links,
+        weights: Weights,
+        uneven: Mask | bool = False,
     ) -> None:
         self.scene, self._residual, self.links = fit.scene, fit.residual, links
-        self.weights, self._counts, self._start = weights, counts, sources.values
+        self.weights, self.counts, self._start = weights, counts, sources.values
         self.count = int(counts.max(initial=FLUX))
         self._replaced, self._to_replaced, self._weighed_as = (
             sources,
             links,
             np.arange(len(sources)),
         )
-        self.uneven, self._carry = np.empty(0, int), np.empty((0, self.count, self.count))
+        self.uneven = np.flatnonzero(np.broadcast_to(uneven, len(sources)))
+        self._carry = np.empty((0, self.count, self.count))
+        if len(self.uneven):
+            self._weigh_truly(sources[self.uneven])
         sampled = sources.gradients(fit.residual, self.count) * weights.precision[:, None]
         slopes = self._own_slopes(sources.values, links.first, links.second)
         self._state = _State(sources.values, sources.values, sampled, sampled, slopes)
@@ -132,11 +142,13 @@ class LocalModel:
         )
 
     @classmethod
-    def of_own(cls, fit: Fit, which: Mask, counts: Integers, reach: float) -> Self:
+    def of_own(
+        cls, fit: Fit, which: Mask, counts: Integers, reach: float, uneven: Mask | bool = False
+    ) -> Self:
         """For the fit's sources `which`, linked out to `reach` of their FWHM."""
         sources = fit.sources[which]
         links = Links.among(sources, fit.scene.beam, reach)
-        return cls(fit, sources, counts, links, Weights.at(fit, sources))
+        return cls(fit, sources, counts, links, Weights.at(fit, sources), uneven)
 
     def replace(self, replaced: Sources, links: Links) -> None:
         """The sources stand for these, which each link pairs them with, and not for themselves."""
@@ -147,16 +159,28 @@ class LocalModel:
         restored = self._restored(self._state.even, everyone)
         self._state = self._before = replace(self._state, restored=restored)
 
-    def weigh_truly(self, which: Integers, blocks: Floats) -> None:
-        """Give these sources their own true blocks, over D, and carry their links along."""
-        count = min(self.count, blocks.shape[1])
-        even = self.scene.own_blocks(self.sources[which])[:, :count, :count]
-        even, true = (np.linalg.cholesky(each).mT for each in (even, blocks[:, :count, :count]))
-        carry = np.tile(np.eye(self.count), (len(which), 1, 1))
-        carry[:, :count, :count] = np.linalg.solve(even, true)
-        scale = self._scales(self._start[which])
-        self.uneven = np.append(self.uneven, which)
-        self._carry = np.concatenate([self._carry, carry * scale[:, None, :] / scale[:, :, None]])
+    def _weigh_truly(self, sources: Sources) -> None:
+        """Give the `uneven` sources their own true blocks, and carry their links along."""
+        even, wide, count = self.scene.own_blocks(sources), sources.is_gaussian, self.count
+        # A point's extent never moves.
+        even[~wide, POINT:], even[~wide, :, POINT:] = (
+            np.eye(GAUSSIAN)[POINT:],
+            np.eye(GAUSSIAN)[:, POINT:],
+        )
+        true = even.copy()
+        true[wide] = gaussian_blocks(self.scene, sources[wide])[:, :GAUSSIAN, :GAUSSIAN]
+        true[~wide, :POINT, :POINT] = point_blocks(self.scene, sources[~wide])
+        even, true = even[:, :count, :count], true[:, :count, :count]
+        # A filter that rejects large scales hardly sees a wide source, but does see where that is
+        # cut. Such a factor goes into the depth, so that the carry only ever shortens a step.
+        factor = np.ones(len(self._start))
+        factor[self.uneven] = (true.diagonal(0, 1, 2) / even.diagonal(0, 1, 2)).max(axis=1).clip(1)
+        self.weights = self.weights.stiffened(factor)
+        roots = (
+            np.linalg.cholesky(each).mT for each in (even * factor[self.uneven, None, None], true)
+        )
+        scale = self._scales(sources.values)
+        self._carry = np.linalg.solve(*roots) * scale[:, None, :] / scale[:, :, None]
 
     @property
     def sources(self) -> Sources:
@@ -178,7 +202,7 @@ class LocalModel:
         return slopes * (weights.depth[first] * weights.depth[second])[:, None]
 
     def _own_slopes(self, values: Floats, first: Integers, second: Integers) -> Floats:
-        order, counts = _ORDER_OF[self.count], np.maximum(self._counts[first], self._counts[second])
+        order, counts = _ORDER_OF[self.count], np.maximum(self.counts[first], self.counts[second])
         slopes = np.zeros((len(first), (order + 1) * (order + 2) // 2))
         # Only the links of a source of free extent need the higher derivatives.
         for some, needed in ((counts == GAUSSIAN, order), (counts < GAUSSIAN, min(order, 2))):

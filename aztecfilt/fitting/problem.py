@@ -18,11 +18,10 @@ from aztecfilt.fitting.local_model import Links, LocalModel, Weights
 from aztecfilt.fitting.normal_equations import NormalEquations
 from aztecfilt.fitting.parameters import Free, in_use
 from aztecfilt.fitting.sources import FLUX, Sources
-from aztecfilt.fitting.weighted_blocks import edge_stiffness, gaussian_blocks, point_blocks
 from aztecfilt.model.images import Floats, Integers, Mask
 
 # As a share of an error: how close a finished fit is to the solution.
-CONVERGED = 0.02
+CONVERGED = 0.05
 _MOST_CYCLES, _MOST_LINEAR_STEPS = 8, 200
 _NEAR = 2.0  # FWHM; even where ρ has died away, its slopes still couple sources so close
 # A major cycle leaves under this share of what its minor cycle moved.
@@ -113,12 +112,15 @@ class Problem:
     def covariance(self, true_weights: Sequence[Mask] | None = None) -> Covariance:
         """At the start. The sources marked in `true_weights` are not taken as evenly covered."""
         # A source's neighbours must be linked to each other too.
-        models = [
-            LocalModel.of_own(fit, which, free.counts, min(2 * _reach(fit), LONGEST_RANGE))
-            for fit, which, free in zip(self._fits, self._involved, self._free, strict=True)
-        ]
-        for model, uneven, which in zip(models, true_weights or (), self._involved, strict=False):
-            _weigh_truly(model, uneven[which])
+        models = []
+        for n, (fit, which, free) in enumerate(
+            zip(self._fits, self._involved, self._free, strict=True)
+        ):
+            uneven, reach = (
+                true_weights[n][which] if true_weights else False,
+                min(2 * _reach(fit), LONGEST_RANGE),
+            )
+            models.append(LocalModel.of_own(fit, which, free.counts, reach, uneven))
         return Covariance(self._equations(models))
 
     def _equations(self, models: list[LocalModel]) -> NormalEquations:
@@ -130,12 +132,11 @@ class Problem:
         for fit, which, free in zip(fits, self._involved, self._free, strict=True):
             scene, sources = fit.scene, fit.sources[which]
             links = Links.among(sources, scene.beam, _reach(fit))
-            factor = np.append(stiffness, 1)[free.numbers].max(axis=1) * edge_stiffness(
-                scene, sources
-            )
+            factor = np.append(stiffness, 1)[free.numbers].max(axis=1)
             weights = Weights.at(fit, sources).pooled(links).stiffened(factor)
-            models.append(LocalModel(fit, sources, free.counts, links, weights))
-            _weigh_truly(models[-1], scene.is_at_gap(sources) & ~sources.is_gaussian)
+            models.append(
+                LocalModel(fit, sources, free.counts, links, weights, scene.is_at_gap(sources))
+            )
         return models
 
     def _gains(
@@ -204,11 +205,3 @@ def solved(fit: Fit, tolerance: float = CONVERGED, which: Mask | bool = True) ->
 
 def _reach(fit: Fit) -> float:
     return max(_NEAR, fit.scene.correlation.range_of(WEAKEST_COUPLING))
-
-
-def _weigh_truly(model: LocalModel, which: Mask) -> None:
-    sources = model.sources
-    if (points := np.flatnonzero(which & ~sources.is_gaussian)).size:
-        model.weigh_truly(points, point_blocks(model.scene, sources[points]))
-    if (wide := np.flatnonzero(which & sources.is_gaussian)).size:
-        model.weigh_truly(wide, gaussian_blocks(model.scene, sources[wide]))

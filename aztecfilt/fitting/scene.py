@@ -161,7 +161,8 @@ class Scene:
         return snr
 
     def is_at_gap(self, sources: Sources) -> Mask:
-        return self.observed[sources.pixels] < _WHOLE
+        cut = sources.is_gaussian & (sources.widths(self.beam) > self.room(sources))
+        return cut | (self.observed[sources.pixels] < _WHOLE)
 
     def room(self, sources: Sources) -> Floats:
         """The width, over the beam's, up to which each would keep clear of the gaps."""

@@ -19,9 +19,9 @@ POSITION, EXTENT = slice(FLUX, POINT), slice(POINT, GAUSSIAN)
 # derivative of the source, of these orders in y and in x.
 FACTOR = np.array([1, 1, 1, 0.5, 1, 0.5])
 ORDER_Y, ORDER_X = np.array(ORDERS[:GAUSSIAN]).T
-# Limits on a Gaussian's variance, in units of the beam's. The first lets a source be 30% narrower
+# Limits on a Gaussian's variance, in units of the beam's. The first lets a source be 16% narrower
 # than the template, and the second is a FWHM of 8 beams.
-NARROWEST, WIDEST = -0.5, 64.0
+NARROWEST, WIDEST = -0.3, 64.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,11 +143,12 @@ def positive_definite(blocks: Floats) -> Floats:
 
 
 def within_limits(extent: Floats, beam: BeamShape, widest: Floats | float = WIDEST) -> Floats:
+    """`widest` is for the variances in units of the beam's, and may be [source, (minor, major)]."""
     variances = principal_variances(beam.relative(extent))
-    outside, extent = (variances[:, 0] < NARROWEST) | (variances[:, 1] > widest), extent.copy()
-    if outside.any():
+    limits, extent = np.broadcast_to(widest, variances.shape), extent.copy()
+    if (outside := (variances[:, 0] < NARROWEST) | (variances > limits).any(axis=1)).any():
         variances, axes = np.linalg.eigh(as_matrices(beam.relative(extent[outside])))
         axes = np.linalg.cholesky(beam.covariance) @ axes
-        variances = variances.clip(NARROWEST, np.broadcast_to(widest, len(extent))[outside, None])
+        variances = variances.clip(NARROWEST, limits[outside])
         extent[outside] = as_extents((axes * variances[:, None]) @ axes.mT)
     return extent

@@ -43,19 +43,6 @@ def gaussian_blocks(scene: Scene, sources: Sources) -> Floats:
     return positive_definite(_blended(scene, sources, _gaussian_blocks, GAUSSIAN + 1))
 
 
-def edge_stiffness(scene: Scene, sources: Sources) -> Floats:
-    """The most that a gap multiplies the curvature of χ² by, for each Gaussian that reaches one.
-
-    A filter that rejects large scales hardly sees a wide source, but does see where that is cut.
-    """
-    cut = sources.is_gaussian & (sources.widths(scene.beam) > scene.room(sources))
-    stiffness, sources = np.ones(len(sources)), sources[cut]
-    if cut.any():
-        true = gaussian_blocks(scene, sources).diagonal(0, 1, 2)[:, :GAUSSIAN]
-        stiffness[cut] = (true / scene.own_blocks(sources).diagonal(0, 1, 2)).max(axis=1)
-    return np.maximum(stiffness, 1)
-
-
 def _blended(
     scene: Scene, sources: Sources, of_level: Callable[[Scene, Kernels, Sources], Floats], size: int
 ) -> Floats:
