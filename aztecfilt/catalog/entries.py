@@ -11,6 +11,7 @@ from aztecfilt.catalog.sizes import sizes
 from aztecfilt.detection.halos import halos_in
 from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.search import find_sources
+from aztecfilt.detection.significance import Misfit
 from aztecfilt.detection.windows import Window
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.filtering.peaks import find_peaks
@@ -18,7 +19,7 @@ from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.sources import FLUX, POINT, POSITION, Sources, normal_blocks
-from aztecfilt.model.images import Box, Rows
+from aztecfilt.model.images import Box, Mask, Rows
 from aztecfilt.model.records import ENTRY, Calibrated
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.runtime.workspace import Workspace
@@ -54,11 +55,7 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
     """An `ENTRY` for each source. Only shapes that were fitted are `judged`."""
     sources, grid = fit.sources, window.maps.model.observation.grid
     entries, scores = np.zeros(len(sources), ENTRY), extent_scores(fit)
-    position = grid.matrix @ measured.covariance[:, POSITION, POSITION] @ grid.matrix.T
     entries["x"], entries["y"] = sources.x + window.box.x0, sources.y + window.box.y0
-    entries["position_error"] = np.sqrt(np.abs(np.trace(position, axis1=1, axis2=2)) / 2)
-    entries["amplitude"], entries["error"] = measured.point, measured.point_error
-    entries["snr"] = measured.point / measured.point_error
     entries["total"], entries["extent"] = sources.amplitude, sources.extent
     entries["coverage"] = window.fraction[sources.pixels]
     entries["flags"] = placement_flags(sources.with_amplitude(measured.point), window)
@@ -67,9 +64,11 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
     entries["flags"] += Flag.ON_RIDGE * on_ridge(plain)
     if judged:
         entries["flags"] += shape_flags(fit, measured, scores)
-        # The errors of a model that does not fit are scaled as by a reduced χ².
-        misfit = np.where(entries["flags"] & Flag.NO_MODEL_FITS, residual_square(fit), 1).clip(1)
-        measured = replace(measured, covariance=measured.covariance * misfit[:, None, None])
+        measured = _with_misfit(fit, measured, entries["flags"] & Flag.NO_MODEL_FITS > 0)
+    position = grid.matrix @ measured.covariance[:, POSITION, POSITION] @ grid.matrix.T
+    entries["position_error"] = np.sqrt(np.abs(np.trace(position, axis1=1, axis2=2)) / 2)
+    entries["amplitude"], entries["error"] = measured.point, measured.point_error
+    entries["snr"] = measured.point / measured.point_error
     entries["size"] = sizes(fit, measured, scores, entries["flags"] & Flag.RESOLVED > 0, grid)
     for rows, names in (
         (entries, ("amplitude", "error", "total")),
@@ -78,6 +77,16 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
         for name in names:
             rows[name] *= window.unit
     return entries
+
+
+def _with_misfit(fit: Fit, measured: Measured, unfit: Mask) -> Measured:
+    """What the `unfit` sources leave is noise to their own shapes, and to fainter neighbours."""
+    sources, snr = fit.sources, fit.snr
+    nearby = Misfit.at(sources, snr, sources[unfit], snr[unfit], fit.scene.beam).variance_in(fit)
+    variance = np.maximum(nearby, unfit * residual_square(fit))[:, None, None]
+    return Measured(
+        measured.covariance * variance, measured.point, measured.point_error * np.sqrt(nearby)
+    )
 
 
 def _peaks(start: Fit, threshold: float) -> tuple[Fit, Measured]:

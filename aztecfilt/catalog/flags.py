@@ -52,6 +52,9 @@ def shape_flags(fit: Fit, measured: Measured, scores: Scores) -> Integers:
     differs = extent_gain(fit, measured, scores) > EXTENT_CHI2 * variance
     wider = principal_variances(beam.relative(sources.extent)).sum(axis=1) > 0
     unexplained = (residual_square(fit) > CHANCE_SQUARE + variance) | _is_pinned(fit)
+    # A point that asks for an extent, though the search could settle on none.
+    even = ~sources.is_gaussian & ~fit.scene.is_at_gap(sources)
+    unexplained |= even & (scores.chi2 > EXTENT_CHI2 * (1 + variance))
     return (
         Flag.POOR_FIT * (differs | unexplained)
         + Flag.RESOLVED * (differs & wider)

@@ -8,7 +8,7 @@ import numpy as np
 from aztecfilt.detection.candidates import ADMISSION, COUPLED, Candidates, least_snr
 from aztecfilt.detection.halos import halos_in, has_halo
 from aztecfilt.detection.model_choice import better_models
-from aztecfilt.detection.significance import CLOSEST_PAIR, Misfit
+from aztecfilt.detection.significance import CLOSEST_PAIR, own_misfit
 from aztecfilt.fitting.covariance import amplitude_variance
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import marked, pairs, source_pairs, within
@@ -83,6 +83,7 @@ class _Search:
         self._tolerance = _FOR_NOISE if for_noise else FOR_TESTS
         self._candidates, self._rejected = Candidates(threshold), Sources.none()
         self._remodelled = Sources.none()
+        self._share = ADMISSION  # of the threshold, which is enough until the search ends
         self._halos: Floats | None = None
 
     def with_halos(self) -> Fit:
@@ -130,18 +131,22 @@ class _Search:
         self.drop_failures(self._around(changed + added))
         self.unsettled += added
 
-    def drop_failures(self, which: Mask, share: float = ADMISSION) -> None:
-        """Until the end, a source need only reach this share of the threshold."""
-        failed = _failures(self.fit, which, share * least_snr(self.fit.sources, self._threshold))
-        gone = self.fit.sources[failed]
+    def drop_failures(self, which: Mask) -> None:
+        least = self._share * least_snr(self.fit.sources, self._threshold)
+        gone = self.fit.sources[failed := _failures(self.fit, which, least)]
         self.fit, self._rejected = self.fit.replacing(failed), self._rejected + gone
         self.unsettled = self.fit.sources[self._around(gone)]
 
     def finished(self) -> Fit:
+        self._share = 1
+        self.settle()
+        self.drop_failures(np.ones(len(self.fit.sources), bool))
+        # A source that has lost its companion may be a Gaussian after all.
+        self.revise(Sources.none())
         self._tolerance, self.unsettled = CONVERGED, self.fit.sources
         for _ in range(MOST_ROUNDS):
             if len(self.unsettled):
-                self.drop_failures(self.settle(), 1)
+                self.drop_failures(self.settle())
         if self._halos is None:
             return self.fit
         # A halo is left aside for the neighbours' sake. It is part of its own source's light.
@@ -167,10 +172,8 @@ def _failures(fit: Fit, which: Mask, least: Floats) -> Mask:
         return failed
     free = Free.all_of(sources, which | _around(fit, sources[which]))
     covariance = Problem([fit], [free]).covariance().of_each(free.numbers)[which]
-    tested = sources[which]
-    minimum = least[which] ** 2
-    minimum *= Misfit.at(tested, snr[which], sources, snr, beam).variance_in(fit)
-    failed[which] = tested.amplitude**2 < minimum * amplitude_variance(covariance)
+    minimum = least[which] ** 2 * own_misfit(fit, which)
+    failed[which] = sources.amplitude[which] ** 2 < minimum * amplitude_variance(covariance)
 
     rank = np.argsort(np.argsort(snr))
     this, other, _ = pairs(sources.x, sources.y, beam, CLOSEST_PAIR)

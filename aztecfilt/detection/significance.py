@@ -1,4 +1,4 @@
-"""The one test that every part of a model must pass, and its allowance for error in the beam.
+"""The one test that every part of a model must pass, which allows for error in the beam.
 
 A part is kept if it lowers χ² by more than its minimum times the variance of the residual there.
 That is 1 for noise, plus what an imperfect template leaves of the brighter sources:
@@ -123,6 +123,12 @@ class Misfit:
                 snr -= (each.amplitude / error)[:, None] * shape.reshape(x.shape)
             result[felt] = own.variance(snr, used)
         return result
+
+
+def own_misfit(fit: Fit, which: Mask | slice = slice(None)) -> Floats:
+    """1 + v at the fit's own sources."""
+    misfit = Misfit.at(fit.sources[which], fit.snr[which], fit.sources, fit.snr, fit.scene.beam)
+    return misfit.variance_in(fit)
 
 
 def circle(places: Sources, centres: Sources, beam: BeamShape) -> tuple[Floats, Floats, Mask]:

@@ -16,7 +16,7 @@ from aztecfilt.detection.halos import halos_in, has_halo
 from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.search import FOR_TESTS, MOST_ROUNDS
-from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2, Misfit
+from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2, Misfit, own_misfit
 from aztecfilt.detection.windows import inside
 from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.fitting.neighbours import marked, near, nearest, pairs, within
@@ -139,6 +139,7 @@ class JointSearch:
     def _merit(self, joint: JointFit, threshold: float) -> Floats:
         """Above 1 for those that pass. One of other colours does if it is clear in one band."""
         snr, errors = joint.fluxes()
+        snr /= np.sqrt(joint.table([own_misfit(fit) for fit in joint.fits], 1))
         alone = np.abs(snr).max(axis=1, initial=0) / CLEANING_SNR
         return np.maximum(self.significance(joint, snr, errors) / threshold, alone)
 
