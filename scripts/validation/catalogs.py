@@ -40,6 +40,25 @@ def crowded_field(seed: int, widened: float = 1.0) -> Figures:
     }
 
 
+def close_companion(seed: int, **settings: Any) -> Figures:
+    """A 30σ point one FWHM from a 900σ one."""
+    fwhm, random = 4, np.random.default_rng(seed)
+    field = mock(size=160, fwhm=3 * fwhm, sources=0, realizations=4, seed=seed, **settings)
+    places = (
+        80 + 80j + random.random(2) @ [1, 1j] + np.array([0, fwhm * 1j ** random.uniform(0, 4)])
+    )
+    x, y = places.real, places.imag
+    flux = np.array([900, 30]) * error_at(analyse(field).coverage, x, y)
+    catalog = analyse(field, field.signal + field.sky(x, y, flux), threshold=5).catalog
+    distance, (bright, faint) = nearest(catalog, x, y)
+    listed = distance[1] < fwhm / 3
+    return {
+        "listed": float(listed),
+        "flagged": float(not listed and bright["flags"] & 8 > 0),
+        "pull": (faint["flux"] - flux[1]) / faint["flux_err"] if listed else np.nan,
+    }
+
+
 def _injected(run: Any, shape: tuple[int, ...], fwhm: float, pixel: float, seed: int) -> Floats:
     """[source]: coverage, and pulls of flux, x and y. S/N is log-uniform from 5 to 50."""
     x, y = lattice(min(shape), 7 * fwhm, seed)

@@ -113,3 +113,9 @@ def test_the_neighbour_search_matches_brute_force(count, beams, seed):
     assert sorted(zip(*near(x, y, u, v, beam, beams)[:2], strict=True)) == sorted(
         map(tuple, expected)
     )
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_point_one_beam_from_one_thirty_times_brighter_is_listed(seed):
+    figures = catalogs.close_companion(seed)
+    assert figures["listed"] and abs(figures["pull"]) < 3

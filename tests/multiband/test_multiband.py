@@ -8,7 +8,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from aztecfilt.multiband.joint_snr import Covariances, independent_trials
-from scripts.validation import combining
+from scripts.validation import combining, consistency
 from scripts.validation.real import positions
 from tests.coadd.test_coadd import SKY, write_map
 from tests.io.products.test_validity import assert_valid
@@ -123,3 +123,45 @@ def test_a_pointing_offset_between_bands_is_removed_and_recorded(tmp_path):
 def test_an_offset_that_stays_gives_a_warning(arcsec, options, words, tmp_path):
     log = pointed_apart(tmp_path, arcsec, *options)[1]
     assert f"band 2 lie {arcsec} arcsec from those of the sharper bands" in log and words in log
+
+
+@pytest.mark.parametrize("seed", [2, 3])
+def test_run_multiband_and_photometry_give_the_same_fluxes(seed, tmp_path):
+    figures = consistency.three_commands(seed, tmp_path)
+    assert figures["sources"] > 30 and figures["with_a_new_neighbour"] <= 2
+    assert figures["multiband"] < 0.1 and figures["photometry"] < 0.1
+
+
+def two_bands(folder, change):
+    """The joint entry at an empty place of both maps, to which `change` adds a source."""
+    paths = write_map(folder / "a.fits", 0), write_map(folder / "b.fits", 1, fwhm=20, pixel=5)
+    place = SkyCoord(150.01, 1.975, unit="deg")
+    change(*paths, place)
+    command("multiband", *paths, "--no-plots", "-o", folder / "out")
+    catalog = read_table(folder / "out/catalog.fits")
+    (found,) = catalog[(positions(catalog).separation(place).arcsec < 40) & (catalog["snr"] > 5)]
+    return found
+
+
+def test_a_source_resolved_in_one_band_has_each_bands_own_total_size_and_flags(tmp_path):
+    def change(sharp, wide, place):
+        add_source(sharp, place, 50, 12)
+        add_source(wide, place, 100, np.hypot(20, 30))
+
+    found = two_bands(tmp_path, change)
+    assert found["flux_total_1"] == pytest.approx(50, abs=3 * found["flux_total_err_1"])
+    assert found["flux_total_2"] == pytest.approx(325, abs=3 * found["flux_total_err_2"])
+    assert [found["size_major_2"], found["size_minor_2"]] == pytest.approx([30, 30], rel=0.03)
+    assert [found[name] & 128 for name in ("flags_1", "flags_2", "flags")] == [0, 128, 128]
+
+
+def test_a_core_that_is_blanked_in_one_band_keeps_its_flux(tmp_path):
+    def change(sharp, wide, place):
+        add_source(sharp, place, 3000, 12)
+        add_source(wide, place, 40, 20)
+        with fits.open(sharp, mode="update") as hdus:
+            hdus["SIGNAL"].data[hdus["SIGNAL"].data > 400] = np.nan
+
+    found = two_bands(tmp_path, change)
+    assert found["flux_1"] == pytest.approx(3000, abs=3.5 * found["flux_err_1"])
+    assert found["flux_err_1"] < 10 and found["flags_1"] & 2

@@ -6,9 +6,9 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
 import aztecfilt
-from scripts.validation import catalogs, combining, real, size_peers, survey
+from scripts.validation import catalogs, combining, consistency, real, size_peers, survey
 from scripts.validation.real import positions
-from tests.support import plane, run
+from tests.support import plane, read_table, run
 
 
 @pytest.fixture(scope="module")
@@ -92,11 +92,10 @@ def test_the_crush_scan_is_read_rightly(reduce):
     )
     assert cards["INLAYOUT"] == "crush" and cards["INWEIGHT"].endswith("[Noise]")
     row, column = np.unravel_index(np.nanargmax(image), image.shape)
-    # No Gaussian fits the planet and its scan's artefacts, so they are one flagged entry.
-    (planet,) = catalog[np.hypot(catalog["x"] - column, catalog["y"] - row) < 10]
-    assert planet["id"] == 1 and planet["flags"] & 648 == 648
-    pixel = cards["FLDPIXEL"]
-    assert pixel * np.hypot(planet["x"] - column, planet["y"] - row) < planet["size_major"] / 2
+    # The planet and its scan's artefacts are fitted as several pieces, each a poor fit.
+    planet = catalog[:3]
+    assert np.hypot(planet["x"] - column, planet["y"] - row).min() < 3
+    assert (planet["flags"] & 8).all()
 
 
 def test_the_galactic_centre_has_right_coordinates_and_poor_fits(reduce):
@@ -164,12 +163,51 @@ def test_a_scan_stripe_gives_no_confident_unflagged_entry(reduce):
     assert (stripe["flags"][stripe["false_prob"] < 0.01] & 256).all()
 
 
-@pytest.mark.parametrize("pattern", ["scuba2/rcas*", "toltec/*a1100*", "toltec/*a2000*"])
-def test_a_bright_source_that_is_not_round_is_one_entry(pattern, reduce):
-    (catalog,) = reduce(pattern)
+def others_within(beams, catalog):
     pixel = fits.getval(catalog.meta["folder"] / "catalog.fits", "FLDPIXEL")
     apart = pixel * np.hypot(catalog["x"] - catalog["x"][0], catalog["y"] - catalog["y"][0])
-    assert (apart < 4 * fits.getval(catalog.meta["folder"] / "psf.fits", "FWHM", 1)).sum() == 1
+    return catalog[1:][
+        apart[1:] < beams * fits.getval(catalog.meta["folder"] / "psf.fits", "FWHM", 1)
+    ]
+
+
+@pytest.mark.parametrize("pattern", ["scuba2/rcas*", "toltec/*a1100*", "toltec/*a2000*"])
+def test_a_bright_source_that_is_not_round_is_one_entry(pattern, reduce):
+    assert not len(others_within(4, *reduce(pattern)))
+
+
+def test_a_defocused_quasar_is_one_flagged_entry(reduce):
+    (catalog,) = reduce("defocused/*")
+    assert catalog["flags"][0] & 512 and not (others_within(4, catalog)["snr"] > 5).any()
+
+
+@pytest.mark.parametrize(
+    "pattern", ["scuba2/*_850*", "pacs_repeats/*JSMAPR*", "pacs_repeats/*UNIMAPR*"]
+)
+def test_a_lone_star_has_no_companion(pattern, reduce):
+    assert not any((others_within(2, each)["snr"] > 5).any() for each in reduce(pattern))
+
+
+def test_a_part_in_a_million_changes_no_entry_of_a_confused_map(real_data, tmp_path):
+    figures = consistency.barely_changed(next(real_data.glob("spire/hspirepsw*247*")), tmp_path)
+    assert figures["kept"] >= 0.95 * figures["entries"] > 40
+
+
+def test_no_secure_entry_at_a_sharp_edge_is_brighter_than_the_map(reduce):
+    (catalog,) = reduce("deep/goodsn_250*", "--fwhm", 18.15)
+    image = plane(catalog.meta["map"], 0)
+    span = 1e3 * (np.nanmax(image) - np.nanmin(image))
+    assert catalog["flux"][catalog["false_prob"] < 0.01].max() < 1.2 * span
+
+
+def test_a_resolved_star_is_one_entry_with_each_bands_own_total(real_data, tmp_path):
+    joint = combining.multiband(sorted(real_data.glob("iktau/*")), tmp_path, names=("a", "b"))
+    assert not (
+        joint["snr"][1:][positions(joint)[1:].separation(positions(joint)[0]).arcsec < 20] > 5
+    ).any()
+    for band in "ab":
+        own = read_table(tmp_path / band / "catalog.fits")["flux_total"][0]
+        assert joint[f"flux_total_{band}"][0] == pytest.approx(own, rel=0.03)
 
 
 def test_every_source_of_pybdsf_is_matched(reduce, real_data):

@@ -89,7 +89,7 @@ def test_a_blend_matches_a_dense_linear_fit(workspace):
     np.testing.assert_allclose(found["error"], errors, rtol=0.05)
 
 
-def test_a_bright_stranger_does_not_swamp_a_stack(workspace):
+def test_a_bright_unlisted_source_does_not_swamp_a_stack(workspace):
     field = mock(size=160, fwhm=12, beam="gaussian", spectrum="white", sources=0, realizations=4)
     x, y = lattice(160, 14, 0, margin=40)
     faint, stacks = field.signal + field.sky(x, y, np.full(len(x), 0.7)), []
