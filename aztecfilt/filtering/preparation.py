@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -25,6 +26,7 @@ _STATISTICS_PIXELS = 100_000
 _FEWEST_BEAMS = 10
 # Beyond these, single precision would add errors that show beside the noise or the tolerance.
 _SINGLE_PRECISION_PEAK, _SINGLE_PRECISION_TOLERANCE = 3e4, 5e-5
+_HUGE = 1e25
 
 
 def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspace) -> Observation:
@@ -84,20 +86,27 @@ def _without_padding(field: Field, step: int) -> Field:
     """Missing pixels are often filled with one value, such as 0 or −999, which noise is not."""
     values, weights = _valid(*_thinned(field, step))
     distinct, counts = np.unique(values[weights > 0], return_counts=True)
-    if len(distinct) < 100 or counts.max() <= 3 * np.partition(counts, -2)[-2] + 3:
+    if len(distinct) < 100:
         return field
-    mark, others = distinct[counts.argmax()], np.delete(distinct, counts.argmax())
+    # Arithmetic on a map may leave a filler no longer exact, but one like −1e30 still stands out.
+    if np.abs(distinct).max() > _HUGE and np.sort(np.abs(distinct))[99] < 1e-10 * _HUGE:
+        log.warning("pixels beyond %g, of either sign, are taken as unobserved", _HUGE)
+        return _without_padding(_blanked(field, lambda signal: np.abs(signal) > _HUGE), step)
+    if counts.max() <= 3 * np.partition(counts, -2)[-2] + 3:
+        return field
+    filler, others = distinct[counts.argmax()], np.delete(distinct, counts.argmax())
     # Where there are weights, a value among the others may be a model's empty sky.
-    apart = abs(mark - np.median(others)) > 10 * robust_width(others - np.median(others))
-    if not (apart or (mark == 0 and field.weight is None)):
+    apart = abs(filler - np.median(others)) > 10 * robust_width(others - np.median(others))
+    if not (apart or (filler == 0 and field.weight is None)):
         return field
-    log.log(
-        logging.WARNING if mark else logging.INFO,
-        "pixels that are exactly %g are taken as unobserved",
-        mark,
-    )
+    level = logging.WARNING if filler else logging.INFO
+    log.log(level, "pixels that are exactly %g are taken as unobserved", filler)
+    return _blanked(field, lambda signal: signal == filler)
+
+
+def _blanked(field: Field, is_filler: Callable[[Floats], Mask]) -> Field:
     masked = DerivedPlane(
-        lambda signal: np.where(signal == mark, np.nan, signal), field.signal.dtype, field.signal
+        lambda signal: np.where(is_filler(signal), np.nan, signal), field.signal.dtype, field.signal
     )
     return replace(field, signal=masked)
 

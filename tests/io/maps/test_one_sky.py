@@ -55,6 +55,14 @@ def test_marks_for_missing_pixels(signal, weight, path, reference):
     assert_true_sky(catalog_of(path), reference)
 
 
+def test_a_huge_filler_that_is_no_longer_exact(path, reference):
+    filler = -1e30 * np.random.default_rng(0).normal(1, 1e-4, SIGNAL.shape)
+    standard(path, np.where(OBSERVED, SIGNAL, filler), np.where(OBSERVED, WEIGHT, 0.1))
+    catalog = catalog_of(path)
+    assert "pixels beyond 1e+25" in catalog.meta["log"]
+    assert_true_sky(catalog, reference)
+
+
 def test_zeros_are_missing_in_a_map_with_no_weights(tmp_path):
     catalogs = []
     for number, mark in enumerate((np.nan, 0)):
