@@ -9,7 +9,7 @@ _state = {"ours": False}
 
 
 def is_ours() -> bool:
-    """Whether the process may be forked, which a notebook's or a test runner's may not."""
+    """Whether we may fork the process or tune it, as we may not a notebook's."""
     return _state["ours"]
 
 

@@ -14,7 +14,7 @@ from numpy.typing import DTypeLike
 
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, WritablePlane
-from aztecfilt.runtime import helpers, machine
+from aztecfilt.runtime import helpers, machine, startup
 from aztecfilt.runtime.planes import split
 from aztecfilt.runtime.scratch import ScratchPlane
 
@@ -46,7 +46,7 @@ class Workspace:
         progress: Progress | None = None,
     ) -> None:
         self.memory = memory or machine.allowed_memory() // 2
-        if self.memory < _TIGHT_BYTES:
+        if self.memory < _TIGHT_BYTES and startup.is_ours():
             machine.give_back_freed_memory()
         # Left to itself, it takes no more threads than leave most of the memory to the map.
         affordable = max(1, self.memory // (8 * _THREAD_BYTES))
