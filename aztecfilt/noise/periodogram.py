@@ -17,7 +17,7 @@ from aztecfilt.runtime.workspace import Workspace
 # Each knot of the spline rests on at least this many modes, where an octave has that many.
 _MODES_PER_KNOT = 300
 _FINEST_KNOTS = 0.12  # in k
-_ITERATIONS = 12
+_ITERATIONS, _SETTLED = 12, 0.05  # The second is a share of each knot's error.
 
 
 def _eased(share: Floats) -> Floats:
@@ -82,12 +82,14 @@ def measure(
     while (in_ring @ basis[:, 0]) < 1 and basis.shape[1] > 2:
         basis = np.column_stack([basis[:, 0] + basis[:, 1], basis[:, 2:]])
     support = in_ring @ basis
+    independent = support / 2 * count * area / (math.prod(shape) * grid.area)
     knots = np.log(observed @ basis / support)
     for _ in range(_ITERATIONS):
         predicted = through_window(np.exp(basis @ knots))
         ratio = observed / np.maximum(predicted, 1e-3 * observed + 1e-300)
-        knots += np.log((ratio * in_ring) @ basis / support)
-    independent = support / 2 * count * area / (math.prod(shape) * grid.area)
+        knots += (change := np.log((ratio * in_ring) @ basis / support))
+        if np.abs(change * np.sqrt(independent)).max() < _SETTLED:
+            break
     return k, np.exp(basis @ _steadied(knots, independent))
 
 
