@@ -69,11 +69,11 @@ def run(source: str, output: Path, **options: Any) -> None:
     """
     with job_for(options) as job, contextlib.ExitStack() as stack:
         if job.settings.plots is not False and job.workspace.has_room and startup.is_ours():
-            from aztecfilt.report.easel import Easel
+            from aztecfilt.report.figure_process import FigureProcess
 
             # Without a second process, the figures are drawn in this one.
             with contextlib.suppress(OSError):
-                job.easel = stack.enter_context(Easel())
+                job.figure_process = stack.enter_context(FigureProcess())
         show_catalog(job.run(source, output).listing, output / "catalog.fits")
 
 

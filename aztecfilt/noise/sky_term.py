@@ -77,7 +77,7 @@ class SkySurvey:
         return bool(inside.sum() >= _FEWEST_BEAMS * self._beam.area)
 
     def bands(self, cleaned: Floats, disturbed: Mask) -> list[Band]:
-        """Of the sample without its sources, leaving out where they have left a mess."""
+        """Of the sample without its sources, leaving out where their misfit is above the noise."""
         quiet = (region & ~disturbed for region in self._regions)
         return [self._band(cleaned, region) for region in quiet if self._is_wide(region)]
 

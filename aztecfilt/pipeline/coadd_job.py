@@ -45,7 +45,11 @@ class CoaddJob(Job):
                     target,
                 )
             table = inputs_table(coadd, sources, work.sky)
-            marks = [mark for member in members for mark in member.marks]
-            write_coadd(outputs.descriptor(target), coadd, table, marks, work.sky, self.history)
+            fingerprints = [
+                fingerprint for member in members for fingerprint in member.fingerprints
+            ]
+            write_coadd(
+                outputs.descriptor(target), coadd, table, fingerprints, work.sky, self.history
+            )
             self.draw(outputs, figure_of(target), lambda: coadd_figures.inputs(coadd.inputs))
         return table

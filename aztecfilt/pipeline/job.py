@@ -25,7 +25,7 @@ from aztecfilt.runtime.workspace import Workspace
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-    from aztecfilt.report.easel import Easel
+    from aztecfilt.report.figure_process import FigureProcess
     from aztecfilt.report.pages import Contents
     from aztecfilt.report.viewer import Viewer
 
@@ -72,7 +72,7 @@ class Job:
         self.history: History = {}
         self.warnings: list[str] = []
         self.figures: dict[str, bytes] = {}
-        self.easel: Easel | None = None
+        self.figure_process: FigureProcess | None = None
         self._unfinished: list[Callable[[], None]] = []
 
     @contextlib.contextmanager
@@ -134,9 +134,13 @@ class Job:
     def draw(self, outputs: Outputs, target: Path, figure: Callable[[], "Figure"]) -> None:
         """Write a figure, if `target` was claimed. The report finds it by its file's name.
 
-        With an easel it is only started, and `finish_figures` writes it.
+        With a figure process it is only started, and `finish_figures` writes it.
         """
-        started = self.easel.start(figure) if self.easel and outputs.holds(target) else None
+        started = (
+            self.figure_process.start(figure)
+            if self.figure_process and outputs.holds(target)
+            else None
+        )
 
         def make() -> bytes:
             if self.workspace.memory < _DRAWING_BYTES:
@@ -145,7 +149,7 @@ class Job:
             return self.figures[target.name]
 
         self._unfinished.append(functools.partial(write_extra, outputs, target, make))
-        if not self.easel:
+        if not self.figure_process:
             self.finish_figures()
 
     def finish_figures(self) -> None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aztecfilt.io.fitsfiles.reader import Reader, expand, split_selector
-from aztecfilt.io.maps.identity import band_name, content_marks, frequency
+from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequency
 from aztecfilt.io.maps.opening import OpenField, open_field
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.errors import AztecfiltError
@@ -27,7 +27,7 @@ class Member:
     band: str
     frequency: float | None
     paths: list[Path]
-    marks: list[int]
+    fingerprints: list[int]
 
     def open(self) -> OpenField:
         with quietly():
@@ -43,23 +43,25 @@ def matching_maps(pattern: str) -> list[str]:
 def read_members(sources: Sequence[str], settings: Sequence[Settings]) -> list[Member]:
     """Each kind of warning is given once, for the first map that has it."""
     members: list[Member] = []
-    marks: dict[int, str] = {}
+    fingerprints: dict[int, str] = {}
     with quietly(logging.WARNING, once=True):
         for source, own in zip(sources, settings, strict=True):
             reader = Reader()
             opened = open_field(reader, source, own)
-            own_marks = content_marks(opened)
-            for mark in marks.keys() & own_marks:
-                same = mark == own_marks[0] and any(mark == each.marks[0] for each in members)
+            own_prints = fingerprints_of(opened)
+            for fingerprint in fingerprints.keys() & own_prints:
+                same = fingerprint == own_prints[0] and any(
+                    fingerprint == each.fingerprints[0] for each in members
+                )
                 raise AztecfiltError(
                     f"{source} {'is the same map as' if same else 'shares a map with'} "
-                    f"{marks[mark]}, which would count twice; leave one of them out"
+                    f"{fingerprints[fingerprint]}, which would count twice; leave one of them out"
                 )
-            marks |= dict.fromkeys(own_marks, source)
+            fingerprints |= dict.fromkeys(own_prints, source)
             sky = replace(opened.sky, coordinates=replace(opened.sky.coordinates, label=source))
             members.append(
                 Member(
-                    source, own, sky, band_name(opened), frequency(opened), reader.paths, own_marks
+                    source, own, sky, band_name(opened), frequency(opened), reader.paths, own_prints
                 )
             )
     return members

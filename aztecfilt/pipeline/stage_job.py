@@ -38,7 +38,7 @@ log = logging.getLogger(__name__)
 
 PRODUCTS = ("psd.fits", "psf.fits", "filtered.fits", "calibrated.fits", "catalog.fits")
 REPORT = "report.html"
-_MOST_PIXELS_TO_SEND = 10**6  # to an easel. A larger map takes longer to copy than to draw.
+_MOST_PIXELS_TO_SEND = 10**6  # to a figure process. A larger map takes longer to copy than to draw.
 _FIGURES = ("psd.png", "psf.png", "calibrated.png", "catalog.png", "catalog_cutouts.png")
 
 
@@ -147,7 +147,7 @@ class StageJob(Job):
         self.history = provenance.inputs(opened) | dict(footprint(opened.sky))
         self.record("input", "products", "psf")
         if math.prod(opened.field.signal.shape) > _MOST_PIXELS_TO_SEND:
-            self.easel = None
+            self.figure_process = None
         return Reduction(opened.field, settings, self.workspace, psf, psd, bright), opened.sky
 
     def _write_psd(self, outputs: Outputs, target: Path, reduction: Reduction) -> None:
@@ -195,7 +195,7 @@ class StageJob(Job):
         sky: Sky,
         counts: LogCounts | None,
     ) -> Listing:
-        # First, so that an easel draws while the table is written.
+        # First, so that a figure process draws while the table is written.
         self.draw(
             outputs,
             figure_of(target),

@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-class Easel:
+class FigureProcess:
     """Enter it before any thread starts or any file is locked, since it forks."""
 
     def __enter__(self) -> Self:

@@ -31,7 +31,7 @@ def frequency(opened: OpenField) -> float | None:
     return next(filter(None, (h.number(key) for h in headers for key in _FREQUENCY_CARDS)), None)
 
 
-def content_marks(opened: OpenField) -> list[int]:
+def fingerprints_of(opened: OpenField) -> list[int]:
     """A number for the map, and if it is a coadd, one for each map in it.
 
     Two copies of a map get the same, even in other units, since it follows only rises and falls.

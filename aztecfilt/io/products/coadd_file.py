@@ -36,7 +36,12 @@ def inputs_table(coadd: Coadd, sources: Sequence[str], sky: Sky) -> Table:
 
 
 def write_coadd(
-    descriptor: int, coadd: Coadd, inputs: Table, marks: Sequence[int], sky: Sky, history: History
+    descriptor: int,
+    coadd: Coadd,
+    inputs: Table,
+    fingerprints: Sequence[int],
+    sky: Sky,
+    history: History,
 ) -> None:
     grid, wcs, noise = sky.coordinates.grid, sky.coordinates.cards, coadd.jackknives
     count = len(coadd.stack) * noise.are_measurable
@@ -66,4 +71,6 @@ def write_coadd(
             "NOISE", (count, *noise.shape), coadd.dtype, pieces, cube_cards({**wcs, **unit})
         )
     writer.table("INPUTS", inputs, {})
-    writer.table("MARKS", Table([column("mark", np.array(marks, np.int64), "", "of a map")]), {})
+    writer.table(
+        "MARKS", Table([column("mark", np.array(fingerprints, np.int64), "", "of a map")]), {}
+    )
