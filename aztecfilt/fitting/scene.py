@@ -1,7 +1,7 @@
 """One window of a map, ready for sources to be fitted to it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Self
 
@@ -34,7 +34,8 @@ class Scene:
     `noise` is the true rms of N/√D, and `searched` is where a source may lie. That must keep
     `BORDER` pixels from the window's edges, and D and the noise must be positive there.
     `observed` is the share of a source's f² that falls on observed pixels, and `clearance` is the
-    distance in FWHM to where that is far from whole.
+    distance in FWHM to where that is far from whole. `known_blocks` keeps what `weighted_blocks`
+    has worked out.
     """
 
     filter: BlendedFilter
@@ -44,6 +45,7 @@ class Scene:
     searched: Mask
     observed: Floats
     clearance: Floats
+    known_blocks: dict[tuple[int, bytes], Floats] = field(default_factory=dict)
 
     @classmethod
     def build(

@@ -3,9 +3,11 @@
 Blocks are divided by D at the source, as those from ρ are.
 """
 
+import itertools
 from collections.abc import Callable
 
 import numpy as np
+from scipy.fft import irfft2, rfft2
 
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.blur import attenuation
@@ -14,6 +16,7 @@ from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import (
     FACTOR,
+    FLUX,
     GAUSSIAN,
     ORDER_X,
     ORDER_Y,
@@ -46,14 +49,32 @@ def gaussian_blocks(scene: Scene, sources: Sources) -> Floats:
 def _blended(
     scene: Scene, sources: Sources, of_level: Callable[[Scene, Kernels, Sources], Floats], size: int
 ) -> Floats:
-    linear, blocks = scene.filter, np.zeros((len(sources), size, size))
+    # Most sources stay where they are from one cycle of a fit to the next.
+    keys = [(size, shape.tobytes()) for shape in sources.values[:, FLUX:]]
+    missing = np.array([key not in scene.known_blocks for key in keys], bool)
+    linear, new, blocks = scene.filter, sources[missing], np.zeros((missing.sum(), size, size))
     for part, shares in zip(linear.parts, linear.shares, strict=True):
-        share: Floats = np.ones(len(sources))
+        share: Floats = np.ones(len(new))
         if len(linear.parts) > 1:
-            share = bilinear(shares, sources.x, sources.y)
+            share = bilinear(shares, new.x, new.y)
         if (used := share > 0).any():
-            blocks[used] += share[used, None, None] * of_level(scene, part.kernels, sources[used])
-    return blocks / scene.depth(sources)[:, None, None] ** 2
+            blocks[used] += share[used, None, None] * of_level(scene, part.kernels, new[used])
+    blocks /= scene.depth(new)[:, None, None] ** 2
+    scene.known_blocks.update(zip(itertools.compress(keys, missing), blocks, strict=True))
+    return np.reshape([scene.known_blocks[key] for key in keys], (-1, size, size))
+
+
+def _mode_weights(kernels: Kernels, half: int) -> tuple[int, Floats]:
+    """A transform's side for stamps of this half-width, and Z's weight on its modes' two parts."""
+    lags = min(2 * half, kernels.reach)
+    size = fft.fast_size(2 * half + 1 + lags)
+    power = (
+        fft.plan((size, size), kernels.dtype)
+        .of_stamp(centred(kernels.inverse_correlation, lags))
+        .real
+    )
+    weight = (power * fft.mode_counts((size, size)) / size**2).astype(kernels.dtype)
+    return size, np.repeat(weight, 2, axis=1).ravel()
 
 
 def _gaussian_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats:
@@ -62,25 +83,26 @@ def _gaussian_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats
     widths = np.ceil(sources.widths(scene.beam))
     for width in np.unique(widths):
         half = kernels.half + scene.beam.pixels(_GAUSSIAN_RADIUS * width)
-        lags = min(2 * half, kernels.reach)
-        size = fft.fast_size(2 * half + 1 + lags)
-        transform, side = fft.plan((size, size)), fft.fast_size(2 * half + 1)
-        weight = transform.of_stamp(centred(kernels.inverse_correlation, lags)).real
-        weight = np.repeat(weight * fft.mode_counts((size, size)) / size**2, 2, axis=1).ravel()
-        template = fft.plan((side, side)).of_stamp(kernels.template).copy()
-        kx, ky = np.meshgrid(*(2 * np.pi * f(side) for f in (np.fft.rfftfreq, np.fft.fftfreq)))
-        terms = np.array(
-            [(-1j * ky) ** m * (-1j * kx) ** n for m, n in zip(ORDER_Y, ORDER_X, strict=True)]
+        (size, weight), side = _mode_weights(kernels, half), fft.fast_size(2 * half + 1)
+        template = fft.plan((side, side), kernels.dtype).of_stamp(kernels.template).copy()
+        kx, ky = np.meshgrid(
+            *(2 * np.pi * f(side) for f in (np.fft.rfftfreq, np.fft.fftfreq)), sparse=True
         )
-        terms *= FACTOR[:, None, None]
+        orders = zip(FACTOR, ORDER_Y, ORDER_X, strict=True)
+        terms = np.array(
+            [factor * (-1j * ky) ** m * (-1j * kx) ** n for factor, m, n in orders], template.dtype
+        )
         for index in np.flatnonzero(widths == width):
             x, y = sources.x[index], sources.y[index]
             box = Box(int(y), int(y) + 1, int(x), int(x) + 1).grown(half)
-            point = template * np.exp(-1j * (kx * (x - box.x0) + ky * (y - box.y0)))
-            spread = attenuation(-np.tensordot(sources.extent[index], terms[POINT:].real, 1))
-            basis = np.fft.irfft2(np.array([*(point * spread * terms), point], np.complex64))
-            whitened = basis[:, : 2 * half + 1, : 2 * half + 1] * read(scene.filter.root, box)
-            parts = np.fft.rfft2(whitened, (size, size), (1, 2)).astype(complex).view(float)
+            basis = np.empty((GAUSSIAN + 1, *template.shape), template.dtype)
+            basis[-1] = template * np.exp(-1j * kx * (x - box.x0)) * np.exp(-1j * ky * (y - box.y0))
+            spread = attenuation(
+                -np.tensordot(sources.extent[index].astype(kernels.dtype), terms[POINT:].real, 1)
+            )
+            basis[:-1] = basis[-1] * spread * terms
+            images = irfft2(basis, (side, side))[:, : 2 * half + 1, : 2 * half + 1]
+            parts = rfft2(images * read(scene.filter.root, box), (size, size)).view(kernels.dtype)
             parts = parts.reshape(len(basis), -1)
             blocks[index] = (parts * weight) @ parts.T
     return blocks
@@ -89,13 +111,7 @@ def _gaussian_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats
 def _point_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats:
     half = min(kernels.half, scene.beam.pixels(_POINT_RADIUS)) + 1
     template = centred(kernels.template, half).astype(kernels.dtype)
-    lags = min(2 * half, kernels.reach)
-    size = fft.fast_size(len(template) + lags)
-    stamp = fft.plan((size, size), kernels.dtype).of_stamp(
-        centred(kernels.inverse_correlation, lags)
-    )
-    weight = (stamp.real * fft.mode_counts((size, size)) / size**2).astype(kernels.dtype)
-    weight = np.repeat(weight, 2, axis=1).ravel()
+    size, weight = _mode_weights(kernels, half)
     patches = np.lib.stride_tricks.sliding_window_view(
         np.pad(scene.filter.root, half), template.shape
     )
