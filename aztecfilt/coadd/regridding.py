@@ -48,10 +48,6 @@ class Regridding:
         spread = [bilinear(each, x / _NODE_STEP, y / _NODE_STEP) for each in exact]
         return np.nan_to_num(spread, nan=-1e6)
 
-    def positions_of(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """In the map, of points in the window."""
-        return bilinear(self._positions[0], x, y), bilinear(self._positions[1], x, y)
-
     @cached_property
     def _inside(self) -> Mask:
         (x, y), (height, width), slack = self._positions, self.shape, _ON_THE_GRID

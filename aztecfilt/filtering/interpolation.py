@@ -62,18 +62,12 @@ def sample(image: Floats, x: Floats, y: Floats) -> Floats:
 
 
 def scatter(shape: Shape, x: Floats, y: Floats, amplitude: Floats, dtype: np.dtype) -> Floats:
-    """An image of band-limited impulses: convolving it with f puts f at each position.
-
-    An `amplitude` shaped as the result of `derivatives` gives each of f's derivatives its own.
-    """
+    """An image of band-limited impulses: convolving it with f puts f at each position."""
     image = np.zeros(shape, dtype)
-    amplitude = amplitude if amplitude.ndim == 3 else amplitude[:, None, None]
-    order = amplitude.shape[1] - 1
     for start in range(0, len(x), _CHUNK):
         part = slice(start, start + _CHUNK)
-        columns, along_x = tap_weights(x[part], order)
-        rows, along_y = tap_weights(y[part], order)
-        values = np.einsum("pmi,pmj->pij", along_y, amplitude[part] @ along_x)
+        (columns, along_x), (rows, along_y) = tap_weights(x[part], 0), tap_weights(y[part], 0)
+        values = amplitude[part, None, None] * along_y.mT * along_x
         index = rows[:, :, None] * shape[1] + columns[:, None, :]
         np.add.at(image.ravel(), index.ravel(), values.astype(dtype).ravel())
     return image
@@ -98,11 +92,3 @@ def shifted(stamp: Floats, dx: Floats, dy: Floats) -> Floats:
 def bilinear(image: Floats | Mask, x: Floats, y: Floats) -> Floats:
     """For images with edges or kinks, where a high order would ring. Clamps at the rim."""
     return ndimage.map_coordinates(image, np.broadcast_arrays(y, x), float, 1, "nearest")
-
-
-def resampling_matrices(length: int, places: Floats, order: int) -> Floats:
-    """[derivative, place, pixel]: multiplies a line of `length` pixels to sample it."""
-    pixels, weights = tap_weights(places, order)
-    matrices = np.zeros((order + 1, len(places), length))
-    matrices[:, np.arange(len(places))[:, None], pixels] = weights.transpose(1, 0, 2)
-    return matrices
