@@ -73,8 +73,7 @@ def residual_square(fit: Fit) -> Floats:
 def _is_pinned(fit: Fit) -> Mask:
     """The sources that would move on, beyond the edge of the searched area."""
     scene, sources = fit.scene, fit.sources
-    corners = [scene.allows(sources.x + dx, sources.y + dy) for dx in (-1, 1) for dy in (-1, 1)]
-    pinned = ~np.all(corners, axis=0)
+    pinned = scene.is_at_rim(sources)
     sources = sources[pinned]
     gradient = sources.gradients(fit.residual, POINT)[:, POSITION]
     gradient /= (scene.noise_at(sources) * scene.depth(sources))[:, None]

@@ -174,6 +174,11 @@ class Scene:
         """Which sources have lost most of their weight to missing pixels."""
         return bilinear(self.observed, sources.x, sources.y) < _MOSTLY_OBSERVED
 
+    def is_at_rim(self, sources: Sources) -> Mask:
+        """Which lie within a pixel of the end of the searched area."""
+        x, y = np.array([sources.x, sources.y])[:, :, None] + [[[-1, -1, 1, 1]], [[-1, 1, -1, 1]]]
+        return ~np.asarray(self.allows(x, y).all(axis=1))
+
     def allows(self, x: Floats, y: Floats) -> Mask:
         # The window's rim is never searched, so it stands for all that lies beyond.
         row, column = (

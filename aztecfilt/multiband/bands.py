@@ -77,11 +77,16 @@ class BandView:
         limit = np.abs(snr).max(where=self.scene.searched, initial=0)
         return self.on_window(snr.clip(-limit, limit), 3) * self.searched
 
+    def in_scene(self, sources: Sources) -> Sources:
+        """From x and y in the window."""
+        joint, own = self._regrid.box, self.window.box
+        places = self.band.in_band(sources.x + joint.x0, sources.y + joint.y0)
+        columns, rows = np.nan_to_num(places, nan=-1e6)
+        return Sources.at(columns - own.x0, rows - own.y0, sources.amplitude, sources.extent)
+
     def points(self, x: Floats, y: Floats) -> tuple[Mask, Sources]:
         """Which positions the band has, and points of no flux there in its scene."""
-        joint, own = self._regrid.box, self.window.box
-        columns, rows = np.nan_to_num(self.band.in_band(x + joint.x0, y + joint.y0), nan=-1e6)
-        points = Sources.at(columns - own.x0, rows - own.y0, 0.0)
+        points = self.in_scene(Sources.at(x, y, 0.0))
         present = self.scene.allows(points.x, points.y)
         return present, points[present]
 

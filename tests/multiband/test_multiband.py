@@ -165,3 +165,24 @@ def test_a_core_that_is_blanked_in_one_band_keeps_its_flux(tmp_path):
     found = two_bands(tmp_path, change)
     assert found["flux_1"] == pytest.approx(3000, abs=3.5 * found["flux_err_1"])
     assert found["flux_err_1"] < 10 and found["flags_1"] & 2
+
+
+@pytest.mark.parametrize(("cut", "cropped"), [(0, False), (1, False), (1, True)])
+def test_the_wing_of_a_source_just_off_one_band_is_no_second_source(cut, cropped, tmp_path):
+    paths = write_map(tmp_path / "a.fits", 0), write_map(tmp_path / "b.fits", 1, fwhm=20)
+    wcs = WCS(fits.getheader(paths[0], 1))
+    place = wcs.pixel_to_world(20, 50)
+    for path, fwhm in zip(paths, (12, 20), strict=True):
+        add_source(path, place, 300, fwhm)
+    with fits.open(paths[cut], mode="update") as hdus:
+        hdus["SIGNAL"].data[:, : (24, 26)[cut]] = np.nan
+        for hdu in hdus[1:] if cropped else ():
+            hdu.data = hdu.data[:, 26:]
+        hdus["SIGNAL"].header["CRPIX1"] -= 26 * cropped
+
+    command("multiband", *paths, "--no-plots", "-o", tmp_path / "out")
+
+    catalog = read_table(tmp_path / "out/catalog.fits").filled(np.nan)
+    (found,) = catalog[(positions(catalog).separation(place).arcsec < 40) & (catalog["snr"] > 5)]
+    assert found[f"flux_{2 - cut}"] == pytest.approx(300, abs=1.5)
+    assert np.isnan(found[f"flux_{1 + cut}"]) and found[f"flags_{1 + cut}"] == 32
