@@ -7,7 +7,7 @@ from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.fitting.correlation import LONGEST_RANGE
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import marked, near, pairs, within
-from aztecfilt.fitting.sources import Sources
+from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.fitting.weighted_blocks import point_blocks
 from aztecfilt.model.images import Floats
 
@@ -37,6 +37,9 @@ class Candidates:
         crowded = near(peaks.x, peaks.y, fit.sources.x, fit.sources.y, beam, CLOSEST_PAIR / 2)[0]
         waiting = within(peaks, unsettled, beam, COUPLED)[0]
         peaks = peaks[~marked(len(peaks), np.append(crowded, waiting))]
+        # Sampled exactly, since a fit does not correct what is within its tolerance.
+        unit = scene.depth(peaks) * scene.noise_at(peaks)
+        peaks = peaks.with_amplitude(peaks.gradients(fit.residual, FLUX)[:, 0] / unit)
         # At a gap, the scene's D may be far under the true one.
         at_gap = scene.is_at_gap(peaks)
         peaks.amplitude[at_gap] /= np.maximum(point_blocks(scene, peaks[at_gap])[:, 0, 0], 1)

@@ -123,7 +123,11 @@ class _Search:
         changes = within(self._remodelled, self.fit.sources, self.fit.scene.beam, 1.0)[1]
         open_to_choice &= np.bincount(changes, minlength=len(self.fit.sources)) < _MOST_CHANGES
         gone, added = better_models(
-            self.fit, open_to_choice, self._threshold, self._tolerance, self._rejected
+            self.fit,
+            open_to_choice,
+            self._threshold,
+            max(self._tolerance, FOR_TESTS),
+            self._rejected,
         )
         self._remodelled += self.fit.sources[gone]
         self.fit, self.unsettled = self.fit.replacing(gone, added), added
@@ -138,12 +142,10 @@ class _Search:
         self.unsettled = self.fit.sources[self._around(gone)]
 
     def finished(self) -> Fit:
-        self._share = 1
-        self.settle()
-        self.drop_failures(np.ones(len(self.fit.sources), bool))
+        self._share, self._tolerance, self.unsettled = 1, CONVERGED, self.fit.sources
+        self.drop_failures(self.settle())
         # A source that has lost its companion may be a Gaussian after all.
         self.revise(Sources.none())
-        self._tolerance, self.unsettled = CONVERGED, self.fit.sources
         for _ in range(MOST_ROUNDS):
             if len(self.unsettled):
                 self.drop_failures(self.settle())

@@ -122,7 +122,7 @@ def completeness_on_scuba2(path: Path, injections: int, rounds: int) -> Figures:
 
     def run(x: Floats, y: Floats, flux: Floats) -> Any:
         sky = sum(s * gaussian(signal.shape, *at, 3.5) for s, *at in zip(flux, x, y, strict=True))
-        return aztecfilt.make_catalog(signal + sky, coverage=weight, fwhm=14, pixel_size=4).catalog
+        return aztecfilt.find_sources(signal + sky, coverage=weight, fwhm=14, pixel_size=4).catalog
 
     return _against_the_pipeline(
         fast, run, read(calibrated.model.observation.fraction), 3.5, rounds
