@@ -23,6 +23,7 @@ import numpy as np
 from scripts.validation import (
     catalogs,
     combining,
+    consistency,
     paper,
     peers,
     real,
@@ -142,6 +143,52 @@ def crowding() -> Rows:
             f"{max(r['pull_max'] for r in runs):.1f}",
         )
         yield name, missed, extra, f"{faint} of 20", *(pulls if widened == 1 else ("", ""))
+
+
+def close_companions() -> Rows:
+    yield "Template and noise", "Listed", "Not listed, but its neighbour is flagged", "Pull rms"
+    for name, settings in (
+        ("Ring, the paper's", {}),
+        ("Gaussian, 1/f³", {"beam": "gaussian", "spectrum": "red"}),
+    ):
+        runs = [catalogs.close_companion(seed, **settings) for seed in range(20)]
+        listed, flagged = (int(sum(run[key] for run in runs)) for key in ("listed", "flagged"))
+        pulls = np.sqrt(np.nanmean([run["pull"] ** 2 for run in runs]))
+        yield name, f"{listed} of 20", flagged, f"{pulls:.2f}"
+
+
+def agreement() -> Rows:
+    runs = []
+    for seed in range(10):
+        with tempfile.TemporaryDirectory() as folder:
+            runs.append(consistency.three_commands(seed, Path(folder)))
+    count, moved = (sum(run[key] for run in runs) for key in ("sources", "with_a_new_neighbour"))
+    yield f"Against `run`, for {count} sources above 5σ", "Largest difference in flux"
+    for label, key in (
+        ("`photometry` of `run`'s catalog", "photometry"),
+        (
+            f"`multiband` beside an empty band, for the {count - moved} with the same neighbours",
+            "multiband",
+        ),
+        ("The same, for all", "multiband_of_all"),
+    ):
+        yield label, f"{max(run[key] for run in runs):.2f}σ"
+
+
+def real_steadiness() -> Rows:
+    yield "Maps", "Entries above 5.3σ", "Kept"
+    for name, pattern in (
+        ("SPIRE, Abell 1689", "spire/hspirepsw*"),
+        ("PACS, Abell 1689", "pacs/*_1312_*"),
+        ("SPIRE, NGC 5584", "spire/NGC5584*"),
+        ("SCUBA-2 stars", "scuba2/*"),
+        ("Bolocam, the Galactic Centre", "other/gc_bolocam*"),
+    ):
+        runs = []
+        for path in sorted(DATA.glob(pattern)):
+            with tempfile.TemporaryDirectory() as folder:
+                runs.append(consistency.barely_changed(path, Path(folder)))
+        yield name, *(sum(run[key] for run in runs) for key in ("entries", "kept"))
 
 
 def resolved() -> Rows:
@@ -510,6 +557,9 @@ PARTS: dict[str, Callable[[], Rows]] = {
             denominator,
             gaps,
             crowding,
+            real_steadiness,
+            close_companions,
+            agreement,
             real_maps,
             confusion,
             real_coadds,

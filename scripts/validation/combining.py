@@ -212,7 +212,8 @@ def multiband_figures(
     # Fainter ones are found only when noise raises them.
     sure = rows[rows["found"] & rows["isolated"] & (rows["flux"] > 7 * figures["best"])]
     figures["depth"] = sure["flux"].sum() / sure["snr"].sum() / figures["best"]
-    figures |= {f"pulls_{band}": float(sure[f"pull_{band}"].std()) for band in "123"}
+    # A source on the edge may lie off one band's map.
+    figures |= {f"pulls_{n}": float(np.nanstd(np.asarray(sure[f"pull_{n}"]))) for n in "123"}
     figures["position_pulls"] = float(np.sqrt(np.mean(sure["position_pull"] ** 2)))
     figures["complete"] = np.mean(rows["snr"] > 5)
     figures["best_band_complete"] = max(np.mean(rows[f"snr_{band}"] > 5) for band in "123")
