@@ -4,6 +4,7 @@ Each band's own finder has already split its blends and vetted its peaks, so its
 start. The peaks of the joint S/N then add those that no band shows alone.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -39,8 +40,7 @@ class JointSearch:
         self._sharpest, self._widest = (views[self._by_width[end]].band.beam for end in (0, -1))
         self._inverse_error = np.array([view.inverse_error for view in views])
         self._window = Box.whole(views[0].searched.shape)
-        self._owns = [view.own_sources() for view in views]
-        self._wings = list(map(self._is_wing, views, self._owns))
+        self._wings = [Sources.none()] * len(views)
 
     def run(self) -> JointFit:
         joint = self._without_needless_extents(self._start().solved(FOR_TESTS))
@@ -64,16 +64,18 @@ class JointSearch:
 
     def _start(self) -> JointFit:
         """The bands' own sources, from the sharpest on. Each gives its counterpart its extent."""
-        joint, owns = (
-            JointFit.empty(self._views),
-            [own[~wing] for own, wing in zip(self._owns, self._wings, strict=True)],
-        )
-        for band in self._by_width:
-            own, beam = owns[band], self._views[band].band.beam
-            new = own[
-                ~marked(len(own), near(own.x, own.y, joint.x, joint.y, beam, _COUNTERPART)[0])
-            ]
-            joint = joint.plus(new.x, new.y)
+        joint, owns = JointFit.empty(self._views), [view.own_sources() for view in self._views]
+        # A source that an edge cuts is placed badly, so those come last.
+        for cut, band in itertools.product((False, True), self._by_width):
+            view, own = self._views[band], owns[band]
+            there, beam = view.in_scene(own), view.band.beam
+            new = (view.scene.is_cut(there) | view.scene.is_at_rim(there)) == cut
+            # One that is only the wing of a source off this band's map is subtracted, not listed.
+            close, other = nearest(own.x, own.y, joint.x, joint.y, beam, COUPLED)
+            wing = cut & new & marked(len(own), close[~joint.present[other, band]])
+            new[near(own.x, own.y, joint.x, joint.y, beam, _COUNTERPART)[0]] = False
+            joint = joint.plus(own.x[new & ~wing], own.y[new & ~wing])
+            owns[band], self._wings[band] = own[~wing], own[wing]
         fits = []
         for view, fit, own, present in zip(
             self._views, joint.fits, owns, joint.present.T, strict=True
@@ -84,20 +86,9 @@ class JointSearch:
             values = fit.sources.values.copy()
             values[ours, 0], values[ours, EXTENT] = own.amplitude[theirs], own.extent[theirs]
             fits.append(fit.moved_to(Sources(values)))
-        bands = zip(self._views, self._owns, self._wings, strict=True)
-        wings = [-view.scene.response(view.in_scene(own[wing])) for view, own, wing in bands]
+        bands = zip(self._views, self._wings, strict=True)
+        wings = [-view.scene.response(view.in_scene(own)) for view, own in bands]
         return _with_residuals(joint.with_fits(fits), wings).with_best_fluxes(FOR_TESTS)
-
-    def _is_wing(self, view: BandView, own: Sources) -> Mask:
-        """Which of a band's sources are only the wing of one that others show just off its map.
-
-        Those are subtracted as the band has fitted them, and are not listed.
-        """
-        everyone = sum(self._owns, Sources.none())
-        beyond = everyone[~view.points(everyone.x, everyone.y)[0]]
-        close = marked(len(own), near(own.x, own.y, beyond.x, beyond.y, view.band.beam, COUPLED)[0])
-        own = view.in_scene(own)
-        return close & (view.scene.is_cut(own) | view.scene.is_at_rim(own))
 
     def _without_needless_extents(self, joint: JointFit) -> JointFit:
         """What one band took for a Gaussian may be a blend that a sharper band has split."""
@@ -191,8 +182,8 @@ class JointSearch:
         known_x, known_y = np.hstack([tried, [joint.x, joint.y]])
         passed = height**2 > lowest**2 * variance
         passed[near(x, y, known_x, known_y, self._sharpest, CLOSEST_PAIR)[0]] = False
-        for view, own, wing in zip(self._views, self._owns, self._wings, strict=True):
-            passed[near(x, y, own.x[wing], own.y[wing], view.band.beam, COUPLED)[0]] = False
+        for view, wings in zip(self._views, self._wings, strict=True):
+            passed[near(x, y, wings.x, wings.y, view.band.beam, COUPLED)[0]] = False
         lower, higher, _ = pairs(x, y, self._sharpest, COUPLED)
         passed[lower[passed[higher] & (height[higher] > height[lower])]] = False
         return np.array([x[passed], y[passed]])
