@@ -21,7 +21,7 @@ from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.model.images import Floats, Integers, Mask
 
 # As a share of an error: how close a finished fit is to the solution.
-CONVERGED = 0.05
+CONVERGED = 0.02
 _MOST_CYCLES, _MOST_LINEAR_STEPS = 8, 200
 _NEAR = 2.0  # FWHM; even where ρ has died away, its slopes still couple sources so close
 # A major cycle leaves under this share of what its minor cycle moved.
