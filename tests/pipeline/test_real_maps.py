@@ -92,9 +92,10 @@ def test_the_crush_scan_is_read_rightly(reduce):
     )
     assert cards["INLAYOUT"] == "crush" and cards["INWEIGHT"].endswith("[Noise]")
     row, column = np.unravel_index(np.nanargmax(image), image.shape)
-    # The planet and its scan's artefacts are fitted as several pieces, each a poor fit.
-    planet = catalog[:3]
-    assert np.hypot(planet["x"] - column, planet["y"] - row).min() < 3
+    # No Gaussian fits the planet and its scan's artefacts, so each piece of them is a poor fit.
+    apart = np.hypot(catalog["x"] - column, catalog["y"] - row)
+    planet = catalog[apart < 10]
+    assert planet["id"][0] == 1 and apart.min() < 3
     assert (planet["flags"] & 8).all()
 
 
