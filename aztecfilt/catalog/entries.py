@@ -1,6 +1,5 @@
 """The rows of a catalog, for the sources of one window."""
 
-from dataclasses import replace
 
 import numpy as np
 
@@ -8,7 +7,7 @@ from aztecfilt.catalog.flags import Flag, placement_flags, residual_square, shap
 from aztecfilt.catalog.fluxes import Measured, is_uneven, measure
 from aztecfilt.catalog.ridges import on_ridge
 from aztecfilt.catalog.sizes import sizes
-from aztecfilt.detection.halos import halos_in
+from aztecfilt.detection.halos import without_halos
 from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.search import find_sources
 from aztecfilt.detection.significance import Misfit
@@ -59,9 +58,7 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
     entries["total"], entries["extent"] = sources.amplitude, sources.extent
     entries["coverage"] = window.fraction[sources.pixels]
     entries["flags"] = placement_flags(sources.with_amplitude(measured.point), window)
-    halos = halos_in(fit)
-    plain = fit if halos is None else replace(fit, residual=fit.residual - halos)
-    entries["flags"] += Flag.ON_RIDGE * on_ridge(plain)
+    entries["flags"] += Flag.ON_RIDGE * on_ridge(without_halos(fit)[0])
     if judged:
         entries["flags"] += shape_flags(fit, measured, scores)
         measured = _with_misfit(fit, measured, entries["flags"] & Flag.NO_MODEL_FITS > 0)

@@ -4,6 +4,8 @@ Its rings could hide a real neighbour, pass for one, or bias its flux. The media
 them out, and is blind to the neighbour itself.
 """
 
+from dataclasses import replace
+
 import numpy as np
 
 from aztecfilt.detection.significance import BEAM_ERROR, WORST_MISFIT, wings
@@ -23,8 +25,17 @@ def has_halo(fit: Fit) -> Mask:
     return fit.snr * BEAM_ERROR > 1
 
 
-def halos_in(fit: Fit) -> Floats | None:
-    """Their part of the residual, if there are any."""
+def without_halos(fit: Fit) -> tuple[Fit, Floats | None]:
+    """With their part of the residual, if there are any, which `with_halos` puts back."""
+    halos = _halos_in(fit)
+    return (fit if halos is None else replace(fit, residual=fit.residual - halos)), halos
+
+
+def with_halos(fit: Fit, halos: Floats | None) -> Fit:
+    return fit if halos is None else replace(fit, residual=fit.residual + halos)
+
+
+def _halos_in(fit: Fit) -> Floats | None:
     scene, beam, bright = fit.scene, fit.scene.beam, np.flatnonzero(has_halo(fit))
     if not len(bright):
         return None

@@ -1,12 +1,11 @@
 """Building a scene's model: add its peaks, choose their shapes, drop what fails, and look again."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
 from aztecfilt.detection.candidates import ADMISSION, COUPLED, Candidates, least_snr
-from aztecfilt.detection.halos import halos_in, has_halo
+from aztecfilt.detection.halos import has_halo, with_halos, without_halos
 from aztecfilt.detection.model_choice import better_models
 from aztecfilt.detection.significance import CLOSEST_PAIR, own_misfit
 from aztecfilt.fitting.covariance import amplitude_variance
@@ -15,7 +14,7 @@ from aztecfilt.fitting.neighbours import marked, pairs, source_pairs, within
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import CONVERGED, Problem, solved
 from aztecfilt.fitting.sources import FLUX, GAUSSIAN, POINT, Sources
-from aztecfilt.model.images import Floats, Mask
+from aztecfilt.model.images import Floats, Integers, Mask
 
 MOST_ROUNDS = 6  # Crowded points settle in four. Only diffuse emission would go on.
 # Models are compared with their neighbours held, so two may take turns. This many changes end that.
@@ -56,7 +55,6 @@ def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fi
     The start has been fitted already.
     """
     search = _Search(adjust(start), threshold, for_noise=True)
-    search.unsettled = Sources.none()
     # Sources that were found under cruder errors may be only noise under these.
     search.drop_failures(np.ones(len(start.sources), bool))
     for _ in range(MOST_ROUNDS):
@@ -87,15 +85,10 @@ class _Search:
         self._halos: Floats | None = None
 
     def with_halos(self) -> Fit:
-        if self._halos is None:
-            return self.fit
-        return replace(self.fit, residual=self.fit.residual + self._halos)
+        return with_halos(self.fit, self._halos)
 
     def candidates(self) -> Sources:
-        self.fit = self.with_halos()
-        self._halos = halos_in(self.fit)
-        if self._halos is not None:
-            self.fit = replace(self.fit, residual=self.fit.residual - self._halos)
+        self.fit, self._halos = without_halos(self.with_halos())
         return self._candidates.in_residual(self.fit, self.unsettled)
 
     def settle(self) -> Mask:
@@ -167,7 +160,7 @@ def _total_square(fit: Fit) -> float:
 
 
 def _failures(fit: Fit, which: Mask, least: Floats) -> Mask:
-    """Of the sources `which`, those whose Δχ² is too small. Of coupled ones, only the weakest."""
+    """Of the sources `which`, those whose Δχ² is too small and that are the first to go."""
     sources, snr, beam = fit.sources, fit.snr, fit.scene.beam
     failed = np.zeros(len(sources), bool)
     if not which.any():
@@ -176,10 +169,21 @@ def _failures(fit: Fit, which: Mask, least: Floats) -> Mask:
     covariance = Problem([fit], [free]).covariance().of_each(free.numbers)[which]
     minimum = least[which] ** 2 * own_misfit(fit, which)
     failed[which] = sources.amplitude[which] ** 2 < minimum * amplitude_variance(covariance)
+    merged = pairs(sources.x, sources.y, beam, CLOSEST_PAIR)[:2]
+    return first_to_go(failed, snr, merged, source_pairs(sources, beam, COUPLED)[:2])
 
-    rank = np.argsort(np.argsort(snr))
-    this, other, _ = pairs(sources.x, sources.y, beam, CLOSEST_PAIR)
-    failed[this[rank[this] < rank[other]]] = True
-    # A source may yet pass once it has taken over the flux of a weaker one.
-    this, other, _ = source_pairs(sources, beam, COUPLED)
-    return failed & ~marked(len(sources), this[failed[other] & (rank[other] < rank[this])])
+
+def first_to_go(
+    failed: Mask,
+    merit: Floats,
+    merged: tuple[Integers, Integers],
+    coupled: tuple[Integers, Integers],
+) -> Mask:
+    """The weaker of each `merged` pair, and those that `failed` with no weaker failure `coupled`.
+
+    The others may yet pass, once they have taken over its flux.
+    """
+    rank, (this, other) = np.argsort(np.argsort(merit)), merged
+    failed = failed | marked(len(rank), this[rank[this] < rank[other]])
+    this, other = coupled
+    return failed & ~marked(len(rank), this[failed[other] & (rank[other] < rank[this])])

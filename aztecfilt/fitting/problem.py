@@ -38,15 +38,6 @@ class Solution:
     change: Floats
     converged: bool
 
-    @property
-    def chi2(self) -> float:
-        """Counted from that of the scenes with no sources."""
-        total = 0.0
-        for fit in self.fits:
-            overlaps = fit.sources.gradients(fit.scene.numerator + fit.residual, FLUX)[:, 0]
-            total -= float(fit.sources.amplitude * overlaps @ fit.scene.noise_at(fit.sources) ** -2)
-        return total
-
 
 class Problem:
     """The `fits` are the start, one for each map, and `free` says what may move in each."""

@@ -13,10 +13,10 @@ import numpy as np
 from aztecfilt.catalog.fluxes import extent_gain, measure
 from aztecfilt.detection.candidates import ADMISSION, COUPLED
 from aztecfilt.detection.disturbance import around
-from aztecfilt.detection.halos import halos_in, has_halo
+from aztecfilt.detection.halos import has_halo, with_halos, without_halos
 from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.scores import extent_scores
-from aztecfilt.detection.search import FOR_TESTS, MOST_ROUNDS
+from aztecfilt.detection.search import FOR_TESTS, MOST_ROUNDS, first_to_go
 from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2, Misfit, own_misfit
 from aztecfilt.detection.windows import inside
 from aztecfilt.filtering.peaks import find_peaks
@@ -45,19 +45,20 @@ class JointSearch:
     def run(self) -> JointFit:
         joint = self._without_needless_extents(self._start().solved(FOR_TESTS))
         # As in one band, halos are left aside for the neighbours' sake.
-        halos = [0 if (found := halos_in(fit)) is None else found for fit in joint.fits]
-        joint = _with_residuals(joint, [-each for each in halos])
+        fits, halos = zip(*map(without_halos, joint.fits), strict=True)
+        joint = joint.with_fits(list(fits))
         self.covariances = self._measured(joint)
         # As in one band, faint sources stay in, as the confusion that the others stand out from.
         self.covariances = self._measured(joint.without(self._merit(joint, CLEANING_SNR) < 1))
         tried = np.empty((2, 0))
         for _ in range(MOST_ROUNDS):
-            joint = self._without_failures(joint)
+            joint = self._without_failures(joint, ADMISSION, FOR_TESTS)
             if not (new := self._candidates(joint, tried)).size:
                 break
             tried, joint = np.hstack([tried, new]), joint.plus(*new)
             joint = joint.solved(FOR_TESTS, self._around(joint, *new))
-        joint = _with_residuals(joint.solved(CONVERGED), halos)
+        joint = self._without_failures(joint.solved(CONVERGED), 1, CONVERGED)
+        joint = joint.with_fits(list(map(with_halos, joint.fits, halos)))
         return joint.solved(
             CONVERGED, joint.table([1.0 * has_halo(fit) for fit in joint.fits]).sum(axis=1) > 0
         )
@@ -77,18 +78,18 @@ class JointSearch:
             joint = joint.plus(own.x[new & ~wing], own.y[new & ~wing])
             owns[band], self._wings[band] = own[~wing], own[wing]
         fits = []
-        for view, fit, own, present in zip(
-            self._views, joint.fits, owns, joint.present.T, strict=True
+        for view, fit, own, wings, present in zip(
+            self._views, joint.fits, owns, self._wings, joint.present.T, strict=True
         ):
             theirs, ours = nearest(
                 own.x, own.y, joint.x[present], joint.y[present], view.band.beam, _COUNTERPART
             )
             values = fit.sources.values.copy()
             values[ours, 0], values[ours, EXTENT] = own.amplitude[theirs], own.extent[theirs]
-            fits.append(fit.moved_to(Sources(values)))
-        bands = zip(self._views, self._wings, strict=True)
-        wings = [-view.scene.response(view.in_scene(own)) for view, own in bands]
-        return _with_residuals(joint.with_fits(fits), wings).with_best_fluxes(FOR_TESTS)
+            fit = fit.moved_to(Sources(values))
+            light = view.scene.response(view.in_scene(wings))
+            fits.append(replace(fit, residual=fit.residual - light))
+        return joint.with_fits(fits).with_best_fluxes(FOR_TESTS)
 
     def _without_needless_extents(self, joint: JointFit) -> JointFit:
         """What one band took for a Gaussian may be a blend that a sharper band has split."""
@@ -155,19 +156,16 @@ class JointSearch:
     def _around(self, joint: JointFit, x: Floats, y: Floats) -> Mask:
         return marked(len(joint), near(joint.x, joint.y, x, y, self._widest, COUPLED)[0])
 
-    def _without_failures(self, joint: JointFit) -> JointFit:
+    def _without_failures(self, joint: JointFit, least: float, tolerance: float) -> JointFit:
+        """`least` is the merit that is enough. Only a converged fit is held to the whole of it."""
         for _ in range(MOST_ROUNDS):
             merit = self._merit(joint, self._threshold)
-            rank, failed = np.argsort(np.argsort(merit)), merit < 1
-            this, other, _ = pairs(joint.x, joint.y, self._sharpest, CLOSEST_PAIR)
-            failed[this[rank[this] < rank[other]]] = True
-            # A source may yet pass once it has taken over the flux of a weaker one.
-            this, other, _ = pairs(joint.x, joint.y, self._widest, 1.0)
-            failed &= ~marked(len(joint), this[failed[other] & (rank[other] < rank[this])])
-            if not failed.any():
+            merged = pairs(joint.x, joint.y, self._sharpest, CLOSEST_PAIR)[:2]
+            coupled = pairs(joint.x, joint.y, self._widest, 1.0)[:2]
+            if not (failed := first_to_go(merit < least, merit, merged, coupled)).any():
                 break
             x, y, joint = joint.x[failed], joint.y[failed], joint.without(failed)
-            joint = joint.solved(FOR_TESTS, self._around(joint, x, y))
+            joint = joint.solved(tolerance, self._around(joint, x, y))
         return joint
 
     def _candidates(self, joint: JointFit, tried: Floats) -> Floats:
@@ -187,8 +185,3 @@ class JointSearch:
         lower, higher, _ = pairs(x, y, self._sharpest, COUPLED)
         passed[lower[passed[higher] & (height[higher] > height[lower])]] = False
         return np.array([x[passed], y[passed]])
-
-
-def _with_residuals(joint: JointFit, added: Sequence[Floats | int]) -> JointFit:
-    bands = zip(joint.fits, added, strict=True)
-    return joint.with_fits([replace(fit, residual=fit.residual + each) for fit, each in bands])

@@ -54,7 +54,12 @@ def assert_matches_dense(maps, truths, starts, free, seed=1):
         *(each / np.outer(errors, errors) for each in (found, covariance)), atol=0.06
     )
     empty = sum(np.sum((each.whitening @ own) ** 2) for each, own in zip(maps, data, strict=True))
-    assert solution.chi2 == pytest.approx(chi2 - empty, rel=1e-3)
+    assert sum(map(chi2_removed, solution.fits)) == pytest.approx(empty - chi2, rel=1e-3)
+
+
+def chi2_removed(fit):
+    overlaps = fit.sources.gradients(fit.scene.numerator + fit.residual, 1)[:, 0]
+    return fit.sources.amplitude * overlaps @ fit.scene.noise_at(fit.sources) ** -2
 
 
 @pytest.mark.parametrize("case", CASES)
