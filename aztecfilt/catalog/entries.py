@@ -1,6 +1,5 @@
 """The rows of a catalog, for the sources of one window."""
 
-
 import numpy as np
 
 from aztecfilt.catalog.flags import Flag, placement_flags, residual_square, shape_flags

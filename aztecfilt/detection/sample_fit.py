@@ -7,13 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from aztecfilt.detection.disturbance import disturbed_zone
+from aztecfilt.detection.measured_noise import MeasuredNoise
 from aztecfilt.detection.search import FOR_TESTS, find_bright_sources, roughly_solved
 from aztecfilt.detection.windows import in_scene, scene_unit
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.interpolation import BORDER
 from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.filtering.preparation import scaled
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.level import fit_level
 from aztecfilt.fitting.parameters import Free
@@ -32,7 +32,6 @@ from aztecfilt.runtime.workspace import Workspace
 CLEANING_SNR = 4.5
 # The level is settled once a step moves the S/N map by less than this, rms.
 _SETTLED_LEVEL_SNR, _MOST_LEVEL_STEPS = 0.02, 4
-_ROUNDING = 1e-5  # of the highest S/N, in single precision
 _INNER = (slice(BORDER + 1, -BORDER - 1),) * 2
 
 
@@ -61,7 +60,8 @@ class SampleFit:
             linear, self._data - self._level, rough, noise, fraction > LOWEST_MEASURED
         )
         sources = in_scene(known, scene_unit(model), box, scene)
-        self.fit = with_unit_width(Fit.of(scene, sources), self.deep)
+        self._measured = MeasuredNoise(scene, self.deep)
+        self.fit = self._measured(Fit.of(scene, sources))
 
     def search(self) -> None:
         """Add the sources that this filter shows beyond the known ones."""
@@ -76,13 +76,13 @@ class SampleFit:
             self.fit = self._adjust(Problem([self.fit], [fluxes]).solve(FOR_TESTS).fits[0])
 
     def _adjust(self, fit: Fit) -> Fit:
-        fit = with_unit_width(fit, self.deep)
+        fit = self._measured(fit)
         searched = fit.scene.searched
         level = fit_level((self._per_level * fit.scene.gain)[searched], fit.residual_snr[searched])
         self._level, self._last_step = self._level + level.value, abs(level.value) * level.rms
         shift = level.value * self._per_level
         scene = replace(fit.scene, numerator=fit.scene.numerator - shift)
-        return with_unit_width(Fit(scene, fit.sources, fit.residual - shift), self.deep)
+        return self._measured(Fit(scene, fit.sources, fit.residual - shift))
 
     @property
     def bright(self) -> BrightSources:
@@ -98,9 +98,13 @@ class SampleFit:
 
     @property
     def cleaned(self) -> Floats:
-        """The sample without the sources and the level, in units of the observation's scale."""
+        """The sample without the sources and the level, in units of the observation's scale.
+
+        Its noisiest parts are scaled down, so that a few clouds do not set the whole map's filter.
+        """
         linear, impulses = self.fit.scene.filter, self.fit.scene.impulses(self.fit.sources)
-        return ((self._data - self._level - linear.model(impulses)) * (linear.root > 0))[_INNER]
+        left = (self._data - self._level - linear.model(impulses)) * (linear.root > 0)
+        return (left / self._measured.excess)[_INNER]
 
     @property
     def unit_error(self) -> float:
@@ -133,11 +137,3 @@ def fingerprint(observation: Observation, psf: Psf) -> int:
     """Tells whether stored sources belong to this map, or only to another of the same field."""
     planes = (read(observation.data, observation.sample), psf.image)
     return zlib.crc32(b"".join(plane.astype("<f4").tobytes() for plane in planes))
-
-
-def with_unit_width(fit: Fit, where: Mask) -> Fit:
-    """Rescale the scene's noise to the width of the residual at `where`."""
-    # A noiseless map has no width, and its rounding errors are not sources.
-    floor = _ROUNDING * float(np.abs(fit.scene.numerator * fit.scene.gain).max())
-    width = max(robust_width(fit.residual_snr[where]), floor) or 1.0
-    return replace(fit, scene=fit.scene.with_noise(width))

@@ -1,7 +1,7 @@
 """One window of a map, ready for sources to be fitted to it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
 
@@ -110,9 +110,6 @@ class Scene:
     @cached_property
     def gain_everywhere(self) -> Floats:
         return 1 / (np.sqrt(self.denominator) * self.noise)
-
-    def with_noise(self, factor: float) -> Self:
-        return replace(self, noise=self.noise * factor)
 
     def impulses(self, sources: Sources) -> Floats:
         return sources.impulses(self.filter.shape, self.filter.kernels.dtype)

@@ -6,19 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from aztecfilt.filtering import fft
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.filtering.robust import capped_variance, robust_width
-from aztecfilt.model.geometry import BeamShape, offsets
+from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import Verdict
 from aztecfilt.model.settings import TRUSTED_COVERAGE
+from aztecfilt.noise.local_variance import CAP, LocalVariance
 
 _COVERAGE_EDGES = np.array([TRUSTED_COVERAGE, 0.1, 0.2, 0.3, 0.5, 0.7, 0.85, 1.0])
 # η comes from the deepest of these regions with enough independent samples for 1% in σ.
 _ETA_CUTS, _ENOUGH_SAMPLES = (0.7, 0.5, 0.3), 5000
-# In a map that is its own noise, values beyond this many σ count as this many.
-_CAP = 3.0
 # The model is kept unless another gains this much log-likelihood, and moves widths by this much.
 _DECISIVE_GAIN, _NOTABLE_CHANGE = 9.0, 0.035
 _CLEAR = 0.15  # of gaps
@@ -83,7 +81,7 @@ class _Evidence:
         """Measured over predicted variance, with mean 1 if the prediction is right."""
         ratio = self.square / variance
         if self.samples.has_sources:
-            return np.minimum(ratio, _CAP**2) / capped_variance(_CAP)
+            return np.minimum(ratio, CAP**2) / capped_variance(CAP)
         return ratio
 
     def scale(self, variance: Floats, where: Mask) -> float:
@@ -93,7 +91,7 @@ class _Evidence:
             return float(ratio.mean())
         scale = robust_width(np.sqrt(ratio)) ** 2 or float(ratio.mean())
         for _ in range(5):
-            scale = float(np.minimum(ratio, _CAP**2 * scale).mean()) / capped_variance(_CAP)
+            scale = float(np.minimum(ratio, CAP**2 * scale).mean()) / capped_variance(CAP)
         return scale
 
     def is_better(self, new: Floats, old: Floats) -> bool:
@@ -104,8 +102,8 @@ class _Evidence:
     def log_likelihood(self, variance: Floats) -> float:
         ratio = self.square[self.trusted] / variance[self.trusted]
         if self.samples.has_sources:
-            over = np.maximum(ratio / _CAP**2, 1)
-            ratio = ratio / over + _CAP**2 * np.log(over)
+            over = np.maximum(ratio / CAP**2, 1)
+            ratio = ratio / over + CAP**2 * np.log(over)
         return -0.5 * self.samples.worth * float((ratio + np.log(variance[self.trusted])).sum())
 
 
@@ -183,18 +181,12 @@ def _gap_scale(evidence: _Evidence, level: float, scale: float) -> float:
 
 def _local_factor(evidence: _Evidence, variance: Floats, beam: BeamShape) -> Floats | None:
     """The smooth factor on `variance` that best predicts each sample from those around it."""
-    known = evidence.known.astype(np.float32)
-    best, best_fit = None, -math.inf
+    samples, best, best_fit = evidence.samples, None, -math.inf
+    local = LocalVariance(
+        evidence.square / variance, evidence.known, beam, samples.worth, samples.has_sources
+    )
     for width in _LOCAL_SCALES:
-        stamp = beam.gaussian(width, reach=1.2)
-        # The hole keeps a sample, or a source, from judging itself.
-        stamp *= (beam.distance(*offsets(len(stamp) // 2)) > 1.3) * evidence.samples.worth
-        number = np.maximum(fft.correlate(known, stamp), 0)
-        factor = np.ones_like(known)
-        # Capping hides part of any excess, so that estimate has to be repeated.
-        for _ in range(4 if evidence.samples.has_sources else 1):
-            measured = (evidence.ratio(variance * factor) * factor).astype(np.float32)
-            factor = (np.maximum(fft.correlate(measured, stamp), 0) + 1) / (number + 1)
+        factor = local.at_samples(local.over(width)[0])
         fit = evidence.log_likelihood(variance * factor)
         # A finer scale has noisier widths, and must earn them.
         if fit < best_fit + _DECISIVE_GAIN / 2:

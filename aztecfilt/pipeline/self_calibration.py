@@ -3,14 +3,14 @@
 Which peaks are sources depends on the errors, so the two are measured in turn.
 """
 
-import functools
 import logging
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aztecfilt.detection.disturbance import around, disturbed_zone
-from aztecfilt.detection.sample_fit import CLEANING_SNR, with_unit_width
+from aztecfilt.detection.measured_noise import MeasuredNoise
+from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.search import find_bright_sources
 from aztecfilt.detection.windows import Window, as_bright, over_windows
 from aztecfilt.model.images import Box, Integers, Plane, Rows
@@ -59,8 +59,7 @@ def _measure(job: Calibration, widths: WidthModel | None, known: BrightSources |
         )
         deep = scene.searched & (fraction >= DEEP_COVERAGE * fraction.max())
         # Until the widths are measured, the residual's own stands in for them.
-        adjust = functools.partial(with_unit_width, where=deep)
-        judged = adjust if not widths or job.eta else lambda fit: fit
+        judged = MeasuredNoise(scene, deep) if not widths or job.eta else lambda fit: fit
         fit = find_bright_sources(judged(window.known()), CLEANING_SNR, judged)
         snr = fit.residual[inner] * scene.gain_everywhere[inner]
         variance = model.variance(job.gaps[core.slices], fraction[inner], core) / model.eta

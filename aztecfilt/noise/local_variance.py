@@ -1,0 +1,52 @@
+"""The variance of a map around each place, over the one that was expected there."""
+
+import numpy as np
+from scipy import ndimage
+
+from aztecfilt.filtering import fft
+from aztecfilt.filtering.robust import capped_variance
+from aztecfilt.model.geometry import BeamShape, offsets
+from aztecfilt.model.images import Floats, Mask
+
+# In a map that is its own noise, values beyond this many σ count as this many.
+CAP = 3.0
+_HOLE = 1.3  # FWHM. It keeps a sample, or a source, from judging itself.
+
+
+class LocalVariance:
+    """`ratio` is each sample's square over its expected one. Each is `worth` independent values.
+
+    The samples are summed in cells up to a beam wide, since no window is that fine.
+    """
+
+    def __init__(
+        self, ratio: Floats, known: Mask, beam: BeamShape, worth: float, has_sources: bool
+    ) -> None:
+        self._side, self._shape = max(1, int(beam.axes[0])), ratio.shape
+        self._beam, self._worth = BeamShape(beam.covariance / self._side**2), worth
+        self._ratio, self._has_sources = self._in_cells(ratio * known), has_sources
+        self._known = self._in_cells(known).sum(axis=0)
+
+    def _in_cells(self, image: Floats | Mask) -> Floats:
+        """[sample, y, x]."""
+        side = self._side
+        padded = np.pad(image.astype(np.float32), [(0, -n % side) for n in image.shape])
+        return np.array([padded[y::side, x::side] for y, x in np.ndindex(side, side)])
+
+    def over(self, width: float) -> tuple[Floats, Floats]:
+        """Each cell's mean in a Gaussian of so many FWHM, and the independent values in that."""
+        stamp = self._beam.gaussian(width, reach=1.2)
+        stamp *= (self._beam.distance(*offsets(len(stamp) // 2)) > _HOLE) * self._worth
+        number = np.maximum(fft.correlate(self._known, stamp), 0) + 1
+        factor, ratio = np.ones_like(number), self._ratio
+        # Capping hides part of any excess, so that estimate has to be repeated.
+        for _ in range(4 if self._has_sources else 1):
+            if self._has_sources:
+                ratio = np.minimum(self._ratio, CAP**2 * factor) / capped_variance(CAP)
+            factor = (np.maximum(fft.correlate(ratio.sum(axis=0), stamp), 0) + 1) / number
+        # A Gaussian window holds twice as many values as its sum.
+        return factor, 2 * number
+
+    def at_samples(self, cells: Floats) -> Floats:
+        zoomed = ndimage.zoom(cells, self._side, order=1, mode="nearest", grid_mode=True)
+        return zoomed[: self._shape[0], : self._shape[1]]
