@@ -76,7 +76,6 @@ class SampleFit:
             self.fit = self._adjust(Problem([self.fit], [fluxes]).solve(FOR_TESTS).fits[0])
 
     def _adjust(self, fit: Fit) -> Fit:
-        fit = self._measured(fit)
         searched = fit.scene.searched
         level = fit_level((self._per_level * fit.scene.gain)[searched], fit.residual_snr[searched])
         self._level, self._last_step = self._level + level.value, abs(level.value) * level.rms

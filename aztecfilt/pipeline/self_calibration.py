@@ -31,9 +31,8 @@ def calibrate_on_residual(calibration: Calibration) -> Calibrated:
     log.debug("calibrating on the map's own S/N, with its sources removed")
     residual = _measure(calibration, None, calibration.filtered.bright)
     widths, verdict = calibration.fit(residual.square, 0)
-    for _ in range(2 if widths.rescaled else 1):
-        residual = _measure(calibration, widths, residual.bright)
-        widths, verdict = calibration.fit(residual.square, 0)
+    residual = _measure(calibration, widths, residual.bright)
+    widths, verdict = calibration.fit(residual.square, 0)
     return replace(calibration.result(widths, verdict, residual.peaks), bright=residual.bright)
 
 
