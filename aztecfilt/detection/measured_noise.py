@@ -38,6 +38,10 @@ class MeasuredNoise:
         self.excess = _local_excess(snr / width, scene)
         return replace(fit, scene=replace(scene, noise=self._noise * (width * self.excess)))
 
+    def without_excess(self, fit: Fit) -> Fit:
+        """Against this noise a bright source's misfit shows, and is not taken for a cloud."""
+        return replace(fit, scene=replace(fit.scene, noise=fit.scene.noise / self.excess))
+
 
 def _local_excess(snr: Floats, scene: Scene) -> Floats | float:
     """The factor by which the S/N is surely wider than 1 around each pixel."""

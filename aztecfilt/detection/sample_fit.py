@@ -97,13 +97,14 @@ class SampleFit:
 
     @property
     def cleaned(self) -> Floats:
-        """The sample without the sources and the level, in units of the observation's scale.
-
-        Its noisiest parts are scaled down, so that a few clouds do not set the whole map's filter.
-        """
+        """The sample without the sources and the level, in units of the observation's scale."""
         linear, impulses = self.fit.scene.filter, self.fit.scene.impulses(self.fit.sources)
-        left = (self._data - self._level - linear.model(impulses)) * (linear.root > 0)
-        return (left / self._measured.excess)[_INNER]
+        return ((self._data - self._level - linear.model(impulses)) * (linear.root > 0))[_INNER]
+
+    @property
+    def evened(self) -> Floats:
+        """`cleaned`, with its noisiest parts scaled down. A few clouds must not set the filter."""
+        return self.cleaned / np.broadcast_to(self._measured.excess, self._data.shape)[_INNER]
 
     @property
     def unit_error(self) -> float:
@@ -114,7 +115,7 @@ class SampleFit:
 
     @property
     def disturbed(self) -> Mask:
-        return disturbed_zone(self.fit)[_INNER]
+        return disturbed_zone(self._measured.without_excess(self.fit))[_INNER]
 
 
 def quick_fit(
@@ -129,7 +130,7 @@ def quick_fit(
         return fit
 
     first = searched(survey.of_clipped_map(), None)
-    return searched(survey.of_cleaned_map(first.cleaned, first.disturbed), first.bright)
+    return searched(survey.of_cleaned_map(first.evened, first.disturbed), first.bright)
 
 
 def fingerprint(observation: Observation, psf: Psf) -> int:

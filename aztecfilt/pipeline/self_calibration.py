@@ -58,12 +58,13 @@ def _measure(job: Calibration, widths: WidthModel | None, known: BrightSources |
         )
         deep = scene.searched & (fraction >= DEEP_COVERAGE * fraction.max())
         # Until the widths are measured, the residual's own stands in for them.
-        judged = MeasuredNoise(scene, deep) if not widths or job.eta else lambda fit: fit
+        measured = MeasuredNoise(scene, deep)
+        judged = measured if not widths or job.eta else lambda fit: fit
         fit = find_bright_sources(judged(window.known()), CLEANING_SNR, judged)
         snr = fit.residual[inner] * scene.gain_everywhere[inner]
         variance = model.variance(job.gaps[core.slices], fraction[inner], core) / model.eta
         # A fit takes the noise under it along with the source.
-        disturbed = disturbed_zone(fit)
+        disturbed = disturbed_zone(measured.without_excess(fit))
         taken = disturbed | around(fit.sources, window.box.shape, scene.beam, 1)
         usable = (coverage[core.slices] > 0) & ~taken[inner]
         square[core.slices] = np.where(usable, snr**2 * variance, np.nan)

@@ -58,7 +58,7 @@ def separate(
         # Each spectrum shows more of the sources, whose removal gives a better spectrum.
         for _ in range(_MOST_ROUNDS):
             fit, previous = search(trial_psd(spectrum), known), spectrum
-            spectrum, known = survey.of_cleaned_map(fit.cleaned, fit.disturbed), fit.bright
+            spectrum, known = survey.of_cleaned_map(fit.evened, fit.disturbed), fit.bright
             if spectrum.change_from(previous) < _SETTLED_SPECTRUM:
                 break
     if settings.sky == "auto":

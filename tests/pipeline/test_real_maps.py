@@ -137,7 +137,7 @@ def test_gamma_dra_at_160_microns_is_a_point_of_its_model_flux(reduce):
 def test_false_prob_falls_as_snr_rises_in_a_residual_map(reduce):
     (catalog,) = reduce("spire/goodsn*", "--fwhm", 18, "--unit", "Jy/beam")
     assert (np.diff(catalog["false_prob"]) >= 0).all()
-    assert catalog["false_prob"][catalog["snr"] > 7].max() < 0.05
+    assert catalog["false_prob"][catalog["snr"] > 6.5].max() < 0.05
 
 
 @pytest.mark.parametrize(
