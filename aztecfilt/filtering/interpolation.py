@@ -8,7 +8,7 @@ import functools
 
 import numpy as np
 from numpy.polynomial import polynomial
-from scipy import ndimage
+from scipy import ndimage, sparse
 
 from aztecfilt.model.images import Floats, Integers, Mask, Shape
 
@@ -71,6 +71,15 @@ def scatter(shape: Shape, x: Floats, y: Floats, amplitude: Floats, dtype: np.dty
         index = rows[:, :, None] * shape[1] + columns[:, None, :]
         np.add.at(image.ravel(), index.ravel(), values.astype(dtype).ravel())
     return image
+
+
+def sampling_matrix(shape: Shape, x: Floats, y: Floats, dtype: np.dtype) -> sparse.csr_array:
+    """[point, pixel], for points that are sampled many times. Its transpose scatters."""
+    (columns, along_x), (rows, along_y) = tap_weights(x, 0), tap_weights(y, 0)
+    values = along_y.mT.astype(dtype) * along_x.astype(dtype)
+    index = (rows * shape[1]).astype(np.int32)[:, :, None] + columns.astype(np.int32)[:, None, :]
+    starts = np.arange(len(x) + 1, dtype=np.int32) * TAPS**2
+    return sparse.csr_array((values.ravel(), index.ravel(), starts), (len(x), shape[0] * shape[1]))
 
 
 def shifted(stamp: Floats, dx: Floats, dy: Floats) -> Floats:

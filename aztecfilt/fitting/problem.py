@@ -13,6 +13,7 @@ from scipy.sparse.linalg import LinearOperator, gmres
 from aztecfilt.fitting.correlation import LONGEST_RANGE
 from aztecfilt.fitting.covariance import RIDGE, WEAKEST_COUPLING, Covariance
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.flux_response import FluxResponse
 from aztecfilt.fitting.levenberg_marquardt import Minimizer
 from aztecfilt.fitting.local_model import Links, LocalModel, Weights
 from aztecfilt.fitting.normal_equations import NormalEquations
@@ -114,6 +115,13 @@ class Problem:
             models.append(LocalModel.of_own(fit, which, free.counts, reach, uneven))
         return Covariance(self._equations(models))
 
+    def equations(self, reach: float) -> NormalEquations:
+        """At the start, with sources linked out to `reach` of their FWHM."""
+        parts = zip(self._fits, self._involved, self._free, strict=True)
+        return self._equations(
+            [LocalModel.of_own(fit, which, free.counts, reach) for fit, which, free in parts]
+        )
+
     def _equations(self, models: list[LocalModel]) -> NormalEquations:
         scenes = [model.linearized(np.ones(len(model.sources), bool)) for model in models]
         return NormalEquations(scenes, self._free, self._used)
@@ -161,13 +169,13 @@ class Problem:
         equations = self._equations(models)
         # The damping makes up for the links that are left out, which the filter has.
         guess = equations.inverse(4 * WEAKEST_COUPLING)
+        responses = [FluxResponse(model.scene, model.sources) for model in models]
 
         def normal(solution: Floats) -> Floats:
             step, total = equations.as_step(solution), np.zeros(len(solution) + 1)
-            for model, free in zip(models, self._free, strict=True):
-                scene, sources = model.scene, model.sources
-                change = scene.response(sources.with_amplitude(free.change(step)[:, 0]))
-                overlaps = sources.gradients(change, FLUX)[:, 0] / scene.noise_at(sources) ** 2
+            for model, response, free in zip(models, responses, self._free, strict=True):
+                impulses = response.impulses(free.change(step)[:, 0])
+                overlaps = response.overlaps(model.scene.response_to(impulses))
                 total += np.bincount(equations.rows[free.numbers[:, 0]] + 1, overlaps, len(total))
             return total[1:] / equations.sharpness + RIDGE * solution
 

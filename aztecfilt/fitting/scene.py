@@ -115,8 +115,11 @@ class Scene:
         return sources.impulses(self.filter.shape, self.filter.kernels.dtype)
 
     def response(self, sources: Sources) -> Floats:
-        """N of these sources, without the far wings that could not show."""
-        return self.filter.response(self.impulses(sources), _NEGLIGIBLE_SNR * self._least_error)
+        return self.response_to(self.impulses(sources))
+
+    def response_to(self, impulses: Floats) -> Floats:
+        """N of these, without the far wings that could not show."""
+        return self.filter.response(impulses, _NEGLIGIBLE_SNR * self._least_error)
 
     @cached_property
     def _least_error(self) -> float:

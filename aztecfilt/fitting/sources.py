@@ -105,11 +105,11 @@ class Sources:
         wide = self.is_gaussian
         image = scatter(shape, self.x[~wide], self.y[~wide], self.amplitude[~wide], dtype)
         if wide.any():
-            self._gaussians.add_to(image, self.amplitude[wide])
+            self.gaussians.add_to(image, self.amplitude[wide])
         return image
 
     @cached_property
-    def _gaussians(self) -> Gaussians:
+    def gaussians(self) -> Gaussians:
         wide = self[self.is_gaussian]
         return Gaussians(wide.x, wide.y, wide.extent)
 
@@ -119,7 +119,7 @@ class Sources:
         slopes = np.empty((len(self), order + 1, order + 1))
         slopes[~wide] = derivatives(numerator, self.x[~wide], self.y[~wide], order)
         if wide.any():
-            slopes[wide] = self._gaussians.derivatives(numerator, order)
+            slopes[wide] = self.gaussians.derivatives(numerator, order)
         return slopes[:, ORDER_Y[:count], ORDER_X[:count]] * FACTOR[:count]
 
 
