@@ -1,0 +1,146 @@
+"""The joint posterior of listed fluxes on one window, by expectation propagation (Minka 2001).
+
+A Gaussian, the *site*, stands in for each flux's prior, which makes the problem linear. Without
+its own site, the solution gives each flux a Gaussian *cavity*. That times the true prior is the
+flux's posterior, and the site is renewed to match its mean and variance.
+"""
+
+import logging
+import math
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, gmres
+
+from aztecfilt.fitting.blocks import Blocks
+from aztecfilt.fitting.correlation import LONGEST_RANGE
+from aztecfilt.fitting.covariance import RIDGE
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.flux_response import FluxResponse
+from aztecfilt.fitting.parameters import Free
+from aztecfilt.fitting.problem import Problem
+from aztecfilt.fitting.sources import FLUX
+from aztecfilt.model.images import Floats, Integers, Mask
+from aztecfilt.survey.flux_prior import FluxPrior, Marginals
+
+log = logging.getLogger(__name__)
+
+_MOST_ROUNDS, _STEPS_A_ROUND, _REFITS_A_ROUND = 40, 4, 2
+_DAMPING = 0.7
+# The cavities' widths change slowly, and cost the most.
+_ROUNDS_AN_INVERSE = 3
+# The rms move of the means in a round, over their errors: small enough, and too large to trust.
+_SETTLED, _UNSETTLED = 0.02, 0.2
+# Over the flux's own precision. The blocks' errors must stay under it.
+_WEAKEST_SITE = 0.005
+
+
+def cavities(fit: Fit, linear: Floats, classes: Integers, footprint: Mask | None) -> Floats:
+    """[source, (flux, error)] of the fit's first sources, from the `linear` fit's, under the prior.
+
+    The prior is learnt along the way. The other sources, and resolved ones, have none. A zero level
+    is fitted over the `footprint`.
+    """
+    result, points = linear.copy(), np.flatnonzero(~fit.sources.is_gaussian[: len(linear)])
+    if len(points):
+        propagation = _Propagation(fit, points, classes[points], footprint)
+        result[points] = np.transpose(propagation.run(*linear[points].T))
+    return result
+
+
+class _Propagation:
+    """Fluxes are counted in the error that each would have alone, as the normal equations are.
+
+    The last of the values is the level.
+    """
+
+    def __init__(
+        self, fit: Fit, listed: Integers, classes: Integers, footprint: Mask | None
+    ) -> None:
+        scene, sources = fit.scene, fit.sources
+        self._scene, self._listed, self._classes = scene, listed, classes
+        fluxes = Free.first(np.full(len(sources), FLUX))
+        equations = Problem([fit], [fluxes]).equations(LONGEST_RANGE)
+        self._unit, self._response = 1 / equations.sharpness, FluxResponse(scene, sources)
+        self._blocks = Blocks(equations.matrix, scene.beam.in_beams(sources.x, sources.y))
+        self._sheet = np.zeros_like(scene.numerator)
+        if footprint is not None:
+            self._sheet += footprint & scene.searched
+            own = self._level_overlap(scene.filter.response(self._sheet))
+            self._sheet *= 1 / math.sqrt(own) if own > 0 else 0
+        self._data, self._values = self._overlaps(scene.numerator), np.zeros(len(sources) + 1)
+        self._values[:-1] = sources.amplitude / self._unit
+        # A source with no prior is held weakly to the linear fit.
+        self._precision = np.full(len(sources), _WEAKEST_SITE)
+        self._shift = self._precision * self._values[:-1]
+
+    def _level_overlap(self, numerator: Floats) -> float:
+        return float((self._sheet * numerator / self._scene.noise**2).sum(dtype=float))
+
+    def _overlaps(self, numerator: Floats) -> Floats:
+        overlaps = self._response.overlaps(numerator) * self._unit
+        return np.append(overlaps, self._level_overlap(numerator))
+
+    def _match(self, marginals: Marginals, flux: Floats, error: Floats, share: float) -> None:
+        """Move the sites by this `share` of the way to where they give the marginals' moments."""
+        listed, unit, (mean, variance) = self._listed, self._unit[self._listed], marginals.moments()
+        cavity = (unit / error) ** 2
+        precision = np.maximum(unit**2 / variance - cavity, _WEAKEST_SITE)
+        shift = (mean * (precision + cavity) - flux * cavity) / unit
+        self._precision[listed] += share * (precision - self._precision[listed])
+        self._shift[listed] += share * (shift - self._shift[listed])
+
+    def _solve(self, inverse: sparse.csr_array) -> None:
+        """A few steps towards the mean under the present sites, through the true filter."""
+        diagonal, shape = np.append(self._precision, RIDGE), (len(self._values),) * 2
+
+        def normal(values: Floats) -> Floats:
+            impulses = self._response.impulses(values[:-1] * self._unit)
+            numerator = self._scene.filter.response(impulses + self._sheet * float(values[-1]))
+            return self._overlaps(numerator) + diagonal * values
+
+        def guess(gradient: Floats) -> Floats:
+            return np.append(inverse @ gradient[:-1], gradient[-1])
+
+        # Solved for the step, so that a bright source does not set the tolerance.
+        gradient = self._data + np.append(self._shift, 0) - normal(self._values)
+        system, guessed = (LinearOperator(shape, each, dtype=float) for each in (normal, guess))
+        self._values += gmres(
+            system, gradient, M=guessed, atol=_SETTLED, restart=_STEPS_A_ROUND, maxiter=1
+        )[0]
+
+    def run(self, flux: Floats, error: Floats) -> tuple[Floats, Floats]:
+        """The cavities, from a first guess at them."""
+        listed, unit = self._listed, self._unit[self._listed]
+        prior = FluxPrior.first_guess(float(np.median(unit)), self._classes)
+        marginals = Marginals(flux, error, self._classes, prior)
+        self._match(marginals, flux, error, 1)
+        mean = marginals.moments()[0]
+        self._values[listed] = mean / unit
+        for count in range(_MOST_ROUNDS):
+            if count % _ROUNDS_AN_INVERSE == 0:
+                inverse = self._blocks.inverse(self._precision)
+                cavity = (1 / inverse.diagonal() - self._precision)[listed].clip(RIDGE, 1)
+            self._solve(inverse)
+            values = self._values[:-1]
+            flux = unit * (
+                values[listed] + (self._precision * values - self._shift)[listed] / cavity
+            )
+            error = unit / np.sqrt(cavity)
+            marginals = Marginals(flux, error, self._classes, marginals.prior)
+            for _ in range(_REFITS_A_ROUND):
+                marginals.refit()
+            before, (mean, variance) = mean, marginals.moments()
+            move = math.sqrt(np.mean((mean - before) ** 2 / variance))
+            log.debug("posterior: round %d moved the fluxes by %.3f of their errors", count, move)
+            if move < _SETTLED:
+                break
+            self._match(marginals, flux, error, _DAMPING)
+        if not move < _UNSETTLED:
+            log.warning(
+                "the posterior still moved by %.2g of its errors after %d rounds, so do not trust "
+                "flux_post; thin the list, or use a stack",
+                move,
+                _MOST_ROUNDS,
+            )
+        return flux, error
