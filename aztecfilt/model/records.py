@@ -126,6 +126,11 @@ class Psd:
     sky_power: Floats | None = None
     sky_sought: bool = False
 
+    @property
+    def holds_sky(self) -> bool:
+        """Whether faint sources are part of this noise, as they are not of jackknives'."""
+        return self.origin == "map" or self.confusion > 0 or self.sky_power is not None
+
 
 @dataclass(frozen=True, eq=False)
 class Observation:

@@ -1,0 +1,59 @@
+"""A list of positions on a map, and its share of each window."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from aztecfilt.detection.windows import Window, inside
+from aztecfilt.fitting.neighbours import pairs
+from aztecfilt.fitting.sources import Sources
+from aztecfilt.model.geometry import BeamShape
+from aztecfilt.model.images import Box, Integers
+from aztecfilt.survey.footprint import Footprint
+
+SAME_PLACE = 0.05  # FWHM
+
+
+@dataclass(frozen=True, eq=False)
+class PositionList:
+    """`sources` are in the pixels of a map, the box `whole`, and may be NaN.
+
+    Rows within `same` FWHM of each other are repeats.
+    """
+
+    sources: Sources
+    whole: Box
+    beam: BeamShape
+    same: float = SAME_PLACE
+
+    def __len__(self) -> int:
+        return len(self.sources)
+
+    @cached_property
+    def original(self) -> Integers:
+        """Each position stands for itself, or for the first row that gave the same one."""
+        listed, original = self.sources, np.arange(len(self))
+        rows = np.flatnonzero(inside(listed, self.whole))
+        later, earlier, _ = pairs(listed.x[rows], listed.y[rows], self.beam, self.same)
+        np.minimum.at(original, rows[later], rows[earlier])
+        while (original != original[original]).any():
+            original = original[original]
+        return original
+
+    @cached_property
+    def _distinct(self) -> Integers:
+        first = self.original == np.arange(len(self))
+        return np.flatnonzero(first & inside(self.sources, self.whole))
+
+    @cached_property
+    def footprint(self) -> Footprint:
+        return Footprint.of(self.sources[self._distinct], self.beam)
+
+    def in_window(self, window: Window, within: Box | None = None) -> tuple[Integers, Sources]:
+        """The rows that can be fitted there, and those as unit sources of its scene."""
+        box = window.box.overlap(within or self.whole)
+        rows = self._distinct[inside(self.sources[self._distinct], box)]
+        at = self.sources[rows].shifted(-window.box.x0, -window.box.y0)
+        usable = window.scene.allows(at.x, at.y)
+        return rows[usable], at[usable]
