@@ -120,11 +120,15 @@ def over_windows(
     workspace: Workspace,
     load: float = 1,
     label: str = "",
+    longest: int | None = None,
 ) -> list[R]:
-    """The function of each window's core. `load` is its memory, over that of one search."""
+    """The function of each window's core. `load` is its memory, over that of one search.
+
+    No core is more than `longest` pixels across.
+    """
     kernels, shape = kernels_of(model), model.observation.data.shape
     return workspace.over_tiles(
-        function, shape, window_margin(kernels), load * kernels.memory_load, label
+        function, shape, window_margin(kernels), load * kernels.memory_load, label, longest
     )
 
 

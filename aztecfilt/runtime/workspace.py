@@ -85,9 +85,10 @@ class Workspace:
         margin: int,
         load: float = 1,
         label: str = "",
+        longest: int | None = None,
     ) -> list[R]:
         """The function of each of the `tiles`, with as many at once as the memory holds."""
-        tiles = self.tiles(shape, margin, load)
+        tiles = self.tiles(shape, margin, load, longest)
         cells = max(math.prod(box.grown(2 * margin).shape) for box in tiles)
         # A tile that has one thread to itself needs no room for the others.
         each = cells * load * (_WINDOW_BYTES + _WINDOW_BYTES_A_THREAD)
@@ -158,7 +159,9 @@ class Workspace:
             )
         return free // cost
 
-    def tiles(self, shape: tuple[int, ...], margin: int, load: float = 1) -> list[Box]:
+    def tiles(
+        self, shape: tuple[int, ...], margin: int, load: float = 1, longest: int | None = None
+    ) -> list[Box]:
         """Boxes that cover the map, each small enough to work on with a margin on every side."""
 
         def cells(side: int) -> int:
@@ -167,7 +170,7 @@ class Workspace:
 
         smallest = max(margin, 64)
         allowed = self.largest_window(shape, cells(smallest), load)
-        side = min(max(shape), max(_FASTEST_SIDE, 8 * margin))
+        side = min(max(shape), max(smallest, longest or max(_FASTEST_SIDE, 8 * margin)))
         while cells(side) > allowed:
             side = max(smallest, int(0.9 * side))
         return split(shape, side)

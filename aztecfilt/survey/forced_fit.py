@@ -94,12 +94,12 @@ class ForcedFit:
             flags[own],
         )
 
-    def response_to_level(self) -> tuple[Floats, Floats]:
-        """What a constant of one map unit adds to each listed flux, and to the residual's S/N."""
+    def response_to_level(self, footprint: Mask) -> tuple[Floats, Floats]:
+        """What one map unit over the footprint adds to each listed flux, and to the S/N."""
         scene, sources = self.fit.scene, self.fit.sources
         # As high as the noise, which the fit's tolerance is measured in.
         height = float(np.median(scene.noise[scene.searched])) if scene.searched.any() else 1.0
-        constant = replace(scene, numerator=height * scene.filter.numerator(scene.filter.root > 0))
+        constant = replace(scene, numerator=height * scene.filter.numerator(footprint))
         start = Fit(constant, sources.with_amplitude(0), constant.numerator)
         fit = Problem([start], [self._fluxes()]).solve().fits[0]
         per_unit = 1 / (height * self._window.maps.model.observation.scale)

@@ -9,26 +9,34 @@ import numpy as np
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.search import find_sources
-from aztecfilt.detection.windows import Window, as_bright, inside, over_windows
+from aztecfilt.detection.windows import NEIGHBOURHOOD, Window, as_bright, over_windows
 from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.filtering.robust import robust_width
 from aztecfilt.fitting.level import fit_level
-from aztecfilt.fitting.neighbours import nearest, pairs
+from aztecfilt.fitting.neighbours import nearest
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Floats, Integers, Rows
 from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.runtime.workspace import Workspace
+from aztecfilt.survey.flux_prior import classes_of, learnt_marginals
 from aztecfilt.survey.forced_fit import ForcedFit
-from aztecfilt.survey.stacking import Stack, StackPart, combined
+from aztecfilt.survey.position_list import SAME_PLACE, PositionList
+from aztecfilt.survey.posterior import cavities
+from aztecfilt.survey.stacking import Stack, stacks
+from aztecfilt.survey.unlisted_sky import without_listed_sky
 
 log = logging.getLogger(__name__)
 
-_SAME_PLACE = 0.05  # FWHM
 _FEWEST_TO_ALIGN = 8
+# In FWHM. Distinct galaxies do lie closer than `SAME_PLACE`, and a stack needs them all.
+_SAME_ROW = 0.005
+# A tile holds about so many positions at most, and each needs the memory of so many pixels.
+_MOST_IN_TILE, _PIXELS_A_POSITION = 8000, 250
 
 MEASUREMENT = np.dtype(
-    [("flux", float), ("error", float), ("coverage", float), ("flags", np.int16)]
+    [(name, float) for name in ("flux", "error", "median", "low", "high", "coverage")]
+    + [("flags", np.int16)]
 )
 
 
@@ -37,6 +45,7 @@ class _Part:
     """One window's `measured` for these `rows` of the list, under the map's own zero level.
 
     A unit rise of that takes `per_level` from each flux, and `imprint` from the residual's `snr`.
+    `cavities` is [row, (flux, its error, a lone flux's error)], given the neighbours' priors.
     """
 
     rows: Integers
@@ -44,6 +53,7 @@ class _Part:
     per_level: Floats
     imprint: Floats
     snr: Floats
+    cavities: Floats
     converged: bool
 
 
@@ -54,21 +64,20 @@ class Photometry:
         self, calibrated: Calibrated, x: Floats, y: Floats, settings: Settings, workspace: Workspace
     ) -> None:
         self._settings, self._workspace = settings, workspace
-        self._beam, self._listed = kernels_of(calibrated.model).beam, Sources.at(x, y)
-        self._calibrated = _with_bright_sources(calibrated, workspace)
+        self._beam, whole = kernels_of(calibrated.model).beam, Box.whole(calibrated.signal.shape)
+        self._listed = PositionList(Sources.at(x, y), whole, self._beam)
+        self._calibrated = with_bright_sources(calibrated, workspace)
 
     def move(self, offset: Floats) -> None:
-        self._listed = self._listed.shifted(*offset)
+        self._listed = replace(self._listed, sources=self._listed.sources.shifted(*offset))
 
     def common_offset(self) -> Floats:
         """The (x, y) from the positions to their sources, if the bright ones clearly agree on one.
 
         A pointing error of a third of a beam would otherwise take a quarter off every flux.
         """
-        bright, listed = (
-            self._calibrated.bright,
-            self._listed[np.isfinite(self._listed.x + self._listed.y)],
-        )
+        bright, listed = self._calibrated.bright, self._listed.sources
+        listed = listed[np.isfinite(listed.x + listed.y)]
         assert bright
         found, place = nearest(bright.x, bright.y, listed.x, listed.y, self._beam, 1.0)
         move = np.c_[bright.x[found] - listed.x[place], bright.y[found] - listed.y[place]]
@@ -76,69 +85,77 @@ class Photometry:
             return np.zeros(2)
         offset, fwhm = np.median(move, axis=0), self._beam.fwhm
         spread = robust_width((move - offset).ravel())
-        clear = np.hypot(*offset) > max(6 * spread / math.sqrt(len(move)), _SAME_PLACE * fwhm)
+        clear = np.hypot(*offset) > max(6 * spread / math.sqrt(len(move)), SAME_PLACE * fwhm)
         return offset * (clear and spread < 0.3 * fwhm)
 
-    def _originals(self) -> Integers:
-        """Each position stands for itself, or for the first row that gave the same one."""
-        listed, original = self._listed, np.arange(len(self._listed))
-        rows = np.flatnonzero(inside(listed, Box.whole(self._calibrated.signal.shape)))
-        later, earlier, _ = pairs(listed.x[rows], listed.y[rows], self._beam, _SAME_PLACE)
-        np.minimum.at(original, rows[later], rows[earlier])
-        while (original != original[original]).any():
-            original = original[original]
-        return original
-
-    def _in_window(
-        self, core: Box, original: Integers, lowest: float = 0
-    ) -> tuple[Window, Integers, Sources]:
-        """With the rows that can be fitted in it, and those as unit sources."""
-        window, whole = (
-            Window(self._calibrated, core, 1e-6, self._workspace),
-            Box.whole(self._calibrated.signal.shape),
+    def fluxes(self, hint: Floats | None = None) -> Rows:
+        """A `MEASUREMENT` for every position, in the map's unit. The prior follows `hint`."""
+        listed, workspace = self._listed, self._workspace
+        classes = classes_of(np.full(len(listed), np.nan) if hint is None else hint)
+        calibrated = without_listed_sky(self._calibrated, listed, self._settings, workspace)
+        density = listed.footprint.density
+        parts = over_windows(
+            lambda core: self._measured(Window(calibrated, core, 1e-6, workspace), classes),
+            calibrated.model,
+            workspace,
+            1 + min(density, len(listed) / math.prod(listed.whole.shape) * 2) * _PIXELS_A_POSITION,
+            "photometry",
+            int(math.sqrt(_MOST_IN_TILE / density)) if len(listed) > _MOST_IN_TILE else None,
         )
-        distinct = original == np.arange(len(original))
-        rows = np.flatnonzero(distinct & inside(self._listed, window.box.overlap(whole)))
-        at = self._listed[rows].shifted(-window.box.x0, -window.box.y0)
-        usable = window.scene.allows(at.x, at.y) & (window.fraction[at.pixels] >= lowest)
-        return window, rows[usable], at[usable]
-
-    def fluxes(self) -> Rows:
-        """A `MEASUREMENT` for every position, in the map's unit."""
-        original, model = self._originals(), self._calibrated.model
-
-        def measure_tile(core: Box) -> _Part:
-            window, rows, at = self._in_window(core, original)
-            forced, own = ForcedFit(window, at), window.owns(at)
-            measured = np.empty(len(rows), MEASUREMENT)
-            measured["flux"], measured["error"], measured["flags"] = forced.measured()
-            measured["coverage"] = window.fraction[at.pixels]
-            per_level, imprint = forced.response_to_level()
-            pixels = (window.scene.searched & (window.fraction > TRUSTED_COVERAGE))[window.inner]
-            thinning = math.prod(model.observation.data.shape) // math.prod(core.shape)
-            imprint, snr = (
-                each[window.inner][pixels][::thinning].copy()
-                for each in (imprint, forced.fit.residual_snr)
-            )
-            return _Part(rows[own], measured[own], per_level[own], imprint, snr, forced.converged)
-
-        parts = over_windows(measure_tile, model, self._workspace, label="photometry")
         if not all(part.converged for part in parts):
-            log.warning(
-                "the positions are too dense for the map to tell them apart, and the joint fit did "
-                "not settle; thin the list, or use --stack"
+            log.info(
+                "the positions are too dense for the map to tell them apart, so flux did not "
+                "settle within its large errors; use flux_post, or a stack"
             )
         level, level_error = self._level(parts)
-        result = np.array([(np.nan, np.nan, 0, Flag.OFF_MAP)] * len(original), MEASUREMENT)
+        result, cavity = np.full(len(listed), 0, MEASUREMENT), np.full((len(listed), 3), np.nan)
+        for name in ("flux", "error", "median", "low", "high"):
+            result[name] = np.nan
+        result["flags"] = Flag.OFF_MAP
         for part in parts:
-            result[part.rows] = part.measured
+            result[part.rows], cavity[part.rows] = part.measured, part.cavities
             result["flux"][part.rows] -= level * part.per_level
             result["error"][part.rows] = np.hypot(
                 part.measured["error"], level_error * part.per_level
             )
-        result = result[original]
-        result["flags"][original != np.arange(len(result))] |= Flag.DUPLICATE
+        if (known := np.isfinite(cavity[:, 0])).any():
+            flux, error, alone = cavity[known].T
+            marginals = learnt_marginals(flux, error, classes[known], float(np.median(alone)))
+            for name, share in (("median", 0.5), ("low", 0.16), ("high", 0.84)):
+                result[name][known] = marginals.quantile(share)
+        result = result[listed.original]
+        result["flags"][listed.original != np.arange(len(result))] |= Flag.DUPLICATE
         return result
+
+    def _measured(self, window: Window, classes: Integers) -> _Part:
+        near = window.core.grown(self._beam.pixels(NEIGHBOURHOOD))
+        rows, at = self._listed.in_window(window, near)
+        forced, own = ForcedFit(window, at), window.owns(at)
+        measured = np.zeros(len(rows), MEASUREMENT)
+        measured["flux"], measured["error"], measured["flags"] = forced.measured()
+        measured["coverage"] = window.fraction[at.pixels]
+        footprint = self._listed.footprint.mask(at, window.box.shape)
+        per_level, imprint = forced.response_to_level(footprint)
+        pixels = (window.scene.searched & footprint & (window.fraction > TRUSTED_COVERAGE))[
+            window.inner
+        ]
+        thinning = math.prod(self._listed.whole.shape) // math.prod(window.core.shape)
+        imprint, snr = (
+            each[window.inner][pixels][::thinning].copy()
+            for each in (imprint, forced.fit.residual_snr)
+        )
+        linear = np.c_[measured["flux"], measured["error"]] / window.unit
+        level = footprint if self._settings.zero_level == "fit" else None
+        cavity = np.c_[cavities(forced.fit, linear, classes[rows], level), window.scene.error(at)]
+        return _Part(
+            rows[own],
+            measured[own],
+            per_level[own],
+            imprint,
+            snr,
+            cavity[own] * window.unit,
+            forced.converged,
+        )
 
     def _level(self, parts: list[_Part]) -> tuple[float, float]:
         """The change of the zero level that the list asks for, and its error."""
@@ -157,17 +174,14 @@ class Photometry:
         return share * level.value, math.sqrt(share) * error
 
     def stack(self) -> Stack:
-        """Of the positions inside the coverage cut."""
-        original, model, settings = self._originals(), self._calibrated.model, self._settings
+        return self.stacks(np.zeros(len(self._listed), int))[0]
 
-        def stack_tile(core: Box) -> StackPart:
-            window, _, at = self._in_window(core, original, settings.min_coverage)
-            return StackPart(window, at, settings)
-
-        return combined(over_windows(stack_tile, model, self._workspace), model, settings)
+    def stacks(self, groups: Integers) -> list[Stack]:
+        listed = replace(self._listed, same=_SAME_ROW)
+        return stacks(self._calibrated, listed, groups, self._settings, self._workspace)
 
 
-def _with_bright_sources(calibrated: Calibrated, workspace: Workspace) -> Calibrated:
+def with_bright_sources(calibrated: Calibrated, workspace: Workspace) -> Calibrated:
     """Earlier stages may have searched only a part of the map, and only as far as they needed."""
 
     def search_tile(core: Box) -> Rows:

@@ -1,31 +1,41 @@
-"""The one flux that best fits all the positions of a list at once.
+"""One flux for each group of a list, all fitted at once (Viero et al. 2013).
 
-Each position also sees its neighbours' flux, and the fitted zero level has taken a share of
-everyone's. So both the map and the response to unit sources are counted from their means.
+The zero level is fitted as one more group: a sheet of sources that covers the list's footprint
+evenly. That is just what random positions are on average, so their stack is zero on any sky.
 """
 
+import logging
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.detection.windows import Window, scene_unit
+from aztecfilt.catalog.catalog import coverage_areas
+from aztecfilt.detection.disturbance import around, disturbed_zone
+from aztecfilt.detection.windows import Window, over_windows, scene_unit
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.neighbours import marked, near
-from aztecfilt.fitting.sources import FLUX, Sources
+from aztecfilt.fitting.flux_response import FluxResponse
+from aztecfilt.fitting.neighbours import marked, nearest, sums_by
+from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import offsets
-from aztecfilt.model.images import Floats, Rows
-from aztecfilt.model.records import FilterModel
+from aztecfilt.model.images import Box, Floats, Integers, Mask
+from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
+from aztecfilt.runtime.workspace import Workspace
+from aztecfilt.survey.position_list import PositionList
 
-_BRIGHT_SNR, _OWN_SOURCE = 6.0, 0.75  # the second in FWHM
-_STACK_RADIUS = 4  # FWHM
-_RANDOM_STACKS, _RANDOM_PIXELS = 500, 200_000
-# Filtered maps at one place: without the unlisted sources, of the list's unit sources, and without
-# any bright source.
-_SAMPLE = np.dtype([(name, float) for name in ("weight", "signal", "response", "quiet")])
+log = logging.getLogger(__name__)
+
+# A source is an outlier if its S/N squared is over this share of the number of beams. It alone
+# would add 5% to the map's variance, and such sources are too few to average out.
+_OUTLIER_SHARE = 0.1
+# In FWHM: how near a position is to its own bright source, and how far that one's light goes.
+_OWN_SOURCE, _OWN_LIGHT = 0.3, 1.5
+_LIKELY = 0.01  # as the chance that some position lies on a given source
+_IMAGE_RADIUS, _IMAGES_AT_ONCE = 4, 512  # the first in FWHM
+_SHEETS, _SAMPLES = 2, 50_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,71 +48,159 @@ class Stack:
     image: Floats
 
 
-class StackPart:
-    """One window's samples at the `listed` positions and `anywhere`, and its sum of cutouts."""
+class _Part:
+    """One window's normal equations, for the groups and then the sheets in and off the footprint.
 
-    def __init__(self, window: Window, at: Sources, settings: Settings) -> None:
-        scene, inner, bright = window.scene, window.inner, window.known_sources()
-        # A bright source would swamp the stack if it is unlisted, and the nulls in any case.
-        bright = bright[scene.snr(bright) > _BRIGHT_SNR]
-        listed = marked(
-            len(bright), near(bright.x, bright.y, at.x, at.y, scene.beam, _OWN_SOURCE)[0]
-        )
-        fit = Fit.of(scene, bright[~listed])
-        maps = {
-            "signal": fit.residual,
-            "response": scene.filter.response(scene.impulses(at)),
-            "quiet": fit.plus(bright[listed]).residual,
-        }
-        at, weight = (
-            at[window.owns(at)],
-            (scene.searched * scene.denominator / scene.noise**2)[inner],
-        )
-        random = np.random.default_rng([settings.seed, window.core.y0, window.core.x0])
-        pixels = (weight > 0) & (window.fraction[inner] >= settings.min_coverage)
-        pixels &= random.random(weight.shape) < _RANDOM_PIXELS / math.prod(window.maps.signal.shape)
-        self.listed, self.anywhere = np.empty(len(at), _SAMPLE), np.empty(pixels.sum(), _SAMPLE)
-        self.listed["weight"], self.anywhere["weight"] = scene.error(at) ** -2, weight[pixels]
-        for name, image in maps.items():
-            self.listed[name] = at.gradients(image, FLUX)[:, 0] / scene.depth(at) ** 2
-            self.anywhere[name] = (image / scene.denominator)[inner][pixels]
+    `products` are those of their S/N maps and the data's, summed over so many `samples`. Outliers
+    are fitted apart, and `outliers` holds (group, flux, error, x, y) of each that is listed. Its
+    error is 0 if its position is among the `fitted` ones too.
+    """
 
-        (dx, dy), signal = (
-            offsets(scene.beam.pixels(_STACK_RADIUS)),
-            fit.residual / scene.denominator,
+    def __init__(
+        self, window: Window, listed: PositionList, groups: Integers, lowest: float, beams: float
+    ) -> None:
+        scene, (rows, at), known = window.scene, listed.in_window(window), window.known()
+        self._size, covered = groups.max() + 1, scene.searched & (window.fraction >= lowest)
+        # Nothing that is done to the map may depend on the list, or chance would select its peaks.
+        disturbed, bright = disturbed_zone(known), known.sources
+        apart = (known.snr**2 > _OUTLIER_SHARE * beams) | disturbed[bright.pixels]
+        fit, usable = Fit.of(scene, bright[apart]), covered & ~disturbed
+        rows, at = rows[covered[at.pixels]], at[covered[at.pixels]]
+        group, own, fitted = groups[rows], window.owns(at), usable[at.pixels]
+        found, place = nearest(bright.x, bright.y, at.x, at.y, scene.beam, _OWN_SOURCE)
+
+        mine = apart[found] & own[place]
+        source = window.on_map(bright[found[mine]])
+        point = scene.correlation.centre(scene.mix(bright[found[mine]]), source.extent)[:, 0]
+        error = scene.error(at[place[mine]]) * ~fitted[place[mine]]
+        self.outliers = np.c_[
+            group[place[mine]], source.amplitude * point, error, source.x, source.y
+        ]
+        self.fitted, self.count = (
+            np.bincount(group[own & each], minlength=self._size)
+            for each in (fitted, fitted | marked(len(at), place[mine]))
         )
-        signal, (self.image, self.image_weight) = (
-            signal * scene.searched,
-            np.zeros((2, dx.size, dx.size)),
+        footprint, core = listed.footprint.mask(at, scene.filter.shape), np.zeros_like(usable)
+        core[window.inner] = True
+        self.area = int((usable & footprint & core).sum())
+        # Listed sources are not noise, however much their fluxes differ.
+        quiet = usable & footprint & core
+        quiet &= ~around(bright[found[~apart[found]]], quiet.shape, scene.beam, _OWN_LIGHT)
+        pixels = np.flatnonzero(quiet)[:: 1 + int(beams * scene.beam.area) // _SAMPLES]
+        sheets = (usable & footprint, usable & ~footprint)
+        self._equations(fit, at[fitted], group[fitted], core, sheets, pixels)
+        self._images(fit, at[own & fitted], group[own & fitted], usable, sheets[0])
+
+    def _equations(
+        self,
+        fit: Fit,
+        at: Sources,
+        group: Integers,
+        core: Mask,
+        sheets: tuple[Mask, Mask],
+        pixels: Integers,
+    ) -> None:
+        scene, response, own = fit.scene, FluxResponse(fit.scene, at), core[at.pixels]
+        columns, samples = [], []
+
+        def add(numerator: Floats) -> None:
+            weighted = numerator / scene.noise**2
+            members = sums_by(group[own], response.overlaps(numerator)[own], self._size)
+            columns.append([*members, *(weighted[each & core].sum(dtype=float) for each in sheets)])
+            samples.append(numerator.ravel()[pixels] * scene.gain.ravel()[pixels])
+
+        for each in range(self._size):
+            add(scene.filter.response(response.impulses(1.0 * (group == each))))
+        for sheet in sheets:
+            add(scene.filter.response(sheet.astype(fit.residual.dtype)))
+        add(fit.residual)
+        values = np.array(samples, float)
+        self.equations, self.products, self.samples = (
+            np.array(columns).T,
+            values @ values.T,
+            len(pixels),
         )
-        for x, y, share in zip(at.x, at.y, self.listed["weight"], strict=True):
-            self.image += share * bilinear(signal, x + dx, y + dy)
-            self.image_weight += share * bilinear(scene.searched, x + dx, y + dy)
+
+    def _images(self, fit: Fit, at: Sources, group: Integers, usable: Mask, sheet: Mask) -> None:
+        scene, (dx, dy) = fit.scene, offsets(fit.scene.beam.pixels(_IMAGE_RADIUS))
+        signal, weight = fit.residual / scene.denominator, scene.error(at) ** -2
+        self.images, self.image_weights = np.zeros((2, self._size, dx.size, dx.size))
+        if not len(at):
+            return
+        mean = np.average(signal[sheet], weights=(scene.denominator / scene.noise**2)[sheet])
+        parts = ((self.images, (signal - mean) * usable), (self.image_weights, usable))
+        for some in np.array_split(np.arange(len(at)), 1 + len(at) // _IMAGES_AT_ONCE):
+            x, y = at.x[some, None, None] + dx, at.y[some, None, None] + dy
+            shares = (group[some] == np.arange(self._size)[:, None]) * weight[some]
+            for total, image in parts:
+                total += np.tensordot(shares, bilinear(image, x, y), 1)
 
 
-def combined(parts: list[StackPart], model: FilterModel, settings: Settings) -> Stack:
-    listed: Rows = np.concatenate([part.listed for part in parts])
-    anywhere: Rows = np.concatenate([part.anywhere for part in parts])
-    if not len(listed):
+def stacks(
+    calibrated: Calibrated,
+    listed: PositionList,
+    groups: Integers,
+    settings: Settings,
+    workspace: Workspace,
+) -> list[Stack]:
+    """`groups` count from 0. Positions under the coverage cut are left out."""
+    model, lowest = calibrated.model, settings.min_coverage
+    beams = coverage_areas(calibrated, lowest)[1] / listed.beam.area
+
+    def stack_tile(core: Box) -> _Part:
+        return _Part(Window(calibrated, core, 1e-6, workspace), listed, groups, lowest, beams)
+
+    parts = over_windows(stack_tile, model, workspace, 1.5, "stack")
+    count, fitted = np.sum([(part.count, part.fitted) for part in parts], axis=0)
+    if not np.any(count):
         raise AztecfiltError(
-            f"none of the positions lies above a coverage of {settings.min_coverage:g} "
+            f"none of the positions lies above a coverage of {lowest:g} "
             f"in {model.observation.name}; check them, or lower --min-coverage"
         )
+    flux, variance = _solved(parts)
+    number = np.where(count, count, np.nan)
+    flux, variance = flux * fitted / number, variance * (fitted / number) ** 2
+    outliers = np.concatenate([part.outliers for part in parts])
+    chance = number * math.pi * (_OWN_SOURCE * listed.beam.fwhm) ** 2
+    chance /= max(sum(part.area for part in parts), 1)
+    for group in np.unique(outliers[:, 0]).astype(int):
+        own = outliers[outliers[:, 0] == group, 1:] / [number[group], number[group], 1, 1]
+        flux[group] += own[:, 0].sum()
+        variance[group] += own[:, 1] @ own[:, 1]
+        if chance[group] > _LIKELY:
+            variance[group] += _dominance(own, variance[group])
+    images, weights = np.sum([(part.images, part.image_weights) for part in parts], axis=0)
+    images /= np.where(weights, weights, np.nan)
+    unit = scene_unit(model)
+    results = zip(flux * unit, np.sqrt(variance) * unit, count.tolist(), images * unit, strict=True)
+    return [Stack(*each) for each in results]
 
-    def excess(rows: Rows, name: str) -> Floats:
-        return rows[name] - np.average(anywhere[name], weights=anywhere["weight"])
 
-    weight, random, unit = listed["weight"], np.random.default_rng(settings.seed), scene_unit(model)
-    strength = max(float(weight @ excess(listed, "response")), 1e-30)
-    chance = excess(anywhere, "quiet") * np.sqrt(anywhere["weight"])
-    nulls = [np.sqrt(weight) @ random.choice(chance, len(weight)) for _ in range(_RANDOM_STACKS)]
-    # Overlaps raise the variance of the sum just as they raise its strength.
-    error = float(np.std(nulls)) / math.sqrt(weight.sum() * strength)
-    image, image_weight = (
-        np.sum([getattr(part, name) for part in parts], axis=0)
-        for name in ("image", "image_weight")
+def _solved(parts: list[_Part]) -> tuple[Floats, Floats]:
+    """Each group's flux and its variance, which follows the residual and so holds the confusion."""
+    equations = np.sum([part.equations for part in parts], axis=0)
+    sharpness = np.sqrt(equations.diagonal().clip(0))
+    scale = np.outer(*[1 / np.where(sharpness > 0, sharpness, np.inf)] * 2)
+    inverse = np.linalg.pinv(equations[:, :-1] * scale) * scale
+    flux = inverse @ equations[:, -1]
+    left, samples = np.append(-flux, 1), sum(part.samples for part in parts)
+    square = (
+        left @ np.sum([part.products for part in parts], 0) @ left / samples if samples else 1.0
     )
-    image = image / np.where(image_weight > 0, image_weight, np.nan)
-    image -= np.average(anywhere["signal"], weights=anywhere["weight"])
-    flux = float(weight @ excess(listed, "signal")) / strength
-    return Stack(flux * unit, error * unit, len(listed), image * unit)
+    return flux[:-_SHEETS], square * np.abs(inverse.diagonal()[:-_SHEETS])
+
+
+def _dominance(outliers: Floats, variance: float) -> float:
+    """What the brightest of a group's (flux, error, x, y) has beyond all else, squared.
+
+    The position may lie on it by chance, so the mean is no surer than that.
+    """
+    squares = outliers[:, 0] ** 2
+    excess = max(0.0, float(2 * squares.max() - squares.sum() - variance))
+    if excess > variance:
+        log.warning(
+            "one bright source, at pixel %.0f, %.0f, outweighs the rest of its stack, and widens "
+            "the error; remove it from the list to measure the others",
+            *outliers[squares.argmax(), 2:],
+        )
+    return excess
