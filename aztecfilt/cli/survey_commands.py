@@ -47,14 +47,20 @@ def photometry(source: str, positions: str, output: Path, **options: Any) -> Non
     \b
     Example:
       aztecfilt photometry calibrated.fits galaxies.csv --stack -o fluxes.fits
+      aztecfilt photometry calibrated.fits galaxies.csv --stack-by mass_bin -o stacks.fits
+      aztecfilt photometry calibrated.fits galaxies.csv --prior-column S24 -o fluxes.fits
     """
-    with _job(options) as job:
-        listing = job.photometry(source, positions, output)
-    unit, count = _show(listing, "x y flux flux_err snr flags", 10), len(listing.table)
+    with session(options) as (settings, workspace):
+        from aztecfilt.pipeline.photometry_job import PhotometryJob
+
+        listing, groups = PhotometryJob(settings, workspace).run(source, positions, output)
+    unit, count = _show(listing, "x y flux flux_err snr flux_post flags", 10), len(listing.table)
     say(f"positions in {output}: {count}, with {listing.value('NOFFMAP')} off the map")
     if stacked := listing.value("NSTACK"):
         flux, error = listing.value("STACKFLX"), listing.value("STACKERR")
         say(f"stack of {stacked}: {flux:.4g} ± {error:.2g} {unit}")
+    if groups:
+        _show(groups, "group n flux flux_err", 40)
 
 
 @click.command(cls=Command)

@@ -134,6 +134,13 @@ class Settings:
     )
     align: bool = _switch(True, "photometry", "Remove a pointing offset, where it is clear.")
     stack: bool = _switch(False, "photometry", "Also give the mean flux, above --min-coverage.")
+    stack_by: str | None = _setting(
+        None, "photometry", parsing.text, "COLUMN", "Stack each group that this column names."
+    )
+    prior_column: str | None = _setting(
+        None, "photometry", parsing.text, "COLUMN",
+        "A column that hints at the flux, at any scale, for flux_post.",
+    )  # fmt: skip
     seed: int = _setting(0, "random", parsing.whole, "N", "The same seed gives the same result.")
 
     realizations: int | None = _setting(

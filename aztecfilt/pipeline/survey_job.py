@@ -1,15 +1,12 @@
-"""The commands that follow a catalog: photometry, completeness and counts."""
+"""The commands that follow a catalog: completeness and counts."""
 
 import logging
-from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from aztecfilt.catalog.flags import Flag
 from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, split_selector
 from aztecfilt.io.fitsfiles.writer import FitsWriter
-from aztecfilt.io.lists.positions import read_positions
 from aztecfilt.io.maps.sky import flux_factor
 from aztecfilt.io.maps.units import parse_unit
 from aztecfilt.io.products import table_formats
@@ -22,93 +19,23 @@ from aztecfilt.io.products.completeness_file import (
     write_completeness,
 )
 from aztecfilt.io.products.counts_file import counts_table
-from aztecfilt.io.products.photometry_file import photometry_table
 from aztecfilt.io.products.provenance import (
-    History,
     check_kind,
     identity,
     inherited,
     recorded_settings,
 )
-from aztecfilt.io.products.psf_file import stamp_cards
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import OPTIONS, flag
 from aztecfilt.pipeline.job import Job, Listing, figure_of
 from aztecfilt.report import survey_figures
 from aztecfilt.survey.completeness import measure_completeness
 from aztecfilt.survey.counts import default_edges, number_counts
-from aztecfilt.survey.photometry import Photometry
 
 log = logging.getLogger(__name__)
 
 
 class SurveyJob(Job):
-    def photometry(self, source: str, positions: str, target: Path) -> Listing:
-        table_formats.check_suffix(target)
-        product = self.open_product(source, "calibrated")
-        calibrated, sky, settings = read_calibrated(product), product.sky, self.settings
-        # A level that the user has fixed stays so.
-        level = recorded_settings(product.file.primary).get("zero_level", "fit")
-        settings = replace(settings, zero_level="fit" if level == "fit" else 0.0)
-        places = read_positions(self.reader, positions, sky, settings.columns)
-        factor, unit = flux_factor(calibrated.model, sky), sky.unit.flux_unit
-        self.record("photometry", "random", "min_coverage")
-        figures = [figure_of(target)] * bool(settings.plots and settings.stack)
-        with self.claim(*figures, target) as outputs:
-            photometry = Photometry(calibrated, places.x, places.y, settings, self.workspace)
-            offset = photometry.common_offset()
-            east, north = sky.coordinates.grid.matrix @ offset
-            if offset.any():
-                log.warning(
-                    "the map's sources lie %+.2f arcsec east and %+.2f north of the positions in "
-                    "%s; %s",
-                    east,
-                    north,
-                    positions,
-                    "all are moved by that (--no-align keeps them)"
-                    if settings.align
-                    else "their fluxes are too low unless you allow --align",
-                )
-            if offset.any() and settings.align:
-                places = replace(places, x=places.x + offset[0], y=places.y + offset[1])
-                photometry.move(offset)
-            measured = photometry.fluxes()
-            if (off := np.count_nonzero(measured["flags"] & Flag.OFF_MAP)) == len(measured):
-                log.warning(
-                    "none of the positions in %s lies on the map; check their order and that RA is "
-                    "in degrees or hh:mm:ss",
-                    positions,
-                )
-            summary: History = {
-                "INPOS": (positions, "positions"),
-                "OFFEAST": (east, "[arcsec] common offset of the sources found"),
-                "OFFNORTH": north,
-                "NOFFMAP": (off, "of them off the map"),
-            }
-            if stack := photometry.stack() if settings.stack else None:
-                summary["STACKFLX"] = (stack.flux * factor, f"[{unit}] mean flux")
-                summary["STACKERR"] = (stack.error * factor, f"[{unit}] from random positions")
-                summary["NSTACK"] = (stack.count, "positions stacked")
-            columns = photometry_table(places, measured, factor, unit)
-            beam = sky, calibrated.model.psf.shape.fwhm
-            listing, writer = self.write_table(
-                outputs, target, "photometry", columns, summary, beam
-            )
-            if stack:
-                grid, image = sky.coordinates.grid, stack.image * factor
-                if writer:
-                    writer.image(
-                        "STACK",
-                        image,
-                        {**stamp_cards(image.shape, grid), "BUNIT": unit or None, **summary},
-                    )
-                self.draw(
-                    outputs,
-                    figure_of(target),
-                    lambda: survey_figures.stacked(image, grid, unit, stack.count),
-                )
-        return listing
-
     def completeness(self, source: str, target: Path) -> Listing:
         table_formats.check_suffix(target, table_formats.FITS_SUFFIXES)
         product = self.open_product(source, "calibrated")

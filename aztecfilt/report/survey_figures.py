@@ -1,5 +1,6 @@
-"""Completeness, number counts and the stacked image."""
+"""Completeness, number counts and stacks."""
 
+import math
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -8,10 +9,13 @@ from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Rows
 from aztecfilt.report import style
 from aztecfilt.survey.completeness import Completeness
+from aztecfilt.survey.stacking import Stack
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_IMAGES_ACROSS, _MOST_IMAGES = 6, 36
 
 
 def _flux_axis(axes: "Axes", label: str, unit: str) -> None:
@@ -87,9 +91,46 @@ def counts(rows: Rows, unit: str) -> "Figure":
     return figure
 
 
-def stacked(image: Floats, grid: PixelGrid, unit: str, count: int) -> "Figure":
-    figure, limit = style.new_figure(5, 4), np.nanmax(np.abs(image))
-    axes, reach = figure.subplots(), grid.size * len(image) / 2
+def stacked(stack: Stack, grid: PixelGrid, to_flux: float, unit: str) -> "Figure":
+    figure = style.new_figure(5, 4)
+    axes = figure.subplots()
+    _stacked_image(axes, stack.image * to_flux, grid, f"Mean filtered flux [{unit or 'map units'}]")
+    axes.set(
+        xlabel="Offset along x [arcsec]",
+        ylabel="Offset along y [arcsec]",
+        title=f"Stack of {stack.count} positions",
+    )
+    return figure
+
+
+def stacked_groups(
+    groups: dict[str, Stack], column: str, grid: PixelGrid, to_flux: float, unit: str
+) -> "Figure":
+    """Their fluxes, and under those the images of the first few dozen."""
+    shown = [name for name, stack in groups.items() if stack.count][:_MOST_IMAGES]
+    across = min(max(len(shown), 3), _IMAGES_ACROSS)
+    down, unit = math.ceil(len(shown) / across), unit or "map units"
+    figure = style.new_figure(2.5 * across, 3 + 2.1 * down)
+    rows = figure.add_gridspec(2, 1, height_ratios=[3, 2.1 * down])
+    upper, lower = figure.add_subfigure(rows[0]), figure.add_subfigure(rows[1])
+    flux, error = to_flux * np.array([(each.flux, each.error) for each in groups.values()]).T
+    axes, places = upper.subplots(), np.arange(len(groups))
+    axes.axhline(0, color="k", linestyle=":")
+    axes.errorbar(places, flux, error, fmt="o", color=style.BLUE)
+    step = 1 + len(groups) // 25
+    axes.set_xticks(places[::step], list(groups)[::step], parse_math=False)
+    axes.set_xlabel(column, parse_math=False)
+    axes.set_ylabel(f"Mean flux [{unit}]")
+    for place, name in enumerate(shown, 1):
+        axes = lower.add_subplot(down, across, place)
+        _stacked_image(axes, groups[name].image * to_flux, grid, "")
+        axes.set_title(f"{name} ({groups[name].count} positions)", fontsize=9, parse_math=False)
+    lower.supxlabel(f"Mean filtered flux [{unit}] against the offset in arcsec", fontsize=10)
+    return figure
+
+
+def _stacked_image(axes: "Axes", image: Floats, grid: PixelGrid, label: str) -> None:
+    limit, reach = np.nanmax(np.abs(image)), grid.size * len(image) / 2
     shown = axes.imshow(
         image,
         origin="lower",
@@ -98,10 +139,4 @@ def stacked(image: Floats, grid: PixelGrid, unit: str, count: int) -> "Figure":
         vmin=-limit,
         vmax=limit,
     )
-    axes.set(
-        xlabel="Offset along x [arcsec]",
-        ylabel="Offset along y [arcsec]",
-        title=f"Stack of {count} positions",
-    )
-    figure.colorbar(shown, label=f"Mean filtered flux [{unit or 'map units'}]")
-    return figure
+    axes.figure.colorbar(shown, ax=axes, label=label)

@@ -16,8 +16,8 @@ from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import BeamImage, Calibrated, Field, GaussianBeam
 from aztecfilt.model.settings import Settings
+from aztecfilt.pipeline.photometry_job import PhotometryJob
 from aztecfilt.pipeline.reduction import Reduction, calibrate
-from aztecfilt.pipeline.survey_job import SurveyJob
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.completeness import MATCH_RADIUS, Completeness, measure_completeness
@@ -252,7 +252,7 @@ def cross_photometry(one: Any, other: Any) -> Figures:
     with tempfile.TemporaryDirectory() as name, Workspace() as workspace:
         for label, align in (("aligned", True), ("unaligned", False)):
             output = Path(name, f"{label}.fits")
-            SurveyJob(Settings(align=align), workspace).photometry(*sources, output)
+            PhotometryJob(Settings(align=align), workspace).run(*sources, output)
             found = Table.read(output, hdu=1)[rows]
             error = np.hypot(found["flux_err"], one["flux_err"][rows])
             figures[f"{label}_ratio"] = np.median(found["flux"] / one["flux"][rows])

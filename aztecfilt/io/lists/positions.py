@@ -4,7 +4,7 @@ import itertools
 import logging
 import re
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -54,12 +54,15 @@ _REGION = re.compile(
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """`x` and `y` are NaN where a row has none. `place` holds its columns of world coordinates."""
+    """`x` and `y` are NaN where a row has none.`place` holds its columns of world coordinates.
+
+    `own` holds the user's other columns.
+    """
 
     x: Floats
     y: Floats
     place: list[Column]
-    own: list[UserColumn]
+    own: UserTable
 
 
 def read_positions(
@@ -97,7 +100,7 @@ def read_positions(
     # kept.
     returned = {column.name for column in place} | ({"x", "y"} if frame == "pixel" else set())
     own = [table.typed(c) for c in table.columns if not (c in pair and c.name.lower() in returned)]
-    return Positions(x, y, place, own)
+    return Positions(x, y, place, replace(table, columns=own))
 
 
 def _with_sexagesimal_joined(table: UserTable) -> UserTable:
@@ -275,7 +278,8 @@ def _from_regions(name: str, text: str, sky: Sky) -> Positions:
             "image"
         ) from None
     labels = [str(region.meta.get("text", "")) for region in regions]
-    own = [UserColumn("name", np.array(labels))] if any(labels) else []
+    places = [f"region {number}" for number in range(1, len(regions) + 1)]
+    own = UserTable(name, [UserColumn("name", np.array(labels))] * any(labels), places)
     centres = [region.center for region in regions]
     if all(hasattr(centre, "icrs") for centre in centres):
         degrees = np.array([(c.icrs.ra.deg, c.icrs.dec.deg) for c in centres])

@@ -1,12 +1,16 @@
-"""The table that `photometry` writes."""
+"""The tables that `photometry` writes."""
+
+from typing import Any
 
 from astropy import units as u
 from astropy.table import Table
+from numpy.typing import NDArray
 
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import fits_spelling
 from aztecfilt.io.lists.positions import Positions
 from aztecfilt.model.images import Rows
+from aztecfilt.survey.stacking import Stack
 
 
 def photometry_table(positions: Positions, measured: Rows, to_flux: float, unit: str) -> Table:
@@ -19,9 +23,12 @@ def photometry_table(positions: Positions, measured: Rows, to_flux: float, unit:
         column("snr", measured["flux"] / measured["error"], "", "flux / flux_err", ".1f"),
         column("coverage", measured["coverage"], "", "coverage fraction", ".2f"),
         column("flags", measured["flags"], "", "1 blend, 2 edge, 32 off map, 64 duplicate"),
+        column("flux_post", measured["median"] * to_flux, unit, "posterior median", ".5g"),
+        column("flux_post_lo", measured["low"] * to_flux, unit, "16th percentile", ".5g"),
+        column("flux_post_hi", measured["high"] * to_flux, unit, "84th percentile", ".5g"),
     ]
     taken, theirs = {each.name for each in ours}, []
-    for own in positions.own:
+    for own in positions.own.columns:
         name = own.name
         while name.lower() in taken:
             name = f"input_{name}"
@@ -29,3 +36,14 @@ def photometry_table(positions: Positions, measured: Rows, to_flux: float, unit:
         own_unit = fits_spelling(u.Unit(own.unit, parse_strict="silent"))
         theirs.append(column(name, own.values, own_unit))
     return Table(theirs + ours)
+
+
+def stacks_table(names: NDArray[Any], stacks: list[Stack], to_flux: float, unit: str) -> Table:
+    return Table(
+        [
+            column("group", names, "", "the value that its rows share"),
+            column("n", [each.count for each in stacks], "", "positions stacked"),
+            column("flux", [each.flux * to_flux for each in stacks], unit, "mean flux", ".5g"),
+            column("flux_err", [each.error * to_flux for each in stacks], unit, "1 sigma", ".3g"),
+        ]
+    )

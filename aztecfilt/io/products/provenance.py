@@ -49,6 +49,8 @@ SETTING_KEYWORDS = {
     "columns": "S_COLS",
     "align": "S_ALIGN",
     "stack": "S_STACK",
+    "stack_by": "S_STKBY",
+    "prior_column": "S_PRIOR",
     "seed": "S_SEED",
     "realizations": "S_NREAL",
     "names": "S_NAMES",
