@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from aztecfilt.catalog.beam_check import common_shape
+from aztecfilt.catalog.crowding import Crowding
 from aztecfilt.detection.significance import Misfit
 from aztecfilt.detection.windows import Window
 from aztecfilt.filtering.peaks import find_peaks
@@ -23,6 +24,7 @@ _SIGNIFICANT_SNR, _OBVIOUS_SNR = 5.0, 10.0
 # Errors that are off by more than this, as a logarithm, mislead. Chance is allowed so many σ more.
 _WRONG_WIDTH, _CHANCE_SIGMAS = 0.2, 4
 _MISFIT_SIGMAS = 2  # the peaks of a misfit stand this far above its rms
+_LIKELY_GROUPS = 0.1  # in a map
 
 LEFTOVER = np.dtype([("x", float), ("y", float), ("snr", float), ("allowed", bool)])
 
@@ -30,7 +32,8 @@ LEFTOVER = np.dtype([("x", float), ("y", float), ("snr", float), ("allowed", boo
 def leftover_peaks(fit: Fit, window: Window, settings: Settings) -> Rows:
     """A `LEFTOVER` for each significant peak of the residual.
 
-    It is `allowed` if it is so close to so bright a source that it is part of that one's misfit.
+    It is `allowed` if it is so close to so bright a source that it is part of that one's misfit,
+    or if the map is so crowded that its points must make such groups.
     """
     if not settings.deblend:
         return np.empty(0, LEFTOVER)
@@ -41,7 +44,8 @@ def leftover_peaks(fit: Fit, window: Window, settings: Settings) -> Rows:
     rows = np.empty(len(peaks), LEFTOVER)
     rows["snr"], rows["x"], rows["y"] = window.on_map(peaks).values.T[:3]
     allowed = np.maximum(least**2 * (1 + misfit.least), _MISFIT_SIGMAS**2 * misfit.most)
-    rows["allowed"] = peaks.amplitude**2 < allowed
+    groups = Crowding(fit, fit.snr * fit.sources.sign).groups_above(peaks.amplitude)
+    rows["allowed"] = (peaks.amplitude**2 < allowed) | (groups > _LIKELY_GROUPS)
     return rows
 
 

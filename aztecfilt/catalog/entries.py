@@ -57,15 +57,16 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
     entries["total"], entries["extent"] = sources.amplitude, sources.extent
     entries["coverage"] = window.fraction[sources.pixels]
     entries["flags"] = placement_flags(sources.with_amplitude(measured.point), window)
-    entries["flags"] += Flag.ON_RIDGE * on_ridge(without_halos(fit)[0])
     if judged:
         entries["flags"] += shape_flags(fit, measured, scores)
         measured = _with_misfit(fit, measured, entries["flags"] & Flag.NO_MODEL_FITS > 0)
+    resolved = entries["flags"] & Flag.RESOLVED > 0
+    entries["flags"] += Flag.ON_RIDGE * on_ridge(without_halos(fit)[0], resolved)
     position = grid.matrix @ measured.covariance[:, POSITION, POSITION] @ grid.matrix.T
     entries["position_error"] = np.sqrt(np.abs(np.trace(position, axis1=1, axis2=2)) / 2)
     entries["amplitude"], entries["error"] = measured.point, measured.point_error
     entries["snr"] = measured.point / measured.point_error
-    entries["size"] = sizes(fit, measured, scores, entries["flags"] & Flag.RESOLVED > 0, grid)
+    entries["size"] = sizes(fit, measured, scores, resolved, grid)
     for rows, names in (
         (entries, ("amplitude", "error", "total")),
         (entries["size"], ("total", "total_error")),

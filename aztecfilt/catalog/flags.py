@@ -4,6 +4,7 @@ import enum
 
 import numpy as np
 
+from aztecfilt.catalog.crowding import Crowding
 from aztecfilt.catalog.fluxes import Measured, extent_gain
 from aztecfilt.detection.scores import Scores
 from aztecfilt.detection.significance import CHANCE_SQUARE, EXTENT_CHI2, Misfit, circle
@@ -20,6 +21,8 @@ _BLENDED_WITHIN, _BRIGHT_WITHIN, _BRIGHT_RATIO = 2.0, 5.0, 10.0
 # The share of observed pixels around a source that lies one FWHM from a straight edge.
 _NEAR_EDGE = 0.975
 _PINNED_CHI2 = 4.0  # a gradient of 2σ, where a source that is free to move has none
+# The search parts nine blends in ten, so this leaves one entry in a thousand wrongly resolved.
+_LIKELY_BLEND = 0.01
 
 
 class Flag(enum.IntFlag):
@@ -49,15 +52,18 @@ def shape_flags(fit: Fit, measured: Measured, scores: Scores) -> Integers:
     sources, beam = fit.sources, fit.scene.beam
     # Here a source's own beam error counts too.
     variance = 1 + Misfit.at(sources, np.zeros(len(sources)), sources, fit.snr, beam).least
-    differs = extent_gain(fit, measured, scores) > EXTENT_CHI2 * variance
-    wider = principal_variances(beam.relative(sources.extent)).sum(axis=1) > 0
+    gain = extent_gain(fit, measured, scores)
+    differs = gain > EXTENT_CHI2 * variance
+    resolved = differs & (principal_variances(beam.relative(sources.extent)).sum(axis=1) > 0)
+    crowding = Crowding(fit, measured.point / measured.point_error)
+    resolved[resolved] = crowding.blend_chance(resolved, gain[resolved]) < _LIKELY_BLEND
     unexplained = (residual_square(fit) > CHANCE_SQUARE + variance) | _is_pinned(fit)
     # A point that asks for an extent, though the search could settle on none.
     even = ~sources.is_gaussian & ~fit.scene.is_at_gap(sources)
     unexplained |= even & (scores.chi2 > EXTENT_CHI2 * (1 + variance))
     return (
         Flag.POOR_FIT * (differs | unexplained)
-        + Flag.RESOLVED * (differs & wider)
+        + Flag.RESOLVED * resolved
         + Flag.NO_MODEL_FITS * unexplained
     )
 
