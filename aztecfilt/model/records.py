@@ -127,6 +127,11 @@ class Psd:
     sky_sought: bool = False
 
     @property
+    def total(self) -> Floats:
+        """What a pixel of relative weight 1 sees."""
+        return self.power if self.sky_power is None else self.power + self.sky_power
+
+    @property
     def holds_sky(self) -> bool:
         """Whether faint sources are part of this noise, as they are not of jackknives'."""
         return self.origin == "map" or self.confusion > 0 or self.sky_power is not None

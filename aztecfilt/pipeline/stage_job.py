@@ -28,11 +28,11 @@ from aztecfilt.io.products.provenance import identity, settings_cards
 from aztecfilt.io.products.psd_file import read_psd, write_psd
 from aztecfilt.io.products.psf_file import read_psf, write_psf
 from aztecfilt.io.products.same_field import footprint
+from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.records import Calibrated, Catalog, Filtered
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
 from aztecfilt.pipeline.reduction import Reduction, calibrate
 from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict, viewer
-from aztecfilt.survey.deboosting import LogCounts
 
 log = logging.getLogger(__name__)
 

@@ -79,22 +79,23 @@ def _listed_share(calibrated: Calibrated, listed: PositionList, workspace: Works
     return max(0.0, float(excess - 2 * math.sqrt(2 / count)) * count * spread / pixels)
 
 
-def _total(psd: Psd) -> Floats:
-    return psd.power if psd.sky_power is None else psd.power + psd.sky_power
+def white_level(psd: Psd, passed: Floats) -> float:
+    """The spectrum just beyond the beam, whose power at `psd.k` is `passed`."""
+    return float(psd.total[np.flatnonzero(passed > _BEYOND_BEAM * passed.max())[-1]])
 
 
 def _mean_power(model: FilterModel) -> float:
     k = model.observation.grid.frequencies((256, 256))
-    return float(np.interp(k, model.psd.k, _total(model.psd)).mean())
+    return float(np.interp(k, model.psd.k, model.psd.total).mean())
 
 
 def _reduced(model: FilterModel, share: float) -> Psd:
     """Less the spectrum of points that give this share of a flux's variance."""
-    psd, total = model.psd, _total(model.psd)
+    psd, total = model.psd, model.psd.total
     passed = template_power(model.psf, model.observation.grid, psd.k)
     points = passed * share / np.average(passed / total, weights=psd.k * passed / total)
     if psd.sky_power is not None:
         return replace(psd, sky_power=np.maximum(psd.sky_power - points, _KEPT_SKY * psd.sky_power))
-    instrument = total[np.flatnonzero(passed > _BEYOND_BEAM * passed.max())[-1]]
+    instrument = white_level(psd, passed)
     kept = 1 - np.minimum(points, (1 - _KEPT_SKY) * (total - instrument).clip(0)) / total
     return replace(psd, power=psd.power * kept, noise_power=psd.noise_power * kept)

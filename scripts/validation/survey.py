@@ -12,6 +12,7 @@ from astropy.table import Table
 import aztecfilt
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.mock.mock_field import MockField
+from aztecfilt.model.counts_models import schechter
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import BeamImage, Calibrated, Field, GaussianBeam
@@ -22,7 +23,7 @@ from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.completeness import MATCH_RADIUS, Completeness, measure_completeness
 from aztecfilt.survey.counts import number_counts
-from aztecfilt.survey.deboosting import deboost, schechter
+from aztecfilt.survey.deboosting import deboost
 from aztecfilt.survey.photometry import Photometry
 from scripts.validation.tools import Figures, analyse, gaussian, lattice, mock, nearest
 

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+from aztecfilt.model.counts_models import tabulated
 from aztecfilt.model.settings import Settings
 from aztecfilt.survey import deboosting
 from aztecfilt.survey.completeness import INJECTION, Completeness, wilson_interval
@@ -35,7 +36,7 @@ def test_deboosting_undoes_the_bias_of_steep_counts():
 def test_a_bright_source_keeps_its_flux_and_a_marginal_one_is_flagged(workspace):
     field = mock(size=100, fwhm=12, realizations=3, sources=0)
     model = survey.calibrated_mock(field, field.signal, workspace).model
-    counts = deboosting.tabulated(np.array([1.0, 100]), np.array([1, 100**-3.5]))
+    counts = tabulated(np.array([1.0, 100]), np.array([1, 100**-3.5]))
     result = deboosting.deboost(np.array([100, 3.2]), np.ones(2), counts, model)
     # For a power law the shift is σ²·(slope + 1)/S, of which the 1 is the rise of the peak.
     assert result.median[0] == pytest.approx(100 - 4.5 / 100, abs=0.01)

@@ -10,9 +10,9 @@ from aztecfilt.io.lists.user_tables import UserColumn, read_user_table, simplifi
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.maps.units import parse_unit
 from aztecfilt.model import parsing
+from aztecfilt.model.counts_models import LogCounts, schechter, tabulated
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.settings import Settings
-from aztecfilt.survey.deboosting import LogCounts, schechter, tabulated
 
 _FLUX = r"(s|flux|fluxdensity)\d*([mu]?jy)?"
 _COUNTS = r"(dnds|differential|counts)(per|[mu]?jy|deg|arcmin|arcsec|sq|sr|\d)*"

@@ -1,0 +1,114 @@
+"""A noiseless sky with given counts, seen through a map's filter and measured as its catalog is.
+
+Faint sources merge there, so its peaks stay finite in number where the counts do not.
+"""
+
+import itertools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import cg
+from scipy.spatial import KDTree
+
+from aztecfilt.filtering import fft
+from aztecfilt.filtering.interpolation import sample
+from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.peaks import find_peaks
+from aztecfilt.model.counts_models import LogCounts
+from aztecfilt.model.geometry import offsets
+from aztecfilt.model.images import Floats, Integers
+from aztecfilt.model.records import FilterModel
+
+QUANTILES = 21
+_SIDE, _CELLS_PER_BEAM = 1280, 4
+_FITTED_ABOVE = 4.5  # σ; a map's noise and zero level are measured without such sources
+_FEWEST_PEAKS = 30
+
+
+@dataclass(frozen=True, eq=False)
+class QuietSky:
+    """`prior` is the logarithm of its density of peaks.
+
+    `surplus[level]` are evenly spaced quantiles of how far a peak near `levels` tops its own
+    source. `variance` is what the sources that are too faint to be fitted add to a flux.
+    """
+
+    prior: LogCounts
+    levels: Floats
+    surplus: Floats
+    variance: float
+
+
+def quiet_sky(counts: LogCounts, model: FilterModel, sigma: float) -> QuietSky:
+    """`sigma` is the usual error of a flux."""
+    kernels = kernels_of(model)
+    cell, middle = kernels.beam.axes[0] / _CELLS_PER_BEAM, len(kernels.response) // 2
+    dx, dy = offsets(int(min(middle, kernels.beam.pixels(8)) / cell))
+    response = sample(kernels.response, middle + cell * dx, middle + cell * dy)
+    response /= kernels.uniform_denominator
+    area = (_SIDE * cell) ** 2 * model.observation.grid.sky_area / 3600**2
+
+    def numbers(edges: Floats) -> tuple[Floats, Floats]:
+        """The middle of each bin, and the sources in it. Both are in σ."""
+        middles = (edges[1:] + edges[:-1]) / 2
+        return middles, np.exp(counts(sigma * middles)) * sigma * np.diff(edges) * area
+
+    sky, brightest = _draw(*numbers(np.geomspace(0.01, 40, 400)))
+    at, heights, rest = _measure(fft.correlate(sky, response), response)
+    dx, dy = offsets(_CELLS_PER_BEAM // 2)
+    steps = (dy * _SIDE + dx)[np.hypot(dx, dy) <= _CELLS_PER_BEAM / 2]
+    surplus = heights - brightest.take(at[:, None] + steps, mode="clip").max(axis=1)
+
+    edges = np.append(0, np.geomspace(0.25, 30, 40))
+    middles, expected = numbers(edges)
+    # Where the simulation runs out of peaks, they are just the sources themselves...
+    found = np.histogram(heights, edges)[0]
+    ratio = np.log((found + _FEWEST_PEAKS) / (expected + _FEWEST_PEAKS))
+    # ...and each sits on a random piece of the sky.
+    shares = (np.arange(QUANTILES) + 0.5) / QUANTILES
+    anywhere = np.quantile(rest[::5, ::5], shares)
+    binned = (
+        surplus[(heights > low) & (heights <= high)] for low, high in itertools.pairwise(edges)
+    )
+    spread = [np.quantile(v, shares) if len(v) >= _FEWEST_PEAKS else anywhere for v in binned]
+    middles = sigma * middles
+    return QuietSky(
+        lambda flux: counts(np.maximum(flux, middles[0])) + np.interp(flux, middles, ratio),
+        sigma * edges[1:],
+        sigma * np.array(spread),
+        sigma**2 * float(rest.var()),
+    )
+
+
+def _draw(fluxes: Floats, numbers: Floats) -> tuple[Floats, Floats]:
+    """The flux in each cell, above the zero level, and that of the cell's brightest source."""
+    random, cells = np.random.default_rng(0), _SIDE**2
+    (sky, brightest), variance = np.zeros((2, cells), np.float32), 0.0
+    for flux, number in zip(fluxes, numbers, strict=True):
+        if number > cells / 20:  # So many to a beam that their sum is Gaussian.
+            variance += flux**2 * number / cells
+        else:
+            where = random.integers(cells, size=random.poisson(number))
+            np.add.at(sky, where, np.float32(flux))
+            brightest[where] = flux
+    sky += math.sqrt(variance) * random.standard_normal(cells, np.float32)
+    sky -= np.mean(sky, where=sky < _FITTED_ABOVE)
+    return sky.reshape(_SIDE, _SIDE), brightest
+
+
+def _measure(seen: Floats, response: Floats) -> tuple[Integers, Floats, Floats]:
+    """The peaks' cells, their heights once the bright ones are fitted together, and the rest."""
+    x, y, heights = find_peaks(seen, 1e-3)
+    cells = np.rint([y, x]).astype(int)
+    bright, half = heights > _FITTED_ABOVE, len(response) // 2
+    own = cells[:, bright].T
+    tree = KDTree(own)
+    pairs = tree.sparse_distance_matrix(tree, half, np.inf, output_type="ndarray")
+    overlaps = response[tuple((own[pairs["i"]] - own[pairs["j"]] + half).T)]
+    matrix = sparse.csr_array((overlaps, (pairs["i"], pairs["j"])), (len(own),) * 2)
+    fitted = np.zeros_like(seen)
+    fitted[tuple(own.T)] = cg(matrix, heights[bright], rtol=1e-3)[0]
+    model = fft.correlate(fitted, response)
+    return cells[0] * _SIDE + cells[1], heights - (model - fitted)[tuple(cells)], seen - model
