@@ -91,27 +91,31 @@ def completeness(source: str, output: Path, like: str | None, **options: Any) ->
 
 
 @click.command(cls=Command)
-@product_argument("CATALOG")
+@product_argument("CALIBRATED|CATALOG")
 @click.option(
     "--completeness",
     "injected",
-    required=True,
     type=click.Path(),
     metavar="FILE",
-    help="From `aztecfilt completeness`.",
+    help="For a catalog: from `aztecfilt completeness`.",
 )
 @output_option("FILE", "The table: .fits, .ecsv, .csv, .vot or .tex.")
-@settings_options("counts", "random")
-def counts(source: str, injected: str, output: Path, **options: Any) -> None:
-    """Number counts per deg², corrected for boosting, completeness and false entries.
+@settings_options("counts", "min_coverage", "random")
+def counts(source: str, injected: str | None, output: Path, **options: Any) -> None:
+    """Number counts per deg², from a map or from its catalog.
+
+    A calibrated map's histogram is fitted, which holds on a confused sky and reaches below the
+    catalog's limit. A catalog is corrected for boosting, completeness and false entries.
 
     \b
     Example:
+      aztecfilt counts calibrated.fits --plots -o counts.fits
       aztecfilt counts catalog.fits --completeness completeness.fits --plots -o counts.fits
     """
     with _job(options) as job:
         listing = job.counts(source, injected, output)
-    _show(listing, "flux entries completeness dnds dnds_lo dnds_hi cumulative", 40)
+    share = "completeness" if injected else ""
+    _show(listing, f"flux entries {share} dnds dnds_lo dnds_hi cumulative", 40)
 
 
 COMMANDS = (photometry, completeness, counts)

@@ -9,9 +9,10 @@ from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, split_selector
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import flux_factor
 from aztecfilt.io.maps.units import parse_unit
+from aztecfilt.io.outputs import Outputs
 from aztecfilt.io.products import table_formats
 from aztecfilt.io.products.calibrated_file import read_calibrated
-from aztecfilt.io.products.catalog_file import read_fluxes
+from aztecfilt.io.products.catalog_file import read_columns
 from aztecfilt.io.products.completeness_file import (
     completeness_cards,
     completeness_table,
@@ -25,12 +26,14 @@ from aztecfilt.io.products.provenance import (
     inherited,
     recorded_settings,
 )
-from aztecfilt.model.errors import AztecfiltError
+from aztecfilt.model.errors import AztecfiltError, UsageError
+from aztecfilt.model.images import Rows
 from aztecfilt.model.settings import OPTIONS, flag
 from aztecfilt.pipeline.job import Job, Listing, figure_of
 from aztecfilt.report import survey_figures
 from aztecfilt.survey.completeness import measure_completeness
-from aztecfilt.survey.counts import default_edges, number_counts
+from aztecfilt.survey.counts import SPARSE, beams_per_source, default_edges, number_counts
+from aztecfilt.survey.map_counts import map_counts
 
 log = logging.getLogger(__name__)
 
@@ -49,10 +52,37 @@ class SurveyJob(Job):
             self.draw(outputs, figure_of(target), lambda: survey_figures.completeness(result, unit))
         return Listing(completeness_table(result.by_flux(), unit), header)
 
-    def counts(self, source: str, completeness: str, target: Path) -> Listing:
+    def counts(self, source: str, completeness: str | None, target: Path) -> Listing:
         table_formats.check_suffix(
             target, (*table_formats.FITS_SUFFIXES, ".ecsv", ".csv", ".vot", ".tex")
         )
+        kind = self.reader.open(split_selector(source)[0]).primary.text("AZKIND")
+        if kind == "catalog" and not completeness:
+            raise UsageError(
+                f"{source} is a catalog, so it needs --completeness; or give calibrated.fits in "
+                "its place, to fit the map itself"
+            )
+        if kind == "calibrated" and completeness:
+            raise UsageError(
+                f"{source} is a map, whose fit needs no --completeness; leave that out, or give "
+                "the catalog"
+            )
+        if completeness:
+            return self._catalog_counts(source, completeness, target)
+        product = self.open_product(source, "calibrated")
+        calibrated, unit = read_calibrated(product), product.sky.unit.flux_unit
+        self.record("counts", "min_coverage")
+        with self.claim_with_figure(target) as outputs:
+            factor = flux_factor(calibrated.model, product.sky)
+            rows = map_counts(calibrated, factor, self.settings, self.workspace)
+            return self._write_counts(outputs, target, rows, unit)
+
+    def _write_counts(self, outputs: Outputs, target: Path, rows: Rows, unit: str) -> Listing:
+        listing, _ = self.write_table(outputs, target, "counts", counts_table(rows, unit), {})
+        self.draw(outputs, figure_of(target), lambda: survey_figures.counts(rows, unit))
+        return listing
+
+    def _catalog_counts(self, source: str, completeness: str, target: Path) -> Listing:
         catalog, injected = (self.reader.open(split_selector(p)[0]) for p in (source, completeness))
         check_kind(catalog, "catalog", "make one with `aztecfilt findsources`, in FITS")
         check_kind(injected, "completeness", "make one with `aztecfilt completeness`")
@@ -67,7 +97,16 @@ class SurveyJob(Job):
                 f"{completeness} does not follow the completeness from low to above 90%; make it "
                 "again without --min-flux and --max-flux"
             )
-        flux, false = read_fluxes(catalog), catalog.primary.number("NFALSE") or 0.0
+        flux, snr, position_error = read_columns(catalog, "flux", "snr", "pos_err")
+        false = catalog.primary.number("NFALSE") or 0.0
+        if (beams := beams_per_source(snr, position_error, false, result.area)) < SPARSE:
+            log.warning(
+                "%s has a source in every %.0f beams, and blends that injections miss can put "
+                "these counts off by a factor of two; fit the map itself, with `aztecfilt counts "
+                "calibrated.fits`",
+                source,
+                beams,
+            )
         unit = parse_unit(catalog.primary.text("INUNIT")).flux_unit
         self.history = inherited(catalog.primary) | {"INCAT": source, "INCOMP": completeness}
         self.record("counts", "random")
@@ -81,10 +120,7 @@ class SurveyJob(Job):
                     f"{completeness}; start them higher"
                 )
             rows = number_counts(flux, false, result, edges, self.settings.seed)
-            columns = counts_table(rows, unit)
-            listing, _ = self.write_table(outputs, target, "counts", columns, {})
-            self.draw(outputs, figure_of(target), lambda: survey_figures.counts(rows, unit))
-        return listing
+            return self._write_counts(outputs, target, rows, unit)
 
 
 def _check_same_search(catalog: FitsFile, injected: FitsFile) -> None:

@@ -65,10 +65,11 @@ def counts(rows: Rows, unit: str) -> "Figure":
         ("cumulative", "flux_lo", "N(>S) [per deg²]"),
     )
     for axes, (name, at, label) in zip(figure.subplots(1, 2), panels, strict=True):
-        measured, complete = rows[name] > 0.1 * rows[f"{name}_hi"], rows["completeness"] >= 0.5
+        measured, share = rows[name] > 0.1 * rows[f"{name}_hi"], rows["completeness"]
         for chosen, face, text in (
-            (complete, style.BLUE, "Over 50% complete"),
-            (~complete, "white", "Under 50% complete"),
+            (share >= 0.5, style.BLUE, "Over 50% complete"),
+            (share < 0.5, "white", "Under 50% complete"),
+            (np.isnan(share), style.BLUE, "Fitted to the map"),
         ):
             if len(some := rows[chosen & measured]):
                 spread = np.abs([some[f"{name}_lo"], some[f"{name}_hi"]] - some[name])

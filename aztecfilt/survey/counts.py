@@ -6,6 +6,7 @@ are shared out accordingly, then divided by completeness and area.
 """
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -15,6 +16,10 @@ from aztecfilt.survey.completeness import Completeness
 _BINS_PER_DECADE = 8
 _MEASURED_STEP, _TRUE_STEP = 0.1, 0.05  # in ln S
 _BOOTSTRAPS = 300
+SPARSE = 100  # beams for each real entry, from which on blends leave the counts as they are
+_FEWEST_IN_CROWD = 20  # Fewer entries have Poisson errors that cover any blending.
+_ERROR_OF_POSITION = 0.6  # in FWHM over the S/N (Ivison et al. 2007)
+NONE_SEEN = 1.84  # Poisson's 84% limit on the mean, where no source is counted
 # ln dN/dlnS = a + b·u − c·(eᵘ − 1 − u), with u = ln(S/pivot), is a Schechter function. Weak priors
 # on b and c keep a short catalog from running wild. The fourth parameter is the logarithm of the
 # number of noise peaks over that expected, which faint sources raise a little.
@@ -32,13 +37,37 @@ ROW = np.dtype(
 )
 
 
+def beams_per_source(snr: Floats, position_error: Floats, false: float, area: float) -> float:
+    """Of a catalog that covers `area` deg². Its position errors, in arcsec, give the beam."""
+    if len(snr) < false + _FEWEST_IN_CROWD:
+        return math.inf
+    fwhm = np.nanmedian(position_error * snr) / _ERROR_OF_POSITION / 3600
+    return float(area / (np.pi / (4 * math.log(2)) * fwhm**2) / (len(snr) - false))
+
+
 def default_edges(flux: Floats, completeness: Completeness) -> Floats:
-    """On a fixed grid, so that fields can be compared: from 20% complete to the brightest entry."""
+    """From 20% complete."""
     lowest = completeness.flux_at(0.2)
-    lowest = completeness.faintest if math.isnan(lowest) else lowest
+    return edges_from(completeness.faintest if math.isnan(lowest) else lowest, flux)
+
+
+def edges_from(lowest: float, flux: Floats) -> Floats:
+    """Up to the brightest entry, on a fixed grid, so that fields can be compared."""
     first = math.ceil(_BINS_PER_DECADE * math.log10(lowest) - 0.5)
     last = math.ceil(_BINS_PER_DECADE * math.log10(max(1.05 * flux.max(initial=0), 2 * lowest)))
     return 10 ** (np.arange(first, last + 1) / _BINS_PER_DECADE)
+
+
+def bin_centres(edges: Floats, log_counts: Callable[[Floats], Floats]) -> Floats:
+    """Where dN/dS equals its mean over each bin, given ln dN/dlnS as a function of flux."""
+    flux = np.linspace(edges[:-1], edges[1:], 101, axis=1)
+    slope = log_counts(flux.ravel()).reshape(flux.shape) - np.log(flux)
+    # Far beyond the data, the model's fall says nothing.
+    steepest = 8 * np.log(flux[:, -1:] / flux[:, :1])
+    fall = np.minimum(1, steepest / np.maximum(np.ptp(slope, axis=1, keepdims=True), 1e-9))
+    density = np.exp(fall * (slope - slope.max(axis=1, keepdims=True)))
+    nearest = np.abs(density - density.mean(axis=1, keepdims=True)).argmin(axis=1)
+    return flux[np.arange(len(flux)), nearest]
 
 
 def number_counts(
@@ -60,15 +89,15 @@ def number_counts(
     one = 1 / (completeness.area * np.maximum(shares[:-1], 0.01))
     for name, value, spread, width in (
         ("dnds", best[:-1], trials[:, :-1], np.diff(edges)),
-        ("cumulative", _above(best)[:-1], _above(trials)[:, :-1], 1),
+        ("cumulative", sums_above(best)[:-1], sums_above(trials)[:, :-1], 1),
     ):
         low, high = np.percentile(spread, [16, 84], axis=0)
         rows[name], rows[f"{name}_lo"] = value / width, np.minimum(low, value) / width
-        rows[f"{name}_hi"] = np.maximum(np.maximum(high, value), 1.84 * one) / width
+        rows[f"{name}_hi"] = np.maximum(np.maximum(high, value), NONE_SEEN * one) / width
     return rows
 
 
-def _above(numbers: Floats) -> Floats:
+def sums_above(numbers: Floats) -> Floats:
     return np.cumsum(numbers[..., ::-1], axis=-1)[..., ::-1]
 
 
@@ -149,7 +178,7 @@ class _Unfolding:
         return (
             numbers / (self._area * np.maximum(shares, 1e-3)),
             shares,
-            self._centres(parameters[:3]),
+            bin_centres(self._edges[:-1], lambda flux: self._terms(flux) @ parameters[:3]),
         )
 
     def _fit(self, response: Floats, seen: Floats | Integers) -> Floats:
@@ -174,19 +203,3 @@ class _Unfolding:
             if np.abs(step).max() < 1e-3:
                 break
         return parameters
-
-    def _centres(self, parameters: Floats) -> Floats:
-        """Where the model's dN/dS equals its mean over each bin."""
-        flux = np.linspace(self._edges[:-2], self._edges[1:-1], 101, axis=1)
-        slope = self._terms(flux.ravel()) @ parameters - np.log(flux.ravel())
-        slope = slope.reshape(flux.shape)
-        # Far beyond the data, the model's fall says nothing.
-        fall = np.minimum(
-            1,
-            8
-            * np.log(flux[:, -1:] / flux[:, :1])
-            / np.maximum(np.ptp(slope, axis=1, keepdims=True), 1e-9),
-        )
-        density = np.exp(fall * (slope - slope.max(axis=1, keepdims=True)))
-        nearest = np.abs(density - density.mean(axis=1, keepdims=True)).argmin(axis=1)
-        return flux[np.arange(len(flux)), nearest]

@@ -8,10 +8,11 @@ from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.maps.sky import Sky, flux_factor, position_columns
 from aztecfilt.io.products.provenance import History
+from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Catalog, FilterModel
-from aztecfilt.survey.deboosting import LogCounts, deboost
+from aztecfilt.survey.deboosting import deboost
 
 # Under a beam this small, two sources could share a name that is given to the arcsec.
 _FINE_NAMES_BELOW = 4.0  # arcsec
@@ -112,8 +113,9 @@ def catalog_cards(catalog: Catalog) -> History:
     }
 
 
-def read_fluxes(file: FitsFile) -> Floats:
+def read_columns(file: FitsFile, *names: str) -> list[Floats]:
     columns = found[0].columns() if (found := file.named("CATALOG")) else {}
-    if "flux" not in columns:
-        raise AztecfiltError(f"{file.path} has lost its flux column; make it again")
-    return columns["flux"].astype(float)
+    for name in names:
+        if name not in columns:
+            raise AztecfiltError(f"{file.path} has lost its {name} column; make it again")
+    return [columns[name].astype(float) for name in names]
