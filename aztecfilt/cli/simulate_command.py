@@ -14,6 +14,13 @@ from aztecfilt.model import parsing
 from aztecfilt.model.errors import UsageError
 from aztecfilt.model.settings import flag
 
+
+def _schechter(value: str) -> str:
+    if value and not parsing.schechter(value):
+        raise ValueError("expected schechter:N0,S0,ALPHA, such as schechter:1800,2,-2")
+    return value
+
+
 _MOCK_OPTIONS = {
     "size": (click.IntRange(32, 40_000), "", "Pixels along each side."),
     "pixel_size": (parsing.angle, "ANGLE", "Size of a pixel."),
@@ -26,6 +33,8 @@ _MOCK_OPTIONS = {
     "scatter": (parsing.between(0, 2), "RMS", "Of the coverage from pixel to pixel, such as 0.05."),
     "rms": (parsing.positive, "MJY", "Noise of the deepest pixels."),
     "sources": (click.IntRange(0, 10**7), "", "Number of sources."),
+    "counts": (_schechter, "COUNTS", "In place of --sources: schechter:N0,S0,ALPHA."),
+    "clustering": (parsing.between(0, 2), "RMS", "Of ln(density of sources), such as 0.5."),
     "min_flux": (parsing.positive, "MJY", "Faintest source."),
     "max_flux": (parsing.positive, "MJY", "Brightest source."),
     "realizations": (click.IntRange(0, 100_000), "", "Number of noise realizations."),
@@ -66,8 +75,9 @@ def simulate(output: Path, **options: Any) -> None:
     with no noise realizations.
 
     \b
-    Example:
+    Examples:
       aztecfilt simulate --coverage rough --realizations 20 --seed 1 -o mock
+      aztecfilt simulate --counts schechter:20000,3,-1.5 --min-flux 0.3 --clustering 0.5 -o deep
     """
     wanted = MockSettings(**{name: options[f"mock_{name}"] for name in _MOCK_OPTIONS})
     if not 1 <= wanted.fwhm / wanted.pixel_size <= wanted.size / 4:

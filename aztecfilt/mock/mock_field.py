@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from aztecfilt.mock import population
 from aztecfilt.mock.recipe import MockSettings
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, offsets
 from aztecfilt.model.images import Box, Floats
@@ -21,6 +22,7 @@ _RING_WIDTH = 2.5
 _RING_NARROWING = 1.1037
 # The share of a source's peak that survives the cleaning, in the paper.
 _KERNEL_PEAK = 0.93
+_HINT_SCATTER = 0.7  # in ln S
 
 
 @dataclass(frozen=True, eq=False)
@@ -123,13 +125,27 @@ class MockField:
 
     @cached_property
     def sources(self) -> tuple[Floats, Floats, Floats]:
-        """x, y and flux, brightest first. Counts fall as N(>S) ∝ S^-1.5 between the limits."""
+        """x, y and flux, brightest first."""
         settings, random = self.settings, self._random(2)
-        covered = np.flatnonzero(self.coverage > 0.1)
-        y, x = np.divmod(random.choice(covered, settings.sources), settings.size)
-        dx, dy = random.uniform(-0.5, 0.5, (2, settings.sources))
-        low, high = settings.max_flux**-1.5, settings.min_flux**-1.5
-        return x + dx, y + dy, np.sort(random.uniform(low, high, settings.sources)) ** (-1 / 1.5)
+        if settings.counts:
+            covered = np.flatnonzero(self.coverage > 0)
+            area = len(covered) * (settings.pixel_size / 3600) ** 2
+            flux = population.schechter_fluxes(settings, area, random)
+        else:
+            covered = np.flatnonzero(self.coverage > 0.1)
+        count = len(flux) if settings.counts else settings.sources
+        odds = population.clustered_odds(settings, covered, self._random(5))
+        y, x = np.divmod(random.choice(covered, count, p=odds), settings.size)
+        dx, dy = random.uniform(-0.5, 0.5, (2, count))
+        if not settings.counts:
+            flux = population.euclidean_fluxes(settings, random)
+        return x + dx, y + dy, flux
+
+    @cached_property
+    def hints(self) -> Floats:
+        """What another wavelength might show of each source, in no particular unit."""
+        flux = self.sources[2]
+        return flux * self._random(6).lognormal(0, _HINT_SCATTER, len(flux))
 
     def sky(self, x: Floats, y: Floats, flux: Floats) -> Floats:
         """The noiseless map of any sources."""

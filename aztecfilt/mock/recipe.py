@@ -5,7 +5,10 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class MockSettings:
-    """Angles are in arcsec, fluxes in mJy, and `knee` in cycles per FWHM."""
+    """Angles are in arcsec, fluxes in mJy, and `knee` in cycles per FWHM.
+
+    `counts`, as schechter:N0,S0,ALPHA, takes the place of the number of `sources`.
+    """
 
     size: int = 450
     pixel_size: float = 3.0
@@ -22,6 +25,8 @@ class MockSettings:
     max_flux: float = 30.0
     realizations: int = 100
     seed: int = 0
+    counts: str = ""
+    clustering: float = 0.0
 
 
 @dataclass(frozen=True)

@@ -67,7 +67,7 @@ class MockSeries:
     @cached_property
     def fluxes(self) -> Floats:
         """[band, source]."""
-        scatter = self._random(0).normal(0, self.series.colour_scatter, self.settings.sources)
+        scatter = self._random(0).normal(0, self.series.colour_scatter, self.places.shape[1])
         steps = np.arange(self.series.bands)[:, None]
         return self.base.sources[2] * (self.series.colour * np.exp(scatter)) ** steps
 

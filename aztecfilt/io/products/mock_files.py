@@ -87,12 +87,15 @@ def _write_map(
 def write_truth(descriptor: int, series: MockSeries) -> None:
     mock = series.base
     x, y, flux = mock.sources
+    groups = 1 + 4 * mock.hints.argsort().argsort() // max(len(x), 1)
     columns = [
         column("id", np.arange(1, len(x) + 1, dtype=np.int32), "", "rank by flux"),
         *position_columns(mock_sky(mock), x, y),
         column("x", x, "pixel", "column, counted from 0"),
         column("y", y, "pixel", "row, counted from 0"),
         column("flux", flux, "mJy"),
+        column("hint", mock.hints, "", "flux with a scatter, as at another wavelength"),
+        column("group", groups.astype(np.int32), "", "quarter of the hints, from the faintest"),
     ]
     if series.series.bands > 1:
         columns += [column(f"flux_{n}", each, "mJy") for n, each in enumerate(series.fluxes, 1)]
