@@ -16,13 +16,16 @@ import tempfile
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from pathlib import Path
+from typing import Any
 
 import click
 import numpy as np
 
+from aztecfilt.model.images import Floats
 from scripts.validation import (
     catalogs,
     combining,
+    confused,
     consistency,
     paper,
     peers,
@@ -530,6 +533,98 @@ def photometry() -> Rows:
         yield label, *(f"{f[key]:.2f}" for f in results)
 
 
+def _span(values: Iterable[float]) -> str:
+    return "{:.2f} to {:.2f}".format(*np.percentile(list(values), [0, 100]))
+
+
+def real_confused() -> Rows:
+    # The FWHM and the pixel in arcsec, and a pixel's noise in mJy.
+    bands = {250: (18.2, 6, 3.2), 350: (24.9, 8.33, 3.2), 500: (36.3, 12, 3.8), 1100: (8.5, 2, 0.5)}
+    results = [
+        confused.all_methods(confused.DeepField.from_egg(DATA / "deep/egg_galaxies.fits.gz", n, *b))
+        for n, b in bands.items()
+    ]
+    yield "", *(f"{band} µm" for band in bands)
+    cells: dict[str, Callable[[dict[str, Any]], str]] = {
+        "Error of `flux`, rms in mJy": lambda f: f"{f['linear']:.3g}",
+        "Width of its pulls": lambda f: f"{f['linear_pulls']:.2f}",
+        "Error of `flux_post`": lambda f: f"{f['posterior']:.3g}",
+        "The same, with the 24 µm flux as a hint": lambda f: f"{f['hinted']:.3g}",
+        "Truth in the 68% interval, without and with the hint": lambda f: (
+            f"{f['posterior_inside']:.0%}, {f['hinted_inside']:.0%}"
+        ),
+        "Five stacks over their true means": lambda f: _span(f["stacks"][0]),
+        "Their largest pull": lambda f: f"{np.abs(f['stacks'][1]).max():.1f}",
+        "Counts from this flux, in mJy": lambda f: f"{f['counts'][0, 0]:.2g}",
+        "Counts over true": lambda f: _span(f["counts"][1]),
+        "The largest pull of a bin": lambda f: f"{np.abs(f['counts'][2]).max():.1f}",
+        "Truth in the deboosted interval: under 5σ, to 8σ, above": lambda f: ", ".join(
+            f"{each.mean():.0%}" if len(each) >= 20 else "too few" for each in f["deboosted"]
+        ),
+        "Entries flagged as on a ridge, and as resolved": lambda f: (
+            f"{f['ridge']:.1%}, {f['resolved']:.1%}"
+        ),
+    }
+    for label, cell in cells.items():
+        yield label, *map(cell, results)
+
+
+def counts_from_maps() -> Rows:
+    even, clustered = (confused.counts_of_mocks(20, rms).T for rms in (0, 0.5))
+    yield "Flux [mJy]", "Over input", "Input inside the interval", "Clustered: over input", "Inside"
+    for pair in zip(even, clustered, strict=True):
+        cells = ((f"{mean:.2f} ± {error:.2f}", f"{inside:.0%}") for _, mean, error, inside in pair)
+        yield f"{pair[0][0]:.1f}", *itertools.chain(*cells)
+
+
+def real_null_stacks() -> Rows:
+    yield "Map", "Mean pull", "Width"
+    for name, pattern in (
+        ("SPIRE, Abell 1689", "spire/hspirepsw*"),
+        ("PACS, Abell 1689", "pacs/*_1312_*"),
+        ("SCUBA-2, U Hya", "scuba2/uhya*"),
+        ("SCUBA-2, IRC+10216", "scuba2/irc*"),
+    ):
+        pulls = confused.null_stacks(min(DATA.glob(pattern)), 100, 1000)
+        yield name, f"{pulls.mean():+.2f}", f"{pulls.std():.2f}"
+
+
+def real_deblending() -> Rows:
+    deep = DATA / "deep"
+    yield (
+        "Published fluxes",
+        "Compared",
+        "Difference, rms",
+        "Median ratio",
+        "Ours in their 68% interval",
+    )
+
+    def compared(
+        name: str, ours: Floats, theirs: Floats, low: Floats, high: Floats
+    ) -> Sequence[object]:
+        return (
+            name,
+            len(ours),
+            f"{np.sqrt(np.mean((ours - theirs) ** 2)):.1f} mJy",
+            f"{np.median(ours / theirs):.2f}",
+            f"{np.mean((low < ours) & (ours < high)):.0%}",
+        )
+
+    for band, fwhm in ((250, 18.15), (350, 25.15), (500, 36.3)):
+        rows = confused.beside_published(
+            deep / f"lacey_{band}.fits", deep / "lacey_xidplus.ecsv", fwhm=fwhm, unit="Jy/beam"
+        )
+        rows = rows[np.isfinite(rows["flux_post"])]
+        theirs = (rows[f"xid_{band}{end}"] for end in ("", "_lo", "_hi"))
+        yield compared(f"XID+, {band} µm", rows["flux_post"], *theirs)
+    rows = confused.beside_published(
+        deep / "goodsn_250_rebuilt.fits.gz", deep / "goodsn_liu2018.fits", fwhm=18.15
+    )
+    rows = rows[(rows["liu_250"] > 3 * rows["liu_250_err"]) & (rows["coverage"] > 0.3)]
+    theirs = (rows["liu_250"] + n * rows["liu_250_err"] for n in (0, -1, 1))
+    yield compared("Liu et al., 250 µm, above 3σ", rows["flux_post"], *theirs)
+
+
 # The slowest first, so that the cores finish together.
 PARTS: dict[str, Callable[[], Rows]] = {
     part.__name__: part
@@ -537,6 +632,9 @@ PARTS: dict[str, Callable[[], Rows]] = {
         *(
             counts,
             real_pulls,
+            real_null_stacks,
+            counts_from_maps,
+            real_confused,
             false_entries,
             pulls,
             photometry,
@@ -564,6 +662,7 @@ PARTS: dict[str, Callable[[], Rows]] = {
             confusion,
             real_coadds,
             real_bands,
+            real_deblending,
         ),
     )
 }

@@ -9,7 +9,7 @@ from astropy.table import Table
 
 from aztecfilt.io.products.mock_files import mock_sky
 from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.survey_job import SurveyJob
+from aztecfilt.pipeline.photometry_job import PhotometryJob
 from aztecfilt.runtime.workspace import Workspace
 from scripts.validation.combining import multiband
 from scripts.validation.real import positions, reduce
@@ -32,7 +32,7 @@ def three_commands(seed: int, folder: Path) -> Figures:
     alone = reduce(paths[0], folder / "run")
     joint = multiband(paths, folder / "joint")
     with Workspace() as workspace:
-        SurveyJob(Settings(plots=False), workspace).photometry(
+        PhotometryJob(Settings(plots=False), workspace).run(
             str(folder / "run/calibrated.fits"),
             str(folder / "run/catalog.fits"),
             folder / "forced.fits",

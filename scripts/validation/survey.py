@@ -45,14 +45,14 @@ class _Mocked:
         return (image[box.slices] for image in self._maps)
 
 
-def _calibrated(field: Field, workspace: Workspace) -> Calibrated:
+def calibrated_field(field: Field, workspace: Workspace) -> Calibrated:
     return calibrate(Reduction(field, Settings(), workspace).filtered, Settings(), workspace)
 
 
 def calibrated_mock(field: MockField, signal: Floats, workspace: Workspace) -> Calibrated:
     grid = PixelGrid.square(field.settings.pixel_size)
     kernel = BeamImage(field.kernel, grid, "kernel", 1.0)
-    return _calibrated(
+    return calibrated_field(
         Field("mock", signal, field.weight, grid, _Mocked(field), None, kernel), workspace
     )
 
@@ -116,7 +116,7 @@ def completeness_on_scuba2(path: Path, injections: int, rounds: int) -> Figures:
     signal, weight = fits.getdata(path, 0)[0], 1 / fits.getdata(path, "VARIANCE")[0]
     with Workspace() as workspace:
         field = Field(path.name, signal, weight, PixelGrid.square(4), None, GaussianBeam(14, 14))
-        calibrated = _calibrated(field, workspace)
+        calibrated = calibrated_field(field, workspace)
         fast = measure_completeness(
             calibrated, 1.0, Settings(injections=injections, min_coverage=0.3), workspace
         )
