@@ -33,6 +33,7 @@ _ROUNDS_AN_INVERSE = 3
 _SETTLED, _UNSETTLED = 0.02, 0.2
 # Over the flux's own precision. The blocks' errors must stay under it.
 _WEAKEST_SITE = 0.005
+_WIDEST_FAINT = 2.0  # lone errors, for the site of a flux near zero
 
 
 def cavities(fit: Fit, linear: Floats, classes: Integers, footprint: Mask | None) -> Floats:
@@ -85,7 +86,9 @@ class _Propagation:
         """Move the sites by this `share` of the way to where they give the marginals' moments."""
         listed, unit, (mean, variance) = self._listed, self._unit[self._listed], marginals.moments()
         cavity = (unit / error) ** 2
-        precision = np.maximum(unit**2 / variance - cavity, _WEAKEST_SITE)
+        # A wider site would let this flux go negative, for a neighbour to rise without limit.
+        weakest = np.maximum(1 / (_WIDEST_FAINT**2 + (mean / unit / 2) ** 2), _WEAKEST_SITE)
+        precision = np.maximum(unit**2 / variance - cavity, weakest)
         shift = (mean * (precision + cavity) - flux * cavity) / unit
         self._precision[listed] += share * (precision - self._precision[listed])
         self._shift[listed] += share * (shift - self._shift[listed])
