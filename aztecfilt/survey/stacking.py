@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aztecfilt.catalog.catalog import coverage_areas
-from aztecfilt.detection.disturbance import around, disturbed_zone
+from aztecfilt.detection.disturbance import disturbed_zone
 from aztecfilt.detection.windows import Window, over_windows, scene_unit
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
@@ -28,9 +28,6 @@ from aztecfilt.survey.position_list import PositionList
 
 log = logging.getLogger(__name__)
 
-# A source is an outlier if its S/N squared is over this share of the number of beams. It alone
-# would add 5% to the map's variance, and such sources are too few to average out.
-_OUTLIER_SHARE = 0.1
 # In FWHM: how near a position is to its own bright source, and how far that one's light goes.
 _OWN_SOURCE, _OWN_LIGHT = 0.3, 1.5
 _LIKELY = 0.01  # as the chance that some position lies on a given source
@@ -51,9 +48,10 @@ class Stack:
 class _Part:
     """One window's normal equations, for the groups and then the sheets in and off the footprint.
 
-    `products` are those of their S/N maps and the data's, summed over so many `samples`. Outliers
-    are fitted apart, and `outliers` holds (group, flux, error, x, y) of each that is listed. Its
-    error is 0 if its position is among the `fitted` ones too.
+    `samples` are some pixels of their S/N maps and of the data's, with the `weights` of a
+    position there. Each is `lit_by` a bright source of that group, or -1. Outliers are fitted
+    apart, and `outliers` holds (group, flux, error, x, y) of each that is listed. Its error is 0 if
+    its position is among the `fitted` ones too.
     """
 
     def __init__(
@@ -63,7 +61,8 @@ class _Part:
         self._size, covered = groups.max() + 1, scene.searched & (window.fraction >= lowest)
         # Nothing that is done to the map may depend on the list, or chance would select its peaks.
         disturbed, bright = disturbed_zone(known), known.sources
-        apart = (known.snr**2 > _OUTLIER_SHARE * beams) | disturbed[bright.pixels]
+        # An outlier alone would double the map's variance. Such sources are too few to average out.
+        apart = (known.snr**2 > beams) | disturbed[bright.pixels]
         fit, usable = Fit.of(scene, bright[apart]), covered & ~disturbed
         rows, at = rows[covered[at.pixels]], at[covered[at.pixels]]
         group, own, fitted = groups[rows], window.owns(at), usable[at.pixels]
@@ -83,11 +82,15 @@ class _Part:
         footprint, core = listed.footprint.mask(at, scene.filter.shape), np.zeros_like(usable)
         core[window.inner] = True
         self.area = int((usable & footprint & core).sum())
-        # Listed sources are not noise, however much their fluxes differ.
-        quiet = usable & footprint & core
-        quiet &= ~around(bright[found[~apart[found]]], quiet.shape, scene.beam, _OWN_LIGHT)
-        pixels = np.flatnonzero(quiet)[:: 1 + int(beams * scene.beam.area) // _SAMPLES]
-        sheets = (usable & footprint, usable & ~footprint)
+        pixels = np.flatnonzero(usable & footprint & core)
+        pixels = pixels[:: 1 + int(beams * scene.beam.area) // _SAMPLES]
+        (y, x), lights = np.unravel_index(pixels, core.shape), place[~apart[found]]
+        lit, light = nearest(1.0 * x, 1.0 * y, at.x[lights], at.y[lights], scene.beam, _OWN_LIGHT)
+        self.weights = (scene.denominator / scene.noise**2).ravel()[pixels].astype(float)
+        self.lit_by = np.full(len(pixels), -1)
+        self.lit_by[lit] = group[lights[light]]
+        # Together they make a constant, whose edges are the map's own.
+        sheets = (usable & footprint, ~(usable & footprint) & ~disturbed)
         self._equations(fit, at[fitted], group[fitted], core, sheets, pixels)
         self._images(fit, at[own & fitted], group[own & fitted], usable, sheets[0])
 
@@ -114,12 +117,7 @@ class _Part:
         for sheet in sheets:
             add(scene.filter.response(sheet.astype(fit.residual.dtype)))
         add(fit.residual)
-        values = np.array(samples, float)
-        self.equations, self.products, self.samples = (
-            np.array(columns).T,
-            values @ values.T,
-            len(pixels),
-        )
+        self.equations, self.samples = np.array(columns).T, np.array(samples, np.float32)
 
     def _images(self, fit: Fit, at: Sources, group: Integers, usable: Mask, sheet: Mask) -> None:
         scene, (dx, dy) = fit.scene, offsets(fit.scene.beam.pixels(_IMAGE_RADIUS))
@@ -183,10 +181,15 @@ def _solved(parts: list[_Part]) -> tuple[Floats, Floats]:
     scale = np.outer(*[1 / np.where(sharpness > 0, sharpness, np.inf)] * 2)
     inverse = np.linalg.pinv(equations[:, :-1] * scale) * scale
     flux = inverse @ equations[:, -1]
-    left, samples = np.append(-flux, 1), sum(part.samples for part in parts)
-    square = (
-        left @ np.sum([part.products for part in parts], 0) @ left / samples if samples else 1.0
+    squares = np.concatenate([np.append(-flux, 1) @ part.samples for part in parts]) ** 2
+    lit_by, size = np.concatenate([part.lit_by for part in parts]), len(flux) - _SHEETS
+    weights = np.concatenate([part.weights for part in parts])
+    # A group's own sources are not its noise, however much their fluxes differ. The others' are.
+    total, count = (
+        each.sum() - np.bincount(lit_by + 1, each, size + 1)[1:]
+        for each in (weights * squares, weights)
     )
+    square = np.divide(total, count, out=np.ones(size), where=count > 1e-6 * weights.sum())
     return flux[:-_SHEETS], square * np.abs(inverse.diagonal()[:-_SHEETS])
 
 
