@@ -16,6 +16,7 @@ from aztecfilt.filtering import fft
 from aztecfilt.filtering.interpolation import sample
 from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.filtering.peaks import find_peaks
+from aztecfilt.filtering.robust import robust_width
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Floats, Integers
@@ -78,7 +79,7 @@ def quiet_sky(counts: LogCounts, model: FilterModel, sigma: float) -> QuietSky:
         lambda flux: counts(np.maximum(flux, middles[0])) + np.interp(flux, middles, ratio),
         sigma * edges[1:],
         sigma * np.array(spread),
-        sigma**2 * float(rest.var()),
+        (sigma * robust_width(rest[::5, ::5].ravel())) ** 2,
     )
 
 
