@@ -84,5 +84,7 @@ def _chance_level(snr: Floats, searched: Mask, lines: Floats) -> float:
         return 0.0
     y, x = np.divmod(np.random.default_rng(0).choice(places, _PLACES), searched.shape[1])
     medians = np.median(_along(snr, x, y, lines), axis=2)
-    middle, tail = np.median(np.quantile(medians, ndtr([0, 2]), axis=0), axis=1)
-    return float(middle + _RIDGE_SIGMAS * (tail - middle) / 2)
+    # Sources skew the tail, which a parabola through three quantiles follows outwards.
+    sigmas = np.array([-2, 0, 2])
+    levels = np.median(np.quantile(medians, ndtr(sigmas), axis=0), axis=1)
+    return float(np.polyval(np.polyfit(sigmas, levels, 2), _RIDGE_SIGMAS))
