@@ -14,6 +14,7 @@ from aztecfilt.io.maps.sky import flux_factor
 from aztecfilt.io.outputs import Outputs
 from aztecfilt.io.products import table_formats
 from aztecfilt.io.products.calibrated_file import read_calibrated
+from aztecfilt.io.products.filter_model import cube_cards
 from aztecfilt.io.products.photometry_file import photometry_table, stacks_table
 from aztecfilt.io.products.provenance import History, recorded_settings
 from aztecfilt.io.products.psf_file import stamp_cards
@@ -138,9 +139,8 @@ class PhotometryJob(Job):
             writer.table("STACKS", table, {})
             images = np.array([stack.image for stack in stacks]) * self._factor
             planes = ((n, Box.whole(image.shape), image) for n, image in enumerate(images))
-            writer.cube(
-                "STACK_IMAGES", images.shape, images.dtype, planes, self._image_cards(stacks[0])
-            )
+            cards = cube_cards(self._image_cards(stacks[0]))
+            writer.cube("STACK_IMAGES", images.shape, images.dtype, planes, cards)
         else:
             self.write_table(outputs, _table_of_groups(target), "stacks", table, {})
             log.info("the groups' fluxes are in %s", _table_of_groups(target))
