@@ -1,7 +1,7 @@
 """Time whole processes, FITS in to FITS out, against peers on the same threads.
 
-PARTS are any of: commands, paper, peers, denominator, scaling, survey, coadd, batch. The default is
-all of them. Set AZTECFILT_TEST_DATA to include real maps. Run it on an otherwise idle machine.
+PARTS are any of: commands, paper, peers, denominator, scaling, survey, confused, coadd, batch. The
+default is all of them. Set AZTECFILT_TEST_DATA to include real maps. Run it on an idle machine.
 """
 
 import compileall
@@ -79,6 +79,18 @@ class Bench:
     def run(self, field: Path, *options: object, repeats: int | None = None) -> Cost:
         return self.ours("run", "run", field, "--no-plots", *options, repeats=repeats)
 
+    def in_imports(self, name: str, *arguments: object) -> tuple[Cost, float]:
+        """The median cost, and its time over that of the imports. In turns, as the speed swings."""
+        pairs = [
+            (
+                self.time("none", sys.executable, "-c", IMPORTS),
+                self.ours(name, *arguments, repeats=1),
+            )
+            for _ in range(self.repeats)
+        ]
+        costs = [(cost, cost.seconds / unit.seconds) for unit, cost in pairs]
+        return sorted(costs, key=lambda each: each[1])[len(costs) // 2]
+
     def floor(self, field: Path, written: Path) -> Cost:
         size = sum(
             path.stat().st_size for path in (written.iterdir() if written.is_dir() else [written])
@@ -121,18 +133,8 @@ def commands(bench: Bench) -> Iterator[str]:
             cases[f"{name}, `--no-plots`"] = (*Path(data).resolve().glob(pattern), "--no-plots")
     yield _head("| `aztecfilt run` | Time | Memory | Over the imports |")
     for name, arguments in cases.items():
-        # In turns, since the machine's speed swings.
-        pairs = [
-            (
-                bench.time("none", sys.executable, "-c", IMPORTS),
-                bench.ours("run", "run", *arguments, repeats=1),
-            )
-            for _ in range(bench.repeats)
-        ]
-        unit, cost = sorted(pairs, key=lambda pair: pair[1].seconds / pair[0].seconds)[
-            len(pairs) // 2
-        ]
-        yield f"| {name} | {cost} | {cost.seconds / unit.seconds:.1f} |"
+        cost, ratio = bench.in_imports("run", "run", *arguments)
+        yield f"| {name} | {cost} | {ratio:.1f} |"
 
 
 def paper(bench: Bench) -> Iterator[str]:
@@ -222,6 +224,25 @@ def survey(bench: Bench) -> Iterator[str]:
         yield f"| The same in the first release | {run} | {found} |"
 
 
+def confused(bench: Bench) -> Iterator[str]:
+    if not (data := os.environ.get("AZTECFILT_TEST_DATA")):
+        return
+    yield _head("| EGG at 250 µm | Time | Memory | Over the imports |")
+    galaxies, listed = (
+        Path(data).resolve() / "deep/egg_galaxies.fits.gz",
+        bench.folder / "list.fits",
+    )
+    for area, name in ((1, "31′ wide"), (10, "Ten times the area")):
+        count = bench.probe("deep", galaxies, bench.folder, area)
+        calibrated = bench.run(bench.folder / "field.fits", repeats=1).output / "calibrated.fits"
+        for job, arguments in (
+            (f"`photometry` of {count} positions", ("photometry", calibrated, listed)),
+            ("`counts`", ("counts", calibrated)),
+        ):
+            cost, ratio = bench.in_imports("table.fits", *arguments)
+            yield f"| {name}: {job} | {cost} | {ratio:.1f} |"
+
+
 def coadd(bench: Bench) -> Iterator[str]:
     nights = bench.field("--size 200 --fwhm 10.5 --sources 20 --min-flux 8 --repeats 200").parent
     yield _head("| `coadd` of 200² maps, no plots | Time | Memory |")
@@ -247,7 +268,7 @@ def batch(bench: Bench) -> Iterator[str]:
 
 PARTS = {
     part.__name__: part
-    for part in (commands, paper, peers, denominator, scaling, survey, coadd, batch)
+    for part in (commands, paper, peers, denominator, scaling, survey, confused, coadd, batch)
 }
 
 

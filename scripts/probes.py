@@ -1,7 +1,9 @@
 """The parts of the benchmark that need numpy, run as processes of their own."""
 
+import math
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,13 +15,14 @@ from aztecfilt.filtering.filtered_maps import denominator_map
 from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.products.filter_model import read_model
-from aztecfilt.io.products.mock_files import write_field
+from aztecfilt.io.products.mock_files import mock_sky, write_field
 from aztecfilt.io.products.product import Product
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import FilterModel
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from scripts import literal_recipe
+from scripts.validation.confused import DeepField
 from scripts.validation.tools import mock, nearest, periodic_filter
 
 
@@ -91,6 +94,26 @@ def fields(folder: str, count: str) -> str:
     return ""
 
 
+def deep(galaxies: str, folder: str, area: str) -> str:
+    """field.fits and list.fits of EGG's sky at 250 µm, repeated to fill so many times its area."""
+    sky = DeepField.from_egg(Path(galaxies), 250, 18.2, 6, 3.2)
+    own, size = sky.within() & (sky.flux > 0.02), round(sky.size * float(area) ** 0.5)
+    corners = sky.size * np.indices((math.ceil(size / sky.size),) * 2).reshape(2, -1, 1)
+    x, y = (corners + np.array([sky.x, sky.y])[:, None, own]).reshape(2, -1)
+    flux, hint = (np.resize(each[own], len(x)) for each in (sky.flux, sky.hint))
+    sky = replace(sky, x=x, y=y, flux=flux, hint=hint, size=size)
+    header = fits.Header(mock_sky(mock(size=size, pixel_size=6)).coordinates.cards)
+    header.update(BUNIT="mJy/beam", BMAJ=sky.fwhm / 3600)
+    signal, weight = (each.astype(np.float32) for each in sky.planes())
+    hdus = [fits.PrimaryHDU(signal, header), fits.ImageHDU(weight, name="WEIGHT")]
+    fits.HDUList(hdus).writeto(Path(folder, "field.fits"), overwrite=True)
+    listed = sky.within() & (sky.hint > 0.05)
+    Table({"x": x[listed], "y": y[listed]}).write(Path(folder, "list.fits"), overwrite=True)
+    return f"{listed.sum():,}"
+
+
 if __name__ == "__main__":
-    probes = {probe.__name__: probe for probe in (error, denominator, repack, recovered, fields)}
+    probes = {
+        probe.__name__: probe for probe in (error, denominator, repack, recovered, fields, deep)
+    }
     print(probes[sys.argv[1]](*sys.argv[2:]))

@@ -80,14 +80,17 @@ class DeepField:
             image += (down.T * self.flux[rows]) @ across
         return image - image.mean()
 
-    def observed(self, workspace: Workspace, extra: Floats | float = 0.0) -> Calibrated:
+    def planes(self) -> tuple[Floats, Floats]:
+        """The map and its weights."""
         random, edge = np.random.default_rng(self.seed), np.arange(self.size) + 0.5
         falling = np.minimum(np.minimum(edge, edge[::-1]) / (1.5 * _RIM * self.size), 1) ** 2
         weight = np.outer(falling, falling) * random.lognormal(0, 0.15, self.sky.shape)
         weight = np.maximum(weight, 0.02) / self.rms**2
-        signal = self.sky + extra + random.normal(size=weight.shape) / np.sqrt(weight)
-        beam = GaussianBeam(self.fwhm, self.fwhm)
-        field = Field("deep", signal, weight, PixelGrid.square(self.pixel), None, beam)
+        return self.sky + random.normal(size=weight.shape) / np.sqrt(weight), weight
+
+    def observed(self, workspace: Workspace, extra: Floats | float = 0.0) -> Calibrated:
+        (signal, weight), beam = self.planes(), GaussianBeam(self.fwhm, self.fwhm)
+        field = Field("deep", signal + extra, weight, PixelGrid.square(self.pixel), None, beam)
         return calibrated_field(field, workspace)
 
     def numbers(self, edges: Floats) -> tuple[Floats, Floats]:
