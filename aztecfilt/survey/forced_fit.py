@@ -13,7 +13,7 @@ from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2
 from aztecfilt.detection.windows import Window
 from aztecfilt.fitting.covariance import amplitude_variance
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.neighbours import marked, nearest, within
+from aztecfilt.fitting.neighbours import marked, nearest, pairs, within
 from aztecfilt.fitting.parameters import FIXED, Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.sources import EXTENT, FLUX, POSITION, Sources
@@ -66,7 +66,11 @@ class ForcedFit:
         return around, free
 
     def _fit_shapes(self) -> None:
-        self.fit = Problem([self.fit], [self._shaped(COUPLED)[1]]).solve().fits[0]
+        """Fluxes that the map cannot tell apart are held, since only the linear fit bears them."""
+        sources, free = self.fit.sources[: self._count], self._shaped(COUPLED)[1]
+        crowded = pairs(sources.x, sources.y, self.fit.scene.beam, CLOSEST_PAIR)[0]
+        free.numbers[crowded[~sources.is_gaussian[crowded]]] = FIXED
+        self.fit = Problem([self.fit], [free]).solve().fits[0]
 
     def _covariance(self) -> Floats:
         """A dense list has too many links to give each the room that a Gaussian needs."""
