@@ -92,14 +92,12 @@ def _from_gaussian(field: Field, beam: GaussianBeam) -> Psf:
     dx, dy = offsets(shape.pixels(_LARGEST_RADIUS))
     core = 1 - sum(share for share, _ in beam.wings)
     image = core * 0.5 ** (2 * shape.distance(dx, dy)) ** 2
-    area = core * beam.major * beam.minor
     for share, fwhm in beam.wings:
         image += share * 0.5 ** (2 * field.grid.distance(dx, dy) / fwhm) ** 2
-        area += share * fwhm**2
     image = _trimmed(image)
     middle = len(image) // 2
     shape = fit_core(image, middle, middle, beam.origin)[3]
-    return Psf(image, shape, storable(beam.solid_angle or GAUSSIAN_AREA * area), beam.origin)
+    return Psf(image, shape, storable(beam.area), beam.origin)
 
 
 def _trimmed(image: Floats) -> Floats:
@@ -254,7 +252,7 @@ def _summed_solid_angle(field: Field, template: Floats, shape: BeamShape) -> flo
         return pixels * field.grid.area
     if field.beam is None:
         return shape.area * field.grid.area
-    return field.beam.solid_angle or GAUSSIAN_AREA * field.beam.major * field.beam.minor
+    return field.beam.area
 
 
 def _kernel_solid_angle(field: Field, template: Floats, shape: BeamShape, name: str) -> float:

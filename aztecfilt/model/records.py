@@ -1,10 +1,10 @@
 """The frozen records that pass between stages."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aztecfilt.model.geometry import BeamShape, PixelGrid
+from aztecfilt.model.geometry import GAUSSIAN_AREA, BeamShape, PixelGrid
 from aztecfilt.model.images import (
     Box,
     Floats,
@@ -34,6 +34,8 @@ ENTRY = np.dtype(
     ]
 )
 
+_RESTATED = 0.88  # One published width of a beam is at least this share of another.
+
 
 @dataclass(frozen=True)
 class GaussianBeam:
@@ -49,11 +51,29 @@ class GaussianBeam:
     wings: tuple[tuple[float, float], ...] = ()
     solid_angle: float | None = None
     origin: str = "FWHM"
+    area_origin: str = ""  # if the area is not this beam's own
 
     @classmethod
     def given(cls, fwhm: float | tuple[float, float, float], origin: str) -> "GaussianBeam":
         major, minor, angle = fwhm if isinstance(fwhm, tuple) else (fwhm, fwhm, 0.0)
         return cls(major, minor, angle, origin=origin)
+
+    @property
+    def area(self) -> float:
+        own = (1 - sum(share for share, _ in self.wings)) * self.major * self.minor
+        return self.solid_angle or GAUSSIAN_AREA * (own + sum(s * w**2 for s, w in self.wings))
+
+    def restating(self, known: "GaussianBeam | None") -> "GaussianBeam":
+        """With the known beam's area, since a width says nothing of wings or of a calibration.
+
+        A width that is much narrower, or that alone has more area, is another beam.
+        """
+        if not (known and (known.wings or known.solid_angle)):
+            return self
+        narrower = self.major * self.minor < _RESTATED**2 * known.major * known.minor
+        if narrower or (self.area > known.area and self.major > known.major / _RESTATED):
+            return replace(self, area_origin=f"{self.origin}, and not the {known.origin}")
+        return replace(self, solid_angle=known.area, area_origin=known.origin)
 
     @property
     def as_typed(self) -> str:

@@ -63,6 +63,10 @@ class Settings:
         "A Gaussian beam: 18 (arcsec), 0.3arcmin, MAJOR,MINOR,PA (degrees east of north), or "
         "'fit' to measure it on the map's sources.",
     )  # fmt: skip
+    beam_area: float | None = _setting(
+        None, "input", parsing.positive, "ARCSEC2",
+        "The beam's solid angle in arcsec², for a map per pixel or steradian.",
+    )  # fmt: skip
     band: str | None = _setting(None, "input", parsing.text, "NAME", "Band, in a file of several.")
     layout: str | None = _setting(None, "input", parsing.text, "NAME", "Override the layout.")
     unit: str | None = _setting(None, "input", parsing.text, "UNIT", "Override the map's unit.")
@@ -143,6 +147,7 @@ class Settings:
     )  # fmt: skip
     seed: int = _setting(0, "random", parsing.whole, "N", "The same seed gives the same result.")
 
+    screen: bool = _switch(True, "coadd", "Leave out a map that the others show to be bad.")
     realizations: int | None = _setting(
         None, "coadd", parsing.whole, "N",
         "Jackknives to make. Default: 16. n maps give at most n - 1.",

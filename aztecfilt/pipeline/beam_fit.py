@@ -47,7 +47,9 @@ def fitted_beam(field: Field, settings: Settings, workspace: Workspace) -> Gauss
         max(100 * shape.width_error, 1),
         "" if sure else "; that is too few to be sure that they are points, so check it",
     )
-    return replace(beam, solid_angle=_solid_angle(beam, field))
+    if not (field.beam and (area := _solid_angle(beam, field))):
+        return beam
+    return replace(beam, solid_angle=area, area_origin=f"{field.beam.origin}, scaled to the fit")
 
 
 def _solid_angle(fitted: GaussianBeam, field: Field) -> float | None:

@@ -53,6 +53,17 @@ class Reduction:
         psf = self.given_psf or make_psf(field, self.settings.symmetrize)
         log.info("beam: FWHM %.3g arcsec (%s)", psf.shape.fwhm * field.grid.size, psf.origin)
         log.debug("the template has a peak of %.3g", psf.image.max())
+        if field.unit_area is None:
+            if self.settings.beam_area:
+                log.warning(
+                    "%s is not per pixel or solid angle, so --beam-area does nothing", field.name
+                )
+            return psf
+        gaussian = None if self.given_psf or field.beam_image else field.beam
+        origin = (gaussian and gaussian.area_origin) or psf.origin
+        if area := self.settings.beam_area:
+            psf, origin = replace(psf, solid_angle=area), "--beam-area"
+        log.info("beam area: %.4g arcsec² (%s), which sets the flux scale", psf.solid_angle, origin)
         return psf
 
     @cached_property

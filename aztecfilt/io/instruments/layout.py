@@ -71,8 +71,13 @@ class Layout:
 EXTENSION = r"\.(?:fits?|FITS?|fts|nc)(?:\.(?:gz|fz|bz2|xz|zip))?"
 
 
+def texts_of(file: FitsFile, keyword: str) -> list[str]:
+    """From the primary header and the first image's, since the first may only say "Unknown"."""
+    return [cards.text(keyword) for cards in (file.primary, *(h.cards for h in file.images[:1]))]
+
+
 def made_by(*instruments: str) -> Callable[[FitsFile], bool]:
-    return lambda file: file.text("INSTRUME").upper() in instruments
+    return lambda file: any(name.upper() in instruments for name in texts_of(file, "INSTRUME"))
 
 
 def round_beam(

@@ -6,7 +6,7 @@ from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.instruments.layout import Layout, Place, round_beam
 from aztecfilt.model.records import GaussianBeam
 
-_PIIC_WEIGHT = Place(0, ("(.*)", "{}rgw"))
+_PIIC_WEIGHT = Place(0, ("(.*)", "{}_?rgw"))
 
 
 def _recognise(file: FitsFile) -> object:

@@ -1,11 +1,16 @@
 """Herschel PACS."""
 
+import logging
+import math
+import re
 from dataclasses import replace
 
 from aztecfilt.io.fitsfiles.reader import FitsFile
-from aztecfilt.io.instruments.herschel import HERSCHEL_WEIGHTS
+from aztecfilt.io.instruments.herschel import HERSCHEL_WEIGHTS, metadata
 from aztecfilt.io.instruments.layout import Layout, band_named, made_by, round_beam
 from aztecfilt.model.records import GaussianBeam
+
+log = logging.getLogger(__name__)
 
 # Fits to the archive's maps of γ Dra. At 100 µm, 78% of the flux is taken to lie within 12″, and
 # 70 µm is scaled from it by the nominal widths. At 160 µm the area is the one that gives the star
@@ -18,10 +23,44 @@ _BEAMS = {
 }
 # At 160 µm the core is an ellipse that turns with the spacecraft: FWHM, and degrees from POSANGLE.
 _RED_MAJOR, _RED_MINOR, _RED_TURN = 10.6, 9.2, 5.0
+# The FWHM in arcsec by which a mode smears the beam beyond a 20″/s scan, as the mean of two crossed
+# scans, at 70 or 100 µm and at 160 µm. They follow the widths in the PACS note PICC-ME-TN-033.
+_SMEARS = {
+    "fast scan": (4.9, 3.9),
+    "slow parallel scan": (2.0, 2.0),
+    "fast parallel scan": (7.6, 7.0),
+}
+
+
+def _mode(file: FitsFile) -> str:
+    parallel = "parallel" in (file.text("CUSMODE") + file.text("OBS_MODE")).lower()
+    speeds = (file.text("SCANSP"), metadata(file, "mapScanRate"), metadata(file, "mapScanSpeed"))
+    speed = next(filter(None, speeds), "")
+    fast = re.match(r"(?i)high|fast|60", speed) or not speed
+    if not parallel:
+        return "fast scan" if speed and fast else ""
+    if not speed:
+        log.warning(
+            "%s is a parallel scan of unknown speed, and is taken as a fast one; check its beam "
+            "with --fwhm fit",
+            file.path,
+        )
+    return f"{'fast' if fast else 'slow'} parallel scan"
+
+
+def _smeared(beam: GaussianBeam, smear: float, mode: str) -> GaussianBeam:
+    """Each Gaussian widens and keeps its sum, so the peak falls and the area grows."""
+    parts = [(1 - sum(share for share, _ in beam.wings), beam.major), *beam.wings]
+    wider = [(share / (1 + (smear / fwhm) ** 2), math.hypot(fwhm, smear)) for share, fwhm in parts]
+    peak, core = sum(share for share, _ in wider), wider[0][1]
+    wings = tuple((share / peak, fwhm) for share, fwhm in wider[1:])
+    return GaussianBeam(core, core, 0.0, wings, beam.area / peak, f"{beam.origin}, {mode}")
 
 
 def _beam(file: FitsFile, asked: str) -> GaussianBeam | None:
     band, roll = band_named(file, asked, "WAVELNTH"), file.primary.number("POSANGLE")
+    if band in _BEAMS and (mode := _mode(file)):
+        return _smeared(_BEAMS[band], _SMEARS[mode][band == "160"], mode)
     # A level-3 mosaic mixes orientations.
     if band != "160" or roll is None or file.text("LEVEL").startswith("3"):
         return _BEAMS.get(band)

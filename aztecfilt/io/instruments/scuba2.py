@@ -25,9 +25,9 @@ _MAIRS = {
     "850": [
         _Calibration(525, 2.25),
         _Calibration(516, 2.13, "2016-11-19"),
-        _Calibration(495, 2.07, "2018-06-30"),
+        _Calibration(495, 2.07, "2018-07-01"),
     ],
-    "450": [_Calibration(531, 4.61), _Calibration(472, 3.87, "2018-06-30")],
+    "450": [_Calibration(531, 4.61), _Calibration(472, 3.87, "2018-07-01")],
 }
 _MAIRS_RELEASED = "2021-12"  # in Starlink 2021A
 

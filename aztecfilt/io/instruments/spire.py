@@ -1,8 +1,10 @@
 """Herschel SPIRE."""
 
+import re
+
 from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.instruments.herschel import HERSCHEL_WEIGHTS
-from aztecfilt.io.instruments.layout import Layout, Place, band_named, made_by, round_beam
+from aztecfilt.io.instruments.layout import Layout, Place, band_named, made_by, round_beam, texts_of
 from aztecfilt.model.records import GaussianBeam
 
 # The SPIRE Handbook's widths, and the areas with which the pipeline makes maps in MJy/sr.
@@ -20,7 +22,10 @@ def _beam(file: FitsFile, asked: str) -> GaussianBeam | None:
         band_named(file, asked, keyword).removeprefix("SPIRE").strip("-_ ")
         for keyword in _BAND_CARDS
     )
-    return next(filter(None, (_BEAMS.get(_DETECTORS.get(name, name)) for name in names)), None)
+    # HerMES describes the image as "250 microns".
+    described = re.findall(r"(?i)\b(\d+) ?(?:micron|um)", " ".join(texts_of(file, "DESC")))
+    bands = (_DETECTORS.get(name, name) for name in (*names, *described * (not asked)))
+    return next(filter(None, map(_BEAMS.get, bands)), None)
 
 
 SPIRE = Layout(

@@ -25,6 +25,7 @@ from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.records import BeamImage, GaussianBeam
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.planes import read
+from aztecfilt.runtime.quiet import quietly
 
 if TYPE_CHECKING:
     import radio_beam  # Imported where it is used, since it is slow and many maps do without.
@@ -34,8 +35,16 @@ log = logging.getLogger(__name__)
 
 def gaussian_beam(roles: Roles, settings: Settings, grid: PixelGrid) -> GaussianBeam | None:
     """With --fwhm fit, this is the beam that the measured one replaces."""
-    if isinstance(settings.fwhm, float | int | tuple):
-        return GaussianBeam.given(settings.fwhm, "--fwhm")
+    if not isinstance(settings.fwhm, float | int | tuple):
+        return _named_beam(roles, grid)
+    known = None
+    # The width may have been given because the header's is of no use.
+    with quietly(), contextlib.suppress(AztecfiltError):
+        known = _named_beam(roles, grid)
+    return GaussianBeam.given(settings.fwhm, "--fwhm").restating(known)
+
+
+def _named_beam(roles: Roles, grid: PixelGrid) -> GaussianBeam | None:
     # In a file of several bands, a beam in the primary header cannot be right for all.
     headers = [roles.signal.cards] + ([] if roles.layout.beam_by_band else [roles.file.primary])
     for cards in headers:

@@ -27,6 +27,7 @@ log = logging.getLogger(__name__)
 _FILTERED = re.compile(r"(?<![a-z])(match(ed)?|wiener|optimal(ly)?)[-_ ]?filter", re.IGNORECASE)
 _FILTERED_PLANE = re.compile(rf"{_FILTERED.pattern}|(?<![a-z])(filtered|m_?filt|mf(?![a-z]))", re.I)
 _DESCRIBING_CARDS = ("PRODUCT", "TYPE", "MAPTYPE", "FILTTYPE", "RECIPE", "LABEL", "TITLE")
+_UNIT_CARDS = ("BUNIT", "UNIT", "SIGUNIT", "ZUNITS", "QTTY____")  # The last is Herschel's.
 _TO_WEIGHT = {
     "variance": lambda variance: 1 / variance.astype(float),
     "sigma": lambda sigma: np.sign(sigma) / sigma.astype(float) ** 2,
@@ -180,7 +181,7 @@ def _check_match(
 
 
 def _unit_text(hdu: Hdu) -> str:
-    return next(filter(None, map(hdu.cards.text, ("BUNIT", "UNIT", "SIGUNIT", "ZUNITS"))), "")
+    return next(filter(None, map(hdu.cards.text, _UNIT_CARDS)), "")
 
 
 def _unit(roles: Roles, settings: Settings) -> MapUnit:
