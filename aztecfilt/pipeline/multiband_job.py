@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -14,7 +15,7 @@ from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.settings import Settings
 from aztecfilt.multiband.bands import Band
-from aztecfilt.multiband.joint_catalog import find_jointly
+from aztecfilt.multiband.joint_catalog import JointCatalog, find_jointly
 from aztecfilt.multiband.pointing import aligned
 from aztecfilt.pipeline.job import Job, Listing, write_extra
 from aztecfilt.pipeline.members import Member, read_members
@@ -59,7 +60,7 @@ class MultibandJob(Job):
             rescaled = any(run.calibrated.verdict.rescaled for run in runs)
             self.history = {"OBJECT": sky.target or None, "RESCALED": (rescaled, "in any band")}
             self.record("findsources", "multiband", "align")
-            table = joint_table(catalog, sky, fwhm, units)
+            table = joint_table(_with_sizes_on_sky(catalog, runs, grid), sky, fwhm, units)
             listing, writer = self.write_table(
                 outputs, target, "multiband", table, joint_cards(catalog, sky), name="CATALOG"
             )
@@ -111,6 +112,16 @@ class MultibandJob(Job):
             reduced = job.run(member.source, folder / name)
         self.warnings += job.warnings
         return reduced
+
+
+def _with_sizes_on_sky(
+    catalog: JointCatalog, runs: Sequence[Reduced], joint: Coordinates
+) -> JointCatalog:
+    rows = catalog.entries.copy()
+    for band, own in enumerate(run.sky.coordinates for run in runs if len(rows)):
+        x, y = pixel_map(joint, own)(rows["x"], rows["y"])
+        rows["size"][:, band] = own.sizes_on_sky(x, y, rows["size"][:, band])
+    return replace(catalog, entries=rows)
 
 
 def _band(run: Reduced, settings: Settings, joint: Coordinates) -> Band:

@@ -27,7 +27,7 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import PixelGrid
-from aztecfilt.model.images import Floats, Mask
+from aztecfilt.model.images import Floats, Mask, Rows
 
 log = logging.getLogger(__name__)
 
@@ -177,16 +177,37 @@ class Coordinates:
             own = where.transform_to(self._frame()).spherical
         return self.pixels(own.lon.deg, own.lat.deg)
 
-    def _local_matrix(self, x: float, y: float) -> Floats:
-        """Arcsec east and north for a step along x and along y."""
-        steps = np.array([[0, 0.5, -0.5, 0, 0], [0, 0, 0, 0.5, -0.5]])
-        first, second = self._radians(x + steps[0], y + steps[1])
+    def local_matrix(self, x: Floats | float, y: Floats | float) -> Floats:
+        """[..., (east, north), (x, y)]: the arcsec of a step along each axis, at these pixels."""
+        x, y = np.add.outer(x, [0, 0.5, -0.5, 0, 0]), np.add.outer(y, [0, 0, 0, 0.5, -0.5])
+        first, second = self._radians(x, y)
         if self.is_projected:
-            pairs = (first[0], second[0], first, second)
+            pairs = (first[..., :1], second[..., :1], first, second)
             apart, angle = angular_separation(*pairs), position_angle(*pairs).rad
             first, second = apart * np.sin(angle), apart * np.cos(angle)
-        plane = u.rad.to(u.arcsec, np.array([first, second]))
-        return plane[:, [1, 3]] - plane[:, [2, 4]]
+        plane = u.rad.to(u.arcsec, np.stack([first, second], axis=-2))
+        return plane[..., [1, 3]] - plane[..., [2, 4]]
+
+    def sizes_on_sky(self, x: Floats, y: Floats, sizes: Rows) -> Rows:
+        """`SIZE`s as `grid` gave them, with the scale, the shear and ICRS's north of each place."""
+        if not len(sizes):
+            return sizes
+        result, change = sizes.copy(), self.local_matrix(x, y) @ np.linalg.inv(self.grid.matrix)
+        result["limit"] *= np.sqrt(np.abs(np.linalg.det(np.nan_to_num(change))))
+        known = np.isfinite(sizes["angle"] + change.sum(axis=(1, 2)))
+        own, change, turn = sizes[known], change[known], np.radians(sizes["angle"][known])
+        axes = np.array([[np.sin(turn), np.cos(turn)], [np.cos(turn), -np.sin(turn)]]).T
+        directions, widths, _ = np.linalg.svd(
+            change @ (axes * np.c_[own["major"], own["minor"]][:, None])
+        )
+        stretch = np.linalg.norm(change @ axes, axis=1)
+        for axis, name in enumerate(("major", "minor")):
+            result[name][known] = widths[:, axis] * (own[name] > 0)
+            result[f"{name}_error"][known] *= stretch[:, axis]
+        east, north = np.linalg.solve(change, directions[:, :, :1])[:, :, 0].T
+        result["angle"][known] = np.degrees(np.arctan2(east, north)) % 180
+        result["angle"] = self.position_angle(x, y, result["angle"])
+        return result
 
     @cached_property
     def _probes(self) -> tuple[Floats, Floats, Mask]:
@@ -212,19 +233,19 @@ class Coordinates:
     @cached_property
     def grid(self) -> PixelGrid:
         """The pixels where the beam is defined: at the phase centre, or else the map's middle."""
-        matrix = self._local_matrix(*self.middle)
+        matrix = self.local_matrix(*self.middle)
         if not np.isfinite(matrix).all() or np.linalg.cond(matrix) > 1e3:
             raise self._fault("its pixels have no area")
         if not self._is_synthesis:
             return PixelGrid(matrix)
-        centre = self._local_matrix(self.cards["CRPIX1"] - 1, self.cards["CRPIX2"] - 1)
+        centre = self.local_matrix(self.cards["CRPIX1"] - 1, self.cards["CRPIX2"] - 1)
         return PixelGrid(centre, abs(float(np.linalg.det(matrix) / np.linalg.det(centre))))
 
     def warn_if_uneven(self) -> None:
         if self._is_synthesis:
             return
         middle = np.linalg.svd(self.grid.matrix, compute_uv=False)
-        rims = [self._local_matrix(2 * a * self.middle[0], 2 * b * self.middle[1])
+        rims = [self.local_matrix(2 * a * self.middle[0], 2 * b * self.middle[1])
                 for a, b in ((0, 0.5), (1, 0.5), (0.5, 0), (0.5, 1))]  # fmt: skip
         sizes = [np.linalg.svd(rim, compute_uv=False) for rim in rims if np.isfinite(rim).all()]
         if (

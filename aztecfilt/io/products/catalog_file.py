@@ -84,8 +84,8 @@ def catalog_table(
 
 
 def _size_columns(catalog: Catalog, factor: float, sky: Sky) -> list[Column]:
-    size, unit = catalog.size, sky.unit.flux_unit
-    angle = sky.coordinates.position_angle(catalog.x, catalog.y, size["angle"])
+    size = sky.coordinates.sizes_on_sky(catalog.x, catalog.y, catalog.size)
+    unit = sky.unit.flux_unit
     return [
         column("flux_total", size["total"] * factor, unit, "whole flux; flux if unresolved", ".5g"),
         column("flux_total_err", size["total_error"] * factor, unit, "1 sigma", ".3g"),
@@ -93,7 +93,7 @@ def _size_columns(catalog: Catalog, factor: float, sky: Sky) -> list[Column]:
         column("size_major_err", size["major_error"], "arcsec", "1 sigma", ".2g"),
         column("size_minor", size["minor"], "arcsec", "FWHM with the beam taken out", ".3g"),
         column("size_minor_err", size["minor_error"], "arcsec", "1 sigma", ".2g"),
-        column("size_pa", angle, "deg", "major axis, east of north", ".0f"),
+        column("size_pa", size["angle"], "deg", "major axis, east of north", ".0f"),
         column("size_pa_err", size["angle_error"], "deg", "1 sigma", ".0f"),
         column("size_limit", size["limit"], "arcsec", "95% limit on an unresolved FWHM", ".3g"),
     ]
