@@ -8,21 +8,14 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
-from astropy import units
-from astropy.coordinates import Angle, SkyCoord
+from astropy.coordinates import SkyCoord
 from astropy.table import Column
 
 from aztecfilt.io.fitsfiles.reader import Reader
-from aztecfilt.io.lists.user_tables import (
-    UserColumn,
-    UserTable,
-    is_blank,
-    is_fits_file,
-    join_sexagesimal,
-    plain,
-    read_user_table,
-    simplified,
-)
+from aztecfilt.io.lists.angles import degrees, equatorial_frame, is_sexagesimal, with_parts_joined
+from aztecfilt.io.lists.table_files import is_fits_file, read_user_table
+from aztecfilt.io.lists.text_tables import join_sexagesimal
+from aztecfilt.io.lists.user_tables import UserColumn, UserTable, simplified
 from aztecfilt.io.maps.sky import Sky, icrs_columns, position_columns
 from aztecfilt.io.text import read_text
 from aztecfilt.model.errors import AztecfiltError
@@ -42,9 +35,10 @@ _AXES = {
     "galactic": (r"(?:glon|l|lii)(?:deg)?", r"(?:glat|b|bii)(?:deg)?"),
 }
 _PIXELS = (r"x(?:pix|pixel|centroid)?", r"y(?:pix|pixel|centroid)?")
-_SEXAGESIMAL = re.compile(
-    r"[-+]?\d+\s*[:hd°\s]\s*\d+(?:[.,]\d*)?(?:\s*[:m'′\s]\s*(?:\d+(?:[.,]\d*)?)?)?\s*(?:s|\"|″|'')?"
-)
+_UCDS = {
+    "equatorial": (r"pos[._]eq[._]ra", r"pos[._]eq[._]dec"),
+    "galactic": (r"pos[._]gal(actic)?[._]lon", r"pos[._]gal(actic)?[._]lat"),
+}
 _REGION = re.compile(
     r"^\s*(?:\w+\s*;\s*)?[-+]?(?:\w+ )?(?:circle|point|ellipse|box|annulus|[eb]?panda)"
     r"\s*[( ]\s*[-+\d]",
@@ -91,6 +85,8 @@ def read_positions(
         raise AztecfiltError(f"{argument} holds no rows; there is nothing to measure")
     if not table.has_header and not chosen:
         table = _with_sexagesimal_joined(table)
+    elif table.has_header and not (chosen and chosen[0].isdecimal()):
+        table = with_parts_joined(table, *_AXES["equatorial"])
     frame, pair = _pick(table, axes, chosen, sky)
     log.info(
         "positions: %s and %s of %s, as %s coordinates", pair[0].name, pair[1].name, argument, frame
@@ -116,7 +112,6 @@ def _with_sexagesimal_joined(table: UserTable) -> UserTable:
 def _pick(
     table: UserTable, axes: dict[str, tuple[str, str]], chosen: tuple[str, ...] | None, sky: Sky
 ) -> tuple[str, tuple[UserColumn, UserColumn]]:
-    default = "equatorial" if sky.coordinates.is_sky else "own"
     names = ", ".join(column.name for column in table.columns)
     remedy = "name the two with --columns RA,DEC"
     if chosen:
@@ -125,31 +120,25 @@ def _pick(
             raise AztecfiltError(
                 f"{table.path} has the columns {names}, not {' and '.join(chosen)}; {remedy}"
             )
-        first, second = (known[name.lower()] for name in chosen)
-        named = (
-            frame for frame, pair in axes.items() if re.fullmatch(pair[0], simplified(first.name))
-        )
-        return next(named, default), (first, second)
+        pair = known[chosen[0].lower()], known[chosen[1].lower()]
+        named = (frame for frame in axes if _on_axis([pair[0]], frame, 0, axes))
+        return next(named, "") or _frame_by_place(table, pair, sky), pair
     if not table.has_header:
-        if len(table.columns) == 2:
-            return default, (table.columns[0], table.columns[1])
-        fitting = [
-            pair for pair in itertools.pairwise(table.columns) if _lands(table, default, pair, sky)
-        ]
-        if len(fitting) == 1:
-            return default, fitting[0]
+        pairs = list(itertools.pairwise(table.columns))
+        if len(pairs) > 1:
+            pairs = [pair for pair in pairs if _frames_that_land(table, pair, sky)]
+        if len(pairs) == 1:
+            return _frame_by_place(table, pairs[0], sky), pairs[0]
         raise AztecfiltError(
             f"{table.path} has no header that names RA and Dec, and its values do not show which "
             "they are; add a first line such as 'name ra dec', or give --columns 2,3"
         )
-    for frame, patterns in axes.items():
-        firsts, seconds = (
-            [c for c in table.columns if re.fullmatch(p, simplified(c.name))] for p in patterns
-        )
+    for frame in axes:
+        firsts, seconds = (_on_axis(table.columns, frame, axis, axes) for axis in (0, 1))
         if firsts and seconds:
             # Sexagesimal columns are often rounded copies of the decimal ones.
             options = sorted(
-                zip(firsts, seconds, strict=False), key=lambda pair: _is_sexagesimal(pair[0])
+                zip(firsts, seconds, strict=False), key=lambda pair: is_sexagesimal(pair[0])
             )
             places = np.array([_locate(table, frame, pair, sky)[:2] for pair in options])
             if (np.abs(places - places[0]) > 1).any() or len(firsts) != len(seconds):
@@ -161,6 +150,47 @@ def _pick(
     raise AztecfiltError(f"{table.path} has the columns {names}, and none is RA and Dec; {remedy}")
 
 
+def _on_axis(
+    columns: list[UserColumn], frame: str, axis: int, axes: dict[str, tuple[str, str]]
+) -> list[UserColumn]:
+    """Those that hold this coordinate. What the file declares counts for more than a name."""
+
+    def holds(column: UserColumn) -> bool:
+        if re.match(r"pos[._](eq|gal|ecl|supergal)", column.ucd):
+            return frame in _UCDS and bool(re.match(_UCDS[frame][axis], column.ucd))
+        if column.frame.lower() == "galactic" and frame in _UCDS:
+            names = (*(pair[axis] for pair in _AXES.values()), ("lon", "lat")[axis])
+            return frame == "galactic" and bool(
+                re.fullmatch("|".join(names), simplified(column.name))
+            )
+        if frame == "pixel" and re.match("deg|arc|rad", column.unit):
+            return False
+        return bool(re.fullmatch(axes[frame][axis], simplified(column.name)))
+
+    found = list(filter(holds, columns))
+    return [column for column in found if "main" in column.ucd] or found
+
+
+def _frames_that_land(table: UserTable, pair: tuple[UserColumn, UserColumn], sky: Sky) -> list[str]:
+    frames = _AXES if sky.coordinates.is_sky else ["own"]
+    return [frame for frame in frames if _lands(table, frame, pair, sky)]
+
+
+def _frame_by_place(table: UserTable, pair: tuple[UserColumn, UserColumn], sky: Sky) -> str:
+    """For columns that do not say what they are: the one frame in which they lie on the map."""
+    if not sky.coordinates.is_sky:
+        return "own"
+    if is_sexagesimal(pair[0]):
+        return "equatorial"
+    if len(frames := _frames_that_land(table, pair, sky)) > 1:
+        raise AztecfiltError(
+            f"{table.path} does not say whether {pair[0].name} and {pair[1].name} are equatorial "
+            "or galactic, and both lie on the map; name them ra and dec, or glon and glat"
+        )
+    # If neither does, the caller says that no position lies on the map.
+    return frames[0] if frames else "equatorial"
+
+
 def _lands(table: UserTable, frame: str, pair: tuple[UserColumn, UserColumn], sky: Sky) -> bool:
     try:
         x, y, _ = _locate(table, frame, pair, sky)
@@ -168,52 +198,6 @@ def _lands(table: UserTable, frame: str, pair: tuple[UserColumn, UserColumn], sk
         return False
     height, width = sky.coordinates.shape
     return bool(((x > -1) & (x < width) & (y > -1) & (y < height)).any())
-
-
-def _is_sexagesimal(column: UserColumn) -> bool:
-    return column.values.dtype.kind == "U" and any(
-        _SEXAGESIMAL.fullmatch(plain(v)) for v in column.values
-    )
-
-
-def _degrees(table: UserTable, column: UserColumn, is_ra: bool) -> Floats:
-
-    label = simplified(column.name)
-    if not _is_sexagesimal(column):
-        cells = (
-            np.char.rstrip(column.values, "°d")
-            if column.values.dtype.kind == "U"
-            else column.values
-        )
-        values = table.numbers(UserColumn(column.name, cells), comma_is_decimal=True)
-        if is_ra and (
-            column.unit in ("h", "hourangle", "hours") or re.search(r"[a0]h(ours?)?$", label)
-        ):
-            return 15 * values
-        return (
-            values * units.Unit(column.unit).to("deg")
-            if column.unit in ("rad", "arcmin", "arcsec")
-            else values
-        )
-    values = np.full(len(column.values), np.nan)
-    for row, cell in enumerate(map(plain, column.values)):
-        if is_blank(cell):
-            continue
-        parts = re.findall(r"[-+]?\d+(?:[.,]\d*)?", cell)
-        in_hours = is_ra and len(parts) > 1 and not re.search("[d°]", cell)
-        try:
-            if not (_SEXAGESIMAL.fullmatch(cell) or re.fullmatch(r"[-+]?[\d.,]+", cell)):
-                raise ValueError(cell)
-            with warnings.catch_warnings(action="ignore"):
-                values[row] = Angle(
-                    ":".join(parts).replace(",", "."), "hourangle" if in_hours else "deg"
-                ).deg
-        except ValueError:
-            form = "hh:mm:ss.s" if is_ra else "±dd:mm:ss"
-            raise table.fault(
-                row, column, f"which is neither degrees nor {form}; mend that row"
-            ) from None
-    return values
 
 
 def _locate(
@@ -225,16 +209,15 @@ def _locate(
         return x, y, position_columns(sky, x, y)
 
     longitude, latitude = (
-        _degrees(table, pair[0], frame == "equatorial"),
-        _degrees(table, pair[1], False),
+        degrees(table, pair[0], frame == "equatorial"),
+        degrees(table, pair[1], False),
     )
     for column, values, limit in ((pair[0], longitude, 360), (pair[1], latitude, 90)):
         if len(wrong := np.flatnonzero(np.abs(values) > limit)):
             raise table.fault(
                 wrong[0], column, f"beyond {limit} degrees; check the columns' order and unit"
             )
-    old = re.search("1950|fk4", simplified(pair[0].name))
-    system = "galactic" if frame == "galactic" else "fk4" if old else "icrs"
+    system = "galactic" if frame == "galactic" else equatorial_frame(table, pair[0])
     return _on_sky(table.path, SkyCoord(longitude, latitude, unit="deg", frame=system).icrs, sky)
 
 
@@ -282,8 +265,8 @@ def _from_regions(name: str, text: str, sky: Sky) -> Positions:
     own = UserTable(name, [UserColumn("name", np.array(labels))] * any(labels), places)
     centres = [region.center for region in regions]
     if all(hasattr(centre, "icrs") for centre in centres):
-        degrees = np.array([(c.icrs.ra.deg, c.icrs.dec.deg) for c in centres])
-        return Positions(*_on_sky(name, SkyCoord(*degrees.T, unit="deg"), sky), own)
+        icrs = np.array([(c.icrs.ra.deg, c.icrs.dec.deg) for c in centres])
+        return Positions(*_on_sky(name, SkyCoord(*icrs.T, unit="deg"), sky), own)
     if any(hasattr(centre, "icrs") for centre in centres):
         raise AztecfiltError(f"{name} mixes sky and image regions; save them all in one system")
     x, y = np.array([centre.xy for centre in centres], float).T

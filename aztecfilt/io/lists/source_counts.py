@@ -6,7 +6,8 @@ import numpy as np
 from astropy import units as u
 
 from aztecfilt.io.fitsfiles.reader import Reader
-from aztecfilt.io.lists.user_tables import UserColumn, read_user_table, simplified
+from aztecfilt.io.lists.table_files import read_user_table
+from aztecfilt.io.lists.user_tables import UserColumn, simplified
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.maps.units import parse_unit
 from aztecfilt.model import parsing

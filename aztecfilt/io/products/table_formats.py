@@ -21,6 +21,18 @@ from aztecfilt.model.images import Floats, Rows
 
 FITS_SUFFIXES = (".fits", ".fit", ".fts")
 TEXT_SUFFIXES = (".ecsv", ".csv", ".vot", ".tex", ".reg")
+_UCDS = {
+    "name": "meta.id;meta.main",
+    "ra": "pos.eq.ra;meta.main",
+    "dec": "pos.eq.dec;meta.main",
+    "x": "pos.cartesian.x;instr.det",
+    "y": "pos.cartesian.y;instr.det",
+    "pos_err": "stat.error;pos",
+    "flux": "phot.flux.density",
+    "flux_err": "stat.error;phot.flux.density",
+    "snr": "stat.snr",
+    "flags": "meta.code.qual",
+}
 _LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -97,6 +109,12 @@ def _votable(table: Table) -> bytes:
     stream = io.BytesIO()
     with warnings.catch_warnings(action="ignore"):  # It objects to units outside the VO's list.
         document = votable.from_table(table)
+        for field in document.get_first_table().fields:
+            field.ucd = _UCDS.get(field.name, field.ucd)
+            field.ref = "icrs" if field.name in ("ra", "dec") else field.ref
+        if "ra" in table.colnames:
+            frame = votable.tree.CooSys(ID="icrs", system="ICRS")
+            document.resources[0].coordinate_systems.append(frame)
         for key, value in table.meta.items():
             text = _one_line(value).encode(errors="replace").decode()
             document.get_first_table().infos.append(votable.tree.Info(name=key, value=text))

@@ -1,0 +1,144 @@
+"""Opening a user's table. astropy reads every file that declares its format."""
+
+import io
+import re
+import warnings
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from astropy.table import Table
+
+from aztecfilt.io.fitsfiles.reader import Reader, split_selector
+from aztecfilt.io.lists.text_tables import from_text
+from aztecfilt.io.lists.user_tables import UserColumn, UserTable
+from aztecfilt.io.text import read_text
+from aztecfilt.model.errors import AztecfiltError
+
+_FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
+# What shows that a text is in each of astropy's formats.
+_TEXT_FORMATS = {
+    "ecsv": r"\A# %ECSV",
+    "cds": r"(?i)^Byte-by-byte Description",
+    "ipac": r"^\|.*\|\s*\n\|\s*(char|double|int|real|float|long)",
+    "sextractor": r"\A# +1 +[A-Z_]{2,}\b.*\n# +\d+ +[A-Z_]{2,}",
+    "rdb": r"^\d*[NS](\t\d*[NS])+$",
+    "latex": r"^\s*\\begin\{tabular\}",
+    "aastex": r"^\s*\\begin\{deluxetable",
+}
+
+
+def read_user_table(
+    reader: Reader, argument: str, is_header: Callable[[list[str]], bool]
+) -> UserTable:
+    """`is_header` picks the row of names out of a text file's titles and comments."""
+    name, selector = split_selector(argument)
+    path = Path(name)
+    if is_fits_file(path):
+        return _from_fits(reader, argument, path, selector)
+    text = read_text(path)
+    reader.note(path)
+    start = text.lstrip()
+    if start.startswith("<") and "<VOTABLE" in start[:2000].upper():
+        return _through_astropy(argument, lambda: _from_votable(text))
+    for form, sign in _TEXT_FORMATS.items():
+        if re.search(sign, start, re.MULTILINE):
+            lines, known = start.rstrip("\n").split("\n"), f"ascii.{form}"
+            break
+    else:
+        if not _is_described(readme := path.with_name("ReadMe"), path.name):
+            return from_text(argument, text, is_header)
+        reader.note(readme)
+        return _through_astropy(
+            argument, lambda: Table.read(str(path), format="ascii.cds", readme=str(readme))
+        )
+    return _through_astropy(argument, lambda: Table.read(lines, format=known, guess=False))
+
+
+def is_fits_file(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(9).startswith((b"SIMPLE  =", b"\x1f\x8b", b"PK\x03\x04"))
+    except OSError:
+        return False
+
+
+def _is_described(readme: Path, name: str) -> bool:
+    """The CDS keeps the columns of a catalog's files in one ReadMe beside them."""
+    described = rf"(?im)^Byte-by-byte Description of file:.*\b{re.escape(name)}\b"
+    return readme.is_file() and bool(re.search(described, read_text(readme)))
+
+
+def _from_fits(reader: Reader, argument: str, path: Path, selector: str | None) -> UserTable:
+    file = reader.open(path)
+    tables = [hdu for hdu in (file.select(selector) if selector else file.hdus) if hdu.is_table]
+    if not tables:
+        raise AztecfiltError(f"{argument} holds no table; pass a table, not a map")
+    table, cards = _through_astropy(argument, tables[0].table), tables[0].cards
+    frame = _frame_of({key: cards.text(key) or file.primary.text(key) for key in _FRAME_KEYS})
+    ucds = {cards.text(f"TTYPE{key[4:]}"): cards.text(key) for key in cards if key[:4] == "TUCD"}
+    columns = [
+        replace(c, ucd=ucds.get(c.name, "").lower(), frame=c.frame or frame) for c in table.columns
+    ]
+    return replace(table, columns=columns)
+
+
+def _frame_of(cards: Mapping[str, object]) -> str:
+    return " ".join(str(cards.get(key) or "") for key in _FRAME_KEYS).strip()
+
+
+def _from_votable(text: str) -> Table:
+    """Each column's `meta` names the frame that it refers to, or else the file's only one."""
+    from astropy.io import votable
+
+    text = re.sub(r"^\s*<\?xml.*?\?>", '<?xml version="1.0"?>', text)
+    document = votable.parse(io.BytesIO(text.encode()), verify="ignore", table_number=0)
+    frames = {
+        each.ID: f"{each.system or ''} {each.equinox or ''}".strip()
+        for each in document.iter_coosys()
+    }
+    only = next(iter(frames.values())) if len(set(frames.values())) == 1 else ""
+    table = (own := document.get_first_table()).to_table(use_names_over_ids=True)
+    for field, column in zip(own.fields, table.itercols(), strict=True):
+        column.meta["frame"] = frames.get(field.ref, only)
+    return table
+
+
+def _through_astropy(name: str, load: Callable[[], Table]) -> UserTable:
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            table = load()
+    except AztecfiltError:
+        raise
+    except Exception as error:  # Each of astropy's readers has errors of its own.
+        reason = str(error).strip().splitlines()[0]
+        raise AztecfiltError(
+            f"cannot read the table in {name} ({reason}); export it again"
+        ) from None
+    columns, frame = [], _frame_of({str(k).upper(): v for k, v in table.meta.items()})
+    for key in table.colnames:
+        if hasattr(column := table[key], "icrs"):
+            columns += [
+                UserColumn(f"{key}_{n}", getattr(column.icrs, n).deg, "deg", frame="icrs")
+                for n in ("ra", "dec")
+            ]
+            continue
+        values: Any = np.ma.asarray(getattr(column, "value", column))
+        if values.dtype.kind in "SO":
+            values = np.ma.array(
+                [
+                    v.decode(errors="replace") if isinstance(v, bytes) else str(v)
+                    for v in values.data
+                ],
+                str,
+                mask=values.mask,
+            )
+        if values.dtype.kind in "iub" and np.ma.is_masked(values):
+            values = values.astype(float)
+        blank = {"U": "", "f": np.nan}.get(values.dtype.kind)
+        unit, meta = str(getattr(column, "unit", None) or ""), column.info.meta or {}
+        ucd, own = str(meta.get("ucd", "")).lower(), str(meta.get("frame", frame))
+        columns.append(UserColumn(key, values.filled(blank), unit, ucd, own))
+    return UserTable(name, columns, [f"row {n}" for n in range(1, len(table) + 1)])
