@@ -29,7 +29,7 @@ _SOURCE_PLUS_MAP = np.tile(np.eye(GAUSSIAN, POINT), 2)
 class Comparison:
     """For each map. `offset` is [map, axis]: where its sources lie, less where they should.
 
-    All are NaN for a map that shares no source.
+    All are NaN for a map that shares no source. `source` numbers the maps' sightings in turn.
     """
 
     offset: Floats
@@ -38,6 +38,7 @@ class Comparison:
     scale_error: Floats
     shared: Integers
     fwhm: Floats
+    source: Integers
 
     @property
     def is_significant(self) -> Mask:
@@ -76,7 +77,13 @@ def compare(maps: Sequence[Sightings], one_band: bool) -> Comparison:
         error *= scatter
     scale = np.exp(own[:, 0])
     return Comparison(
-        own[:, 1:], error[:, 1:].max(axis=1), scale, scale * error[:, 0], shared, fwhm
+        own[:, 1:],
+        error[:, 1:].max(axis=1),
+        scale,
+        scale * error[:, 0],
+        shared,
+        fwhm,
+        matches.source,
     )
 
 
