@@ -81,7 +81,7 @@ def _prepared(
         return StageJob(own, workspace, command), (task.members or [task.source])[0]
     coadd, target = CoaddJob(settings, workspace, command), task.folder / _COADD
     with coadd.keeping_warnings():
-        coadd.coadd(task.members, [settings] * len(task.members), target, make_folder=True)
+        coadd.coadd(task.members, [settings] * len(task.members), target, unattended=True)
     # The input options describe the members, and not their coadd.
     unset = {
         name: getattr(Settings, name) for name, option in OPTIONS.items() if option.group == "input"

@@ -26,6 +26,7 @@ _READING = (
     "kernel_flux",
     "beam",
     "fwhm",
+    "beam_area",
     "band",
     "layout",
     "unit",
@@ -76,7 +77,9 @@ def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
             _SHOWN_INPUTS,
         )
     )
-    say(f"{len(sources)} maps are coadded in {output}")
+    used = list(table["status"]).count("used")
+    left_out = f"; {len(table) - used} left out" * (used < len(table))
+    say(f"{used} map{'s are' if used > 1 else ' is'} coadded in {output}{left_out}")
 
 
 @click.command(cls=Command)

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from aztecfilt.coadd.matching import LEAST_SNR, MOST_SOURCES
-from aztecfilt.detection.sample_fit import quick_fit
+from aztecfilt.detection.sample_fit import SampleFit
+from aztecfilt.fitting.sources import FLUX
 from aztecfilt.model.images import Floats
-from aztecfilt.model.records import Observation, Psf
+from aztecfilt.model.records import Observation
 from aztecfilt.model.settings import Settings
-from aztecfilt.runtime.workspace import Workspace
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,10 +26,7 @@ class Appraisal:
     pixels: int
 
 
-def appraise(
-    observation: Observation, psf: Psf, settings: Settings, workspace: Workspace
-) -> Appraisal:
-    fit = quick_fit(observation, psf, settings, workspace)
+def appraise(observation: Observation, fit: SampleFit, settings: Settings) -> Appraisal:
     bright, snr = fit.bright, fit.fit.snr
     rows, columns = (np.rint(v).astype(int) for v in (bright.y, bright.x))
     box, sample = observation.sample, observation.fraction[observation.sample.slices]
@@ -44,3 +41,12 @@ def appraise(
     return Appraisal(
         bright.level, fit.unit_error, sources, int((sample > settings.min_coverage).sum())
     )
+
+
+def fluxes_at(fit: SampleFit, x: Floats, y: Floats) -> Floats:
+    """[(amplitude, error), place] of points at these pixels. The error is infinite off the fit."""
+    at, scene, result = fit.in_scene(x, y), fit.fit.scene, np.full((2, len(x)), np.inf)
+    at = at[known := scene.allows(at.x, at.y)]
+    amplitude = at.gradients(scene.numerator, FLUX)[:, 0] / scene.depth(at) ** 2
+    result[:, known] = np.array([amplitude, scene.error(at)]) * fit.unit
+    return result

@@ -19,6 +19,7 @@ INPUT = np.dtype(
         ("shared", np.int32),
         ("aligned", bool),
         ("resampled", bool),
+        ("status", "U10"),
     ]
 )
 

@@ -10,14 +10,17 @@ Its coefficients c, one for each difference, are orthogonal to those of every ot
 """
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
+from aztecfilt.filtering.robust import robust_width
 from aztecfilt.model.images import Box, Floats, WritablePlane
 from aztecfilt.runtime.scratch import ScratchPlane
 from aztecfilt.runtime.workspace import Workspace
 
 _MEMORY_SHARE = 1 / 4  # that the sums may take, before they go to scratch files
+_COMPARED_PIXELS, _SEAM_SIGMAS = 50_000, 3.5
 
 
 class WeightedMean:
@@ -54,7 +57,30 @@ class WeightedMean:
             total[at] = total[at] + c * contrast * difference
             variance[at] = variance[at] + c**2 * contrast
 
+    def differences(self, box: Box, values: Floats, weight: Floats) -> Floats:
+        """[(d − m, its weight h), pixel], for some pixels of a map that is yet to be added."""
+        before = self.weight[box.slices]
+        both = np.flatnonzero((before > 0) & (weight > 0))
+        both = both[:: 1 + len(both) // _COMPARED_PIXELS]
+        difference = values.ravel()[both] - self.mean[box.slices].ravel()[both]
+        return np.array([difference, 1 / (1 / before.ravel()[both] + 1 / weight.ravel()[both])])
+
     def whitened(self, index: int, box: Box) -> Floats:
         """A jackknife times √weight. It is NaN where fewer than two maps have data."""
         total, variance = (plane[box.slices] for plane in self._sums[index])
         return total / np.sqrt(np.where(variance > 0, variance, np.nan))
+
+
+def seam(differences: Iterable[Floats]) -> float:
+    """How far a map lies above the mean where they overlap, if that is beyond chance.
+
+    Each map's zero level is its own mean, so those of two tiles differ wherever the sky slopes.
+    """
+    difference, weight = np.hstack([np.empty((2, 0)), *differences])
+    if not len(weight):
+        return 0.0
+    step = float(np.quantile(difference, 0.5, weights=weight, method="inverted_cdf"))
+    error = robust_width((difference - step) * np.sqrt(weight)) * math.sqrt(
+        np.pi / 2 / weight.sum()
+    )
+    return step if abs(step) > _SEAM_SIGMAS * error else 0.0

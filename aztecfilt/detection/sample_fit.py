@@ -19,7 +19,7 @@ from aztecfilt.fitting.level import fit_level
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.scene import Scene
-from aztecfilt.fitting.sources import FLUX
+from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psf, storable
 from aztecfilt.model.settings import DEEP_COVERAGE, Settings
@@ -84,12 +84,21 @@ class SampleFit:
         return self._measured(Fit(scene, fit.sources, fit.residual - shift))
 
     @property
+    def unit(self) -> float:
+        """The map's amplitude for a unit one in the scene."""
+        return scene_unit(self._model)
+
+    def in_scene(self, x: Floats, y: Floats) -> Sources:
+        """Unit points at these pixels of the map."""
+        return Sources.at(x, y).shifted(-self._box.x0, -self._box.y0)
+
+    @property
     def bright(self) -> BrightSources:
         sources, observation = self.fit.sources, self._model.observation
         return BrightSources(
             sources.x + self._box.x0,
             sources.y + self._box.y0,
-            sources.amplitude * scene_unit(self._model),
+            sources.amplitude * self.unit,
             sources.extent,
             storable(observation.offset + observation.scale * self._level),
             fingerprint(observation, self._model.psf),
@@ -111,7 +120,7 @@ class SampleFit:
         """The measured error of a point's amplitude where the relative weight is 1."""
         noise = float(np.median(self.fit.scene.noise[self.deep]))
         depth = math.sqrt(kernels_of(self._model).uniform_denominator)
-        return noise / depth * scene_unit(self._model)
+        return noise / depth * self.unit
 
     @property
     def disturbed(self) -> Mask:

@@ -1,18 +1,21 @@
 """The maps that a command combines, and the checks that they belong together."""
 
+import contextlib
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aztecfilt.io.fitsfiles.reader import Reader, expand, split_selector
-from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequency
+from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequencies, identifiers
 from aztecfilt.io.maps.opening import OpenField, open_field
 from aztecfilt.io.maps.sky import Sky
-from aztecfilt.model.errors import AztecfiltError
+from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.quiet import quietly
+
+log = logging.getLogger(__name__)
 
 _SAME_BAND = 0.05  # Frequencies this near are one band, tuned a little differently.
 
@@ -25,7 +28,8 @@ class Member:
     settings: Settings
     sky: Sky
     band: str
-    frequency: float | None
+    frequencies: dict[str, float]
+    identifiers: frozenset[str]
     paths: list[Path]
     fingerprints: list[int]
 
@@ -40,15 +44,31 @@ def matching_maps(pattern: str) -> list[str]:
     return [f"{found}[{selector}]" if selector else str(found) for found in expand(path)]
 
 
-def read_members(sources: Sequence[str], settings: Sequence[Settings]) -> list[Member]:
-    """Each kind of warning is given once, for the first map that has it."""
+@contextlib.contextmanager
+def leaving_out_unreadable(source: str, tolerant: bool) -> Iterator[None]:
+    try:
+        yield
+    except AztecfiltError as error:
+        if not tolerant or isinstance(error, UsageError):
+            raise
+        # As one text, since messages of one form may be said only once.
+        log.warning(f"{source} is left out of the coadd until it changes: {error}")
+
+
+def read_members(
+    sources: Sequence[str], settings: Sequence[Settings], tolerant: bool = False
+) -> list[Member]:
+    """Each kind of warning is given once. If `tolerant`, a map that cannot be read is left out."""
     members: list[Member] = []
     fingerprints: dict[int, str] = {}
     with quietly(logging.WARNING, once=True):
         for source, own in zip(sources, settings, strict=True):
-            reader = Reader()
-            opened = open_field(reader, source, own)
-            own_prints = fingerprints_of(opened)
+            reader, own_prints = Reader(), []
+            with leaving_out_unreadable(source, tolerant):
+                opened = open_field(reader, source, own)
+                own_prints = fingerprints_of(opened)
+            if not own_prints:
+                continue
             for fingerprint in fingerprints.keys() & own_prints:
                 same = fingerprint == own_prints[0] and any(
                     fingerprint == each.fingerprints[0] for each in members
@@ -59,25 +79,25 @@ def read_members(sources: Sequence[str], settings: Sequence[Settings]) -> list[M
                 )
             fingerprints |= dict.fromkeys(own_prints, source)
             sky = replace(opened.sky, coordinates=replace(opened.sky.coordinates, label=source))
-            members.append(
-                Member(
-                    source, own, sky, band_name(opened), frequency(opened), reader.paths, own_prints
-                )
-            )
+            identity = band_name(opened), frequencies(opened), identifiers(opened)
+            members.append(Member(source, own, sky, *identity, reader.paths, own_prints))
+    if not members:
+        raise AztecfiltError(
+            f"neither {sources[0]} nor any other map can be read; see the warnings"
+        )
     return members
 
 
 def check_one_band(members: Sequence[Member]) -> None:
-    named = [each for each in members if each.band]
-    tuned = [(each, each.frequency) for each in members if each.frequency and each.frequency > 0]
+    named, tuned = [each for each in members if each.band], dict[str, Member]()
     unlike = [
         (each, each.band, named[0], named[0].band) for each in named if each.band != named[0].band
     ]
-    unlike += [
-        (each, f"{value:g}", tuned[0][0], f"{tuned[0][1]:g}")
-        for each, value in tuned
-        if abs(math.log(value / tuned[0][1])) > _SAME_BAND
-    ]
+    for each in members:
+        for form, value in each.frequencies.items():
+            usual = (first := tuned.setdefault(form, each)).frequencies[form]
+            if abs(math.log(value / usual)) > _SAME_BAND:
+                unlike.append((each, form.format(value), first, form.format(usual)))
     for one, its_band, other, other_band in unlike:
         raise AztecfiltError(
             f"{one.source} is in the band {its_band}, but {other.source} is in {other_band}; coadd "

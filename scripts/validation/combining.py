@@ -44,7 +44,7 @@ def coadd(sources: Sequence[Any], folder: Path, **settings: Any) -> Any:
             list(map(str, sources)),
             [chosen] * len(sources),
             folder / "field.fits",
-            make_folder=True,
+            unattended=True,
         )
     catalog = reduce(folder / "field.fits", folder)
     catalog.meta["inputs"] = inputs

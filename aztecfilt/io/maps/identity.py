@@ -4,12 +4,21 @@ import hashlib
 import re
 
 import numpy as np
+from astropy import units as u
 
 from aztecfilt.io.maps.opening import OpenField
 from aztecfilt.runtime.planes import thinned
+from aztecfilt.runtime.quiet import quietly
 
 _BAND_CARDS = ("WAV", "BAND", "FILTER", "DETECTOR", "WAVELNTH")
-_FREQUENCY_CARDS = ("FREQ", "RESTFRQ", "RESTFREQ")
+_FREQUENCY_CARDS = ("FREQ", "RESTFRQ", "RESTFREQ", "OBSFREQ", "REFFREQ", "FREQUENC")
+_WAVELENGTH_CARDS = ("WAVELEN", "WAVECENT", "WAVE")  # Their units differ between observatories.
+_SPECTRAL_AXES = {"FREQ": u.Hz, "WAVE": u.m, "AWAV": u.m}
+_SPECTRAL_UNITS = {
+    name.lower(): u.Unit(name)
+    for name in ("Hz", "kHz", "MHz", "GHz", "THz", "m", "cm", "mm", "um", "micron", "nm")
+}
+_IDENTIFIER_CARD = re.compile(r"OBS_?ID(\d*|SS|LST)|OBSNUM\d*|SCANID")
 _COMPARED_SIDE = 256  # pixels along each axis, at most
 
 
@@ -18,17 +27,51 @@ def band_name(opened: OpenField) -> str:
     roles = opened.roles
     if roles.layout.beam_by_band and roles.band:
         return roles.band
-    known = roles.layout.beam(roles.file, roles.band)
+    with quietly():
+        known = roles.layout.beam(roles.file, roles.band)
     if known and (named := re.search(r" (\d+) beam", known.origin)):
         return named[1]
     text = next(filter(None, map(roles.file.text, _BAND_CARDS)), "")
     return re.sub(r"[^A-Za-z0-9]+", "_", text.removesuffix(".0")).strip("_")
 
 
-def frequency(opened: OpenField) -> float | None:
-    """In whatever unit the header uses."""
+def frequencies(opened: OpenField) -> dict[str, float]:
+    """All that the header says of the frequency, each under the form in which it is printed."""
     headers = (opened.roles.signal.cards, opened.roles.file.primary)
-    return next(filter(None, (h.number(key) for h in headers for key in _FREQUENCY_CARDS)), None)
+
+    def first(*keywords: str) -> float:
+        return next(filter(None, (h.number(key) for h in headers for key in keywords)), 0.0)
+
+    # These come in Hz, MHz or GHz, and no map is made under 10 MHz or over 10 THz.
+    stated = first(*_FREQUENCY_CARDS)
+    stated *= 1e-9 if stated > 1e7 else 1e-3 if stated > 1e4 else 1
+    rest = first("RESTWAV") and u.m.to(u.GHz, first("RESTWAV"), u.spectral())
+    found = {"{:.4g} GHz": _on_axis(opened) or stated or rest}
+    found |= {f"{key} = {{:g}}": first(key) for key in _WAVELENGTH_CARDS}
+    return {form: value for form, value in found.items() if value > 0}
+
+
+def _on_axis(opened: OpenField) -> float:
+    """In GHz, or 0 if there is no axis of frequency or wavelength."""
+    cards, shape = opened.roles.signal.cards, opened.roles.signal.shape
+    index = dict(enumerate(np.unravel_index(opened.roles.signal_plane, (1, *shape[:-2]))[::-1], 3))
+    for axis in (3, 4):
+        if usual := _SPECTRAL_AXES.get(cards.text(f"CTYPE{axis}")[:4].upper()):
+            step = cards.number(f"CD{axis}_{axis}") or cards.number(f"CDELT{axis}") or 0
+            steps = index.get(axis, 0) + 1 - (cards.number(f"CRPIX{axis}") or 1)
+            value = (cards.number(f"CRVAL{axis}") or 0) + step * steps
+            unit = _SPECTRAL_UNITS.get(cards.text(f"CUNIT{axis}").lower(), usual)
+            return float(unit.to(u.GHz, value, u.spectral())) if value > 0 else 0.0
+    return 0.0
+
+
+def identifiers(opened: OpenField) -> frozenset[str]:
+    """Of the observations in the map. A short one may be used again, so it goes with its date."""
+    file, headers = opened.roles.file, (opened.roles.signal.cards, opened.roles.file.primary)
+    texts = {h.text(key) for h in headers for key in h if _IDENTIFIER_CARD.fullmatch(key)}
+    names = {name.strip() for text in texts for name in text.split(",") if re.search("[1-9]", name)}
+    date = f" of {file.text('DATE-OBS')}" * bool(file.text("DATE-OBS"))
+    return frozenset(name + date * (not re.fullmatch(r"\d{9,}", name)) for name in names)
 
 
 def fingerprints_of(opened: OpenField) -> list[int]:

@@ -7,16 +7,18 @@ from astropy.table import Table
 
 from aztecfilt.catalog.sizes import ellipses
 from aztecfilt.coadd.coadd import Coadd
+from aztecfilt.coadd.screening import Status
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.products.filter_model import cube_cards
 from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.io.products.psf_file import stamp_cards
+from aztecfilt.model.images import Rows
 
 
-def inputs_table(coadd: Coadd, sources: Sequence[str], sky: Sky) -> Table:
-    rows, unit = coadd.inputs, sky.unit.fits
+def inputs_table(rows: Rows, sources: Sequence[str], sky: Sky) -> Table:
+    unit = sky.unit.fits
     return Table(
         [
             column("map", np.array(sources, str)),
@@ -31,6 +33,7 @@ def inputs_table(coadd: Coadd, sources: Sequence[str], sky: Sky) -> Table:
             column("flux_scale", rows["scale"], "", "of its sources; not corrected", ".3f"),
             column("flux_scale_err", rows["scale_error"], "", "1 sigma", ".3f"),
             column("shared", rows["shared"], "", "bright sources shared with other maps"),
+            column("status", rows["status"], "", "used, or why it was left out"),
         ]
     )
 
@@ -53,7 +56,7 @@ def write_coadd(
     }
     summary = {
         "OBJECT": sky.target or None,
-        "NINPUTS": (len(inputs), "maps in the coadd"),
+        "NINPUTS": (int(np.sum(inputs["status"] == Status.USED)), "maps in the coadd"),
         "MADESHAR": (noise.made_share if count else None, "share of NOISE that is simulated"),
     }
     writer = FitsWriter(descriptor, identity("field") | summary | history | beam)

@@ -1,0 +1,244 @@
+"""The first reading of a coadd's maps: each is measured, and then judged by the others."""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+from astropy import units as u
+
+from aztecfilt.coadd.alignment import Comparison, compare
+from aztecfilt.coadd.appraisal import Appraisal, appraise, fluxes_at
+from aztecfilt.coadd.coadd import INPUT
+from aztecfilt.coadd.matching import Sightings
+from aztecfilt.coadd.screening import Consensus, Expected, Status, diagnosis, repeats
+from aztecfilt.coadd.sketch import Lattice, Sketch, sketch_of
+from aztecfilt.detection.sample_fit import SampleFit, quick_fit
+from aztecfilt.io.maps.common_grid import footprint, pixel_map
+from aztecfilt.io.maps.sky import Sky
+from aztecfilt.model.errors import AztecfiltError, UsageError
+from aztecfilt.model.images import Box, Floats, Rows
+from aztecfilt.model.records import Psf
+from aztecfilt.model.settings import Settings
+from aztecfilt.pipeline.members import Member, leaving_out_unreadable
+from aztecfilt.pipeline.reduction import Reduction
+from aztecfilt.runtime.quiet import quietly
+from aztecfilt.runtime.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+_SAME_BEAM = 0.12  # Beams change by less from night to night, and by more from band to band.
+_WRONG_SCALE, _SURE_SIGMAS = 0.2, 4  # Calibration is seldom off by more.
+_FEWEST_PIXELS_A_BEAM = 2
+_FAULTS = {
+    Status.MISPOINTED: "its sources lie elsewhere, too far off or too few to be aligned; check its "
+    "pointing",
+    Status.NO_SOURCES: "they are nearly absent; check its focus, its calibration and its unit",
+    Status.NEGATED: "they have the wrong sign; check its reduction",
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Measured:
+    """`factor` turns the map's unit into the coadd's. `beam` is its two FWHM in arcsec.
+
+    The map lies within the box `covered` of the coadd's grid.
+    """
+
+    member: Member
+    psf: Psf
+    appraisal: Appraisal
+    factor: float
+    beam: Floats
+    covered: Box
+    sketch: Sketch
+
+    @property
+    def depth(self) -> float:
+        return self.appraisal.error * self.factor
+
+
+class Inputs:
+    """`rows` has an `INPUT` for each member. `maps` holds those that are used, by their row.
+
+    If it is `tolerant`, a map that cannot be read is left out. Otherwise it is an error.
+    """
+
+    def __init__(
+        self,
+        members: Sequence[Member],
+        sky: Sky,
+        settings: Settings,
+        workspace: Workspace,
+        tolerant: bool,
+    ) -> None:
+        self._sky, self._grid, self._settings = sky, sky.coordinates, settings
+        self._workspace, self.maps = workspace, dict[int, Measured]()
+        areas = [np.prod(m.sky.coordinates.shape) * m.sky.coordinates.grid.area for m in members]
+        self.lattice = Lattice.over(self._grid.shape, np.median(areas) / self._grid.grid.area)
+        self.rows = unread_rows(len(members))
+        with quietly(logging.WARNING, once=True):
+            for row, member in enumerate(workspace.track(members, "measure", len(members))):
+                with leaving_out_unreadable(member.source, tolerant):
+                    self.maps[row] = self._measure(member)
+                if row in self.maps:
+                    self._check_beam(self.maps[row], next(iter(self.maps.values())))
+        if not self.maps:
+            raise AztecfiltError(f"none of the {len(members)} maps can be read; see the warnings")
+        for row, each in self.maps.items():
+            level = each.appraisal.level * each.factor
+            self.rows[["status", "depth", "level"]][row] = Status.USED, each.depth, level
+        self._fwhm = float(np.median([each.beam.prod() ** 0.5 for each in self.maps.values()]))
+        self.sightings = {row: self._sightings(each) for row, each in self.maps.items()}
+        self._screen_repeats()
+        comparison = self._compared()
+        if self._screen_sources(comparison):
+            comparison = self._compared()
+        self._record(comparison)
+
+    def _fit(self, member: Member) -> tuple[Reduction, SampleFit]:
+        reduction = Reduction(member.open().field, member.settings, self._workspace)
+        fit = quick_fit(reduction.observation, reduction.psf, member.settings, self._workspace)
+        return reduction, fit
+
+    def _measure(self, member: Member) -> Measured:
+        (reduction, fit), own, unit = self._fit(member), member.sky.coordinates, member.sky.unit
+        psf, grid, observation = reduction.psf, reduction.field.grid, reduction.observation
+        if unit.millijansky and self._sky.unit.millijansky:
+            factor = unit.to_flux(psf.solid_angle, grid.area) / self._sky.unit.millijansky
+        else:
+            factor = u.Unit(unit.fits).to(self._sky.unit.fits)
+        widths = np.sqrt(np.linalg.eigvalsh(grid.matrix @ psf.shape.covariance @ grid.matrix.T))
+        covered = footprint(own, self._grid) or Box(0, 0, 0, 0)
+        return Measured(
+            member,
+            # Single precision halves what each map leaves in memory.
+            replace(psf, image=psf.image.astype(np.float32)),
+            appraise(observation, fit, member.settings),
+            factor,
+            widths / np.sqrt(widths.prod()) * psf.shape.fwhm * grid.size,
+            covered,
+            sketch_of(observation, fit, self.lattice, covered, pixel_map(self._grid, own)),
+        )
+
+    def _check_beam(self, one: Measured, first: Measured) -> None:
+        if np.abs(np.log(one.beam / first.beam)).max() > _SAME_BEAM:
+            ours, theirs = (f"{each.beam[1]:.3g}×{each.beam[0]:.3g}" for each in (one, first))
+            raise AztecfiltError(
+                f"{one.member.source} has a beam of {ours} arcsec, but {first.member.source} has "
+                f"{theirs}; coadd maps of one beam, and join different ones with "
+                "`aztecfilt multiband`"
+            )
+        largest = one.beam[0] / _FEWEST_PIXELS_A_BEAM
+        if self._settings.pixel_size and self._settings.pixel_size > largest:
+            raise UsageError(
+                f"--pixel-size {self._settings.pixel_size:g} is too coarse for the beam of "
+                f"{one.member.source}; give {largest:.3g} or less"
+            )
+
+    def _sightings(self, each: Measured) -> Sightings:
+        """Their places are in arcsec east and north of the grid's first pixel."""
+        (x, y, amplitude, snr), own = each.appraisal.sources.T, each.member.sky.coordinates
+        pixels = pixel_map(own, self._grid)(x, y) if len(x) else (x, y)
+        place, area = (self._grid.grid.matrix @ pixels).T, each.appraisal.pixels * own.grid.area
+        return Sightings(place, amplitude * each.factor, snr, self._fwhm, area)
+
+    def _compared(self) -> Comparison:
+        return compare([self.sightings[row] for row in self.maps], one_band=True)
+
+    def _reject(self, row: int, status: Status, reason: str, is_sure: bool) -> None:
+        source = self.maps[row].member.source
+        if is_sure and self._settings.screen:
+            log.warning("%s is left out (--no-screen keeps it): %s", source, reason)
+            self.rows["status"][row] = status
+            del self.maps[row]
+        else:
+            log.warning("%s may spoil the coadd, so consider leaving it out: %s", source, reason)
+
+    def _screen_repeats(self) -> None:
+        rows, maps, told = list(self.maps), list(self.maps.values()), set()
+        sketches, depths = [each.sketch for each in maps], self.rows["depth"][rows]
+        names = [each.member.identifiers for each in maps]
+        for found in repeats(sketches, depths, names, len(self.lattice)):
+            worse, better = rows[found.worse], rows[found.better]
+            is_sure = found.overlap > 0.5
+            if not {worse, better} <= self.maps.keys() or (worse, is_sure) in told:
+                continue
+            told.add((worse, is_sure))
+            evidence = f"their noise correlates by {found.correlation:.2f}"
+            if found.identifiers:
+                evidence = f"both hold the observation {min(found.identifiers)}"
+            reason = f"it repeats {self.maps[better].member.source}, since {evidence}"
+            self._reject(worse, Status.REPEATED, reason, is_sure)
+
+    def _screen_sources(self, comparison: Comparison) -> bool:
+        """Returns whether a map was left out."""
+        rows = list(self.maps)
+        consensus = Consensus([self.sightings[row] for row in rows], comparison)
+        nodes = self.lattice.nearest(*np.linalg.solve(self._grid.grid.matrix, consensus.place.T))
+        weights = np.array([each.sketch.weight_at(nodes) for each in self.maps.values()])
+        with np.errstate(divide="ignore"):
+            errors = self.rows["depth"][rows, None] / np.sqrt(weights)
+        for index, expected in consensus.missed(errors):
+            row = rows[index]
+            flux = self._fluxes(self.maps[row], expected)
+            status, scale, error = diagnosis(self.sightings[row], expected, *flux)
+            self.rows[["scale", "scale_error"]][row] = scale, error
+            if status != Status.USED:
+                reason = f"it has {scale:.2f} times the flux of the other maps' sources, so "
+                # Against one other map, there is no telling which of the two is wrong.
+                self._reject(row, status, reason + _FAULTS[status], expected.witnesses > 1)
+        return len(self.maps) < len(rows)
+
+    def _fluxes(self, each: Measured, expected: Expected) -> Floats:
+        """[(flux, error), source]. Few maps need this, so they are read once more."""
+        pixels = np.linalg.solve(self._grid.grid.matrix, expected.place.T)
+        with quietly():
+            fit = self._fit(each.member)[1]
+        x, y = pixel_map(self._grid, each.member.sky.coordinates)(*pixels)
+        return fluxes_at(fit, x, y) * each.factor
+
+    def _record(self, comparison: Comparison) -> None:
+        rows, used, align = self.rows, list(self.maps), self._settings.align
+        off, matched = comparison.is_significant, comparison.shared > 0
+        rows["east"][used], rows["north"][used] = comparison.offset.T
+        rows["offset_error"][used], rows["shared"][used] = (
+            comparison.offset_error,
+            comparison.shared,
+        )
+        rows["aligned"][used] = off & align
+        for name, values in (("scale", comparison.scale), ("scale_error", comparison.scale_error)):
+            rows[name][used] = np.where(matched, values, rows[name][used])
+        if off.any():
+            log.log(
+                logging.INFO if align else logging.WARNING,
+                "the pointing is off in %d of the %d maps, by up to %.2g arcsec; %s",
+                off.sum(),
+                len(off),
+                np.hypot(*comparison.offset.T)[off].max(),
+                "that is corrected" if align else "with --no-align, that widens the sources",
+            )
+        if align and not matched.all():
+            log.info(
+                "the pointing is not checked in %d of the %d maps, for lack of a shared bright "
+                "source",
+                np.count_nonzero(~matched),
+                len(off),
+            )
+        allowed = np.maximum(_WRONG_SCALE, _SURE_SIGMAS * rows["scale_error"])
+        for row in used:
+            if abs(rows["scale"][row] - 1) > allowed[row]:
+                log.warning(
+                    "the sources in %s have %.2f times their usual flux, which biases the coadd; "
+                    "check its calibration and its unit, or leave it out",
+                    self.maps[row].member.source,
+                    rows["scale"][row],
+                )
+
+
+def unread_rows(count: int) -> Rows:
+    rows = np.zeros(count, INPUT)
+    for name in ("depth", "level", "east", "north", "offset_error", "scale", "scale_error"):
+        rows[name] = np.nan
+    rows["status"] = Status.UNREADABLE
+    return rows
