@@ -1,6 +1,7 @@
 """The fields that a survey file asks for."""
 
 import contextlib
+import itertools
 import os
 import re
 from dataclasses import dataclass
@@ -25,7 +26,8 @@ _FIELD_KEYS = ("map", "name", "coadd")
 class Task:
     """One field. Paths are absolute, so that any worker can find them.
 
-    A coadd has `members`, and its `source` is then their pattern.
+    A coadd has `members`, and its `source` is then their pattern. So is that of a field that is
+    `awaited`, whose folder holds no map yet.
     """
 
     name: str
@@ -33,6 +35,10 @@ class Task:
     folder: Path
     settings: Settings
     members: tuple[str, ...] = ()
+
+    @property
+    def awaited(self) -> bool:
+        return all(map(_is_awaited, self.members or [self.source]))
 
     def inputs(self) -> list[Path]:
         """Every file that it might read, found without opening any."""
@@ -85,7 +91,8 @@ def read_survey(
         sources = [found for pattern in patterns for found in _maps(beside(path, pattern))]
         if _is_coadd(entry, f"{path}: field {number}"):
             joined = " ".join(os.path.abspath(beside(path, pattern)) for pattern in patterns)
-            members[joined, str(name)], sources = tuple(sources), [joined]
+            present = [each for each in sources if not _is_awaited(each)]
+            members[joined, str(name)], sources = tuple(present or sources), [joined]
         for source in sources:
             # A later entry for the same map refines an earlier one, such as a glob's.
             which = (source, None if name is None else str(name))
@@ -119,11 +126,18 @@ def _is_coadd(entry: dict[str, Any], label: str) -> bool:
     return coadd
 
 
+def _is_awaited(pattern: str) -> bool:
+    """A glob that matches nothing, in a folder that exists. Any other miss is likely a slip."""
+    path = Path(split_selector(pattern)[0])
+    fixed = list(itertools.takewhile(lambda part: not re.search(r"[*?]", part), path.parts))
+    return len(fixed) < len(path.parts) and Path(*fixed).is_dir() and not os.path.lexists(path)
+
+
 def _maps(pattern: str) -> list[str]:
     try:
         return [os.path.abspath(found) for found in matching_maps(pattern)]
     except AztecfiltError:
-        return [pattern]  # It then fails as one field, and the rest go on.
+        return [pattern]  # It then waits or fails as one field, and the rest go on.
 
 
 def _absolute(values: dict[str, Any]) -> dict[str, Any]:

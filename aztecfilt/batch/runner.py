@@ -40,7 +40,9 @@ class Batch:
         )
         due, settled = {}, {}
         for task, reason in reasons.items():
-            if reason is None:
+            if task.awaited:
+                settled[task] = Outcome("waiting", f"no map matches {task.source} yet")
+            elif reason is None:
                 settled[task] = Outcome("ok", result=(state.load_stamp(task) or {})["result"])
             elif paths := sorted(copying & sizes[task].keys()):
                 settled[task] = still_copying(paths)
