@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import chdtri
 
 from aztecfilt.coadd.matching import Sightings, match
-from aztecfilt.detection.significance import FALSE_ALARM
+from aztecfilt.detection.significance import FALSE_ALARM, POSITION_ERROR
 from aztecfilt.filtering.robust import robust_width
 from aztecfilt.fitting.estimates import fit_estimates
 from aztecfilt.fitting.neighbours import groups
@@ -15,7 +15,6 @@ from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.sources import GAUSSIAN, POINT
 from aztecfilt.model.images import Floats, Integers, Mask
 
-_POSITION_ERROR = 0.6  # FWHM times S/N, for a Gaussian beam (Condon 1997)
 # However bright a source is, its shape leaves its position and its flux this uncertain.
 _BEST_POSITION, _BEST_FLUX = 0.005, 0.01
 _NEGLIGIBLE = 0.02  # FWHM; an offset that costs a thousandth of the flux
@@ -57,7 +56,7 @@ def compare(maps: Sequence[Sightings], one_band: bool) -> Comparison:
     snr = np.concatenate([each.snr for each in maps])
     # A blend's centre may lie anywhere between its members.
     place_error = np.hypot(
-        fwhm[owner] * np.hypot(_POSITION_ERROR / snr, _BEST_POSITION), matches.rival / 2
+        fwhm[owner] * np.hypot(POSITION_ERROR / snr, _BEST_POSITION), matches.rival / 2
     )
     errors = np.c_[np.hypot(1 / snr, _BEST_FLUX), place_error, place_error]
     common = np.bincount(matches.source, minlength=1)[matches.source] > 1

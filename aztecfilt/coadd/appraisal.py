@@ -33,7 +33,10 @@ def appraise(observation: Observation, fit: SampleFit, settings: Settings) -> Ap
     fraction = sample[
         (rows - box.y0).clip(0, len(sample) - 1), (columns - box.x0).clip(0, sample.shape[1] - 1)
     ]
-    sources = np.column_stack([bright.x, bright.y, bright.amplitude, snr])
+    # As a point's, so that a night out of focus shows as faint.
+    scene = fit.fit.scene
+    point = scene.correlation.centre(scene.mix(fit.fit.sources), bright.extent)[:, 0]
+    sources = np.column_stack([bright.x, bright.y, bright.amplitude * point, snr])
     sources = sources[
         (bright.amplitude > 0) & (snr > LEAST_SNR) & (fraction > settings.min_coverage)
     ]

@@ -32,6 +32,7 @@ BEAM_ERROR = 0.02
 WORST_MISFIT = 0.2
 # In FWHM. Closer than this, two points differ from a Gaussian by less than the beam's error.
 CLOSEST_PAIR = 0.6
+POSITION_ERROR = 0.6  # FWHM times S/N, for a Gaussian beam (Condon 1997)
 # In FWHM: the first null of a dish's beam. Its errors lie within that, or fall off as its wings do.
 _MAIN_LOBE = 1.19
 _FURTHEST = 12.0  # FWHM, where the wings are down to a thousandth

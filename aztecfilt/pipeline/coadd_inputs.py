@@ -185,7 +185,7 @@ class Inputs:
             status, scale, error = diagnosis(self.sightings[row], expected, *flux)
             self.rows[["scale", "scale_error"]][row] = scale, error
             if status != Status.USED:
-                reason = f"it has {scale:.2f} times the flux of the other maps' sources, so "
+                reason = f"it has {scale:z.2f} times the flux of the other maps' sources, so "
                 # Against one other map, there is no telling which of the two is wrong.
                 self._reject(row, status, reason + _FAULTS[status], expected.witnesses > 1)
         return len(self.maps) < len(rows)
@@ -230,7 +230,7 @@ class Inputs:
             if abs(rows["scale"][row] - 1) > allowed[row]:
                 log.warning(
                     "the sources in %s have %.2f times their usual flux, which biases the coadd; "
-                    "check its calibration and its unit, or leave it out",
+                    "check its focus, its calibration and its unit, or leave it out",
                     self.maps[row].member.source,
                     rows["scale"][row],
                 )

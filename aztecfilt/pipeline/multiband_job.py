@@ -26,6 +26,7 @@ from aztecfilt.runtime.quiet import quietly, warnings_about
 log = logging.getLogger(__name__)
 
 _FIGURES = ("bands.png", "colours.png")
+_SURE_SNR = 5
 
 
 class MultibandJob(Job):
@@ -55,6 +56,8 @@ class MultibandJob(Job):
             if any(member.settings.counts for member in members):
                 log.info("--counts deboosts only each band's own catalog")
             catalog = find_jointly(bands, grid.shape, self.settings, self.workspace)
+            with self.keeping_warnings():
+                _check_signs(catalog, members)
             units = {name: run.sky.unit.flux_unit for name, run in zip(names, runs, strict=True)}
             fwhm = min(band.beam.fwhm for band in bands) * grid.grid.size
             rescaled = any(run.calibrated.verdict.rescaled for run in runs)
@@ -112,6 +115,17 @@ class MultibandJob(Job):
             reduced = job.run(member.source, folder / name)
         self.warnings += job.warnings
         return reduced
+
+
+def _check_signs(catalog: JointCatalog, members: Sequence[Member]) -> None:
+    snr = catalog.entries["flux"] / catalog.entries["flux_error"]
+    for member, own in zip(members, snr.T, strict=True):
+        if (negative := np.sum(own < -_SURE_SNR)) > max(1, np.sum(own > _SURE_SNR)):
+            log.warning(
+                "%d sources of the other bands are clearly negative in %s; check that map's sign",
+                negative,
+                member.source,
+            )
 
 
 def _with_sizes_on_sky(

@@ -93,6 +93,15 @@ class PhotometryJob(Job):
         if offset.any() and align:
             places = replace(places, x=places.x + offset[0], y=places.y + offset[1])
             photometry.move(offset)
+        if (align or not offset.any()) and (apart := photometry.misplacement()):
+            log.warning(
+                "most bright sources lie about %.2f beams from their positions in %s, which takes "
+                "%.0f%% or more from their fluxes; check that those have enough digits, and that "
+                "pixels are counted from 0",
+                apart,
+                name,
+                100 * (1 - 0.25 ** (apart**2)),
+            )
         return places, {
             "INPOS": (name, "positions"),
             "OFFEAST": (east, "[arcsec] common offset of the sources found"),

@@ -10,6 +10,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from aztecfilt.detection.significance import POSITION_ERROR
 from aztecfilt.model.images import Floats, Integers, Rows
 from aztecfilt.survey.completeness import Completeness
 
@@ -18,7 +19,6 @@ _MEASURED_STEP, _TRUE_STEP = 0.1, 0.05  # in ln S
 _BOOTSTRAPS = 300
 SPARSE = 100  # beams for each real entry, from which on blends leave the counts as they are
 _FEWEST_IN_CROWD = 20  # Fewer entries have Poisson errors that cover any blending.
-_ERROR_OF_POSITION = 0.6  # in FWHM over the S/N (Ivison et al. 2007)
 NONE_SEEN = 1.84  # Poisson's 84% limit on the mean, where no source is counted
 # ln dN/dlnS = a + b·u − c·(eᵘ − 1 − u), with u = ln(S/pivot), is a Schechter function. Weak priors
 # on b and c keep a short catalog from running wild. The fourth parameter is the logarithm of the
@@ -41,7 +41,7 @@ def beams_per_source(snr: Floats, position_error: Floats, false: float, area: fl
     """Of a catalog that covers `area` deg². Its position errors, in arcsec, give the beam."""
     if len(snr) < false + _FEWEST_IN_CROWD:
         return math.inf
-    fwhm = np.nanmedian(position_error * snr) / _ERROR_OF_POSITION / 3600
+    fwhm = np.nanmedian(position_error * snr) / POSITION_ERROR / 3600
     return float(area / (np.pi / (4 * math.log(2)) * fwhm**2) / (len(snr) - false))
 
 

@@ -9,15 +9,17 @@ import numpy as np
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.search import find_sources
+from aztecfilt.detection.significance import CLOSEST_PAIR, POSITION_ERROR
 from aztecfilt.detection.windows import NEIGHBOURHOOD, Window, as_bright, over_windows
 from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.filtering.robust import robust_width
 from aztecfilt.fitting.level import fit_level
-from aztecfilt.fitting.neighbours import nearest
+from aztecfilt.fitting.neighbours import near, nearest
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Floats, Integers, Rows
 from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
+from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.flux_prior import classes_of, learnt_marginals
 from aztecfilt.survey.forced_fit import ForcedFit
@@ -29,6 +31,7 @@ from aztecfilt.survey.unlisted_sky import without_listed_sky
 log = logging.getLogger(__name__)
 
 _FEWEST_TO_ALIGN = 8
+_COSTLY_OFFSET = 0.15  # FWHM, which takes 3% from a flux
 # In FWHM. Distinct galaxies do lie closer than `SAME_PLACE`, and a stack needs them all.
 _SAME_ROW = 0.005
 # A tile holds about so many positions at most, and each needs the memory of so many pixels.
@@ -87,6 +90,22 @@ class Photometry:
         spread = robust_width((move - offset).ravel())
         clear = np.hypot(*offset) > max(6 * spread / math.sqrt(len(move)), SAME_PLACE * fwhm)
         return offset * (clear and spread < 0.3 * fwhm)
+
+    def misplacement(self) -> float:
+        """How far the lone bright sources lie from their positions, in FWHM, if most clearly do."""
+        bright, listed, beam = self._calibrated.bright, self._listed.sources, self._beam
+        listed = listed[np.isfinite(listed.x + listed.y)]
+        assert bright
+        found, _, apart = near(bright.x, bright.y, listed.x, listed.y, beam, 1.0)
+        lone = (np.bincount(found)[found] == 1) & (apart < CLOSEST_PAIR)
+        found, apart = found[lone], apart[lone]
+        rows, columns = (np.rint(each[found]).astype(int) for each in (bright.y, bright.x))
+        boxes = (Box(y, y + 1, x, x + 1) for y, x in zip(rows, columns, strict=True))
+        weight = np.array([read(self._calibrated.coverage, box).item() for box in boxes])
+        # Only those that are bright enough to show a costly offset at 4σ have a say.
+        snr = bright.amplitude[found] * np.sqrt(weight)
+        apart = apart[snr > 4 * POSITION_ERROR / _COSTLY_OFFSET]
+        return float(np.median(apart)) if np.sum(apart > _COSTLY_OFFSET) > len(apart) / 2 else 0.0
 
     def fluxes(self, hint: Floats | None = None) -> Rows:
         """A `MEASUREMENT` for every position, in the map's unit. The prior follows `hint`."""

@@ -73,6 +73,26 @@ def test_with_no_screen_or_only_one_other_map_it_is_named_and_kept(tmp_path):
         assert set(inputs["status"]) == {"used"} and "n0.fits may spoil" in said
 
 
+def test_a_night_out_of_focus_is_named(tmp_path):
+    blurred = sky(STARS, 20 / 1.4**2, 1.4 * FWHM)
+    said = coadd(tmp_path, nights(tmp_path, [sky(STARS), sky(STARS), blurred]))[1]
+    assert "n2.fits have 0." in said and "focus" in said
+
+
+def test_a_band_of_the_wrong_sign_is_named(tmp_path):
+    paths = nights(tmp_path, [sky(STARS), sky(STARS, -8)])
+    log = command("multiband", *paths, "--no-plots", "-o", tmp_path / "out").err
+    assert f"5 sources of the other bands are clearly negative in {paths[1]}" in log
+
+
+@pytest.mark.parametrize("first", [0, 1])
+def test_photometry_tells_of_pixels_that_are_counted_from_1(first, tmp_path):
+    run(*nights(tmp_path, [sky(STARS)]), tmp_path)
+    Table(STARS + first, names=("x", "y")).write(tmp_path / "list.csv")
+    arguments = tmp_path / "calibrated.fits", tmp_path / "list.csv", "-o", tmp_path / "f.fits"
+    assert ("counted from 0" in command("photometry", *arguments).err) == bool(first)
+
+
 def test_a_night_that_points_six_beams_off_is_aligned(tmp_path):
     inputs, said = coadd(
         tmp_path, nights(tmp_path, [sky(STARS), sky(STARS), sky(np.add(STARS, [0, 24]))])
