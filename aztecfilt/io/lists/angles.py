@@ -23,8 +23,8 @@ _UNITS = {
     r"arcsec(onds?)?": "arcsec",
     r"mas": "mas",
 }
-_MINUTES = r"(ra|de|decl?)?(arc)?(m|mm|mins?|minutes?)\d?"
-_SECONDS = r"(ra|de|decl?)?(arc)?(s|ss|secs?|seconds?)\d?"
+# The names of the columns of minutes and seconds, after any "RA" or "DE".
+_PARTS = (r"(arc)?(m|mm|mins?|minutes?)\d?", r"(arc)?(s|ss|secs?|seconds?)\d?")
 
 
 def is_sexagesimal(column: UserColumn) -> bool:
@@ -104,43 +104,48 @@ def with_parts_joined(table: UserTable, longitude: str, latitude: str) -> UserTa
 
     The patterns are those of the simplified names of a position's columns.
     """
-    columns, rest = [], list(table.columns)
-    while rest:
-        sign = [rest.pop(0)] if len(rest) > 2 and _is_sign(rest[0]) else []
-        first, name = rest[0], simplified(rest[0].name)
-        count = _parts(table, rest) if re.fullmatch(f"{longitude}|{latitude}", name) else 1
-        parts, rest = rest[:count], rest[count:]
-        if count == 1:
-            columns += [*sign, first]
-        else:
-            columns.append(_joined(table, sign, parts, bool(re.fullmatch(latitude, name))))
+    columns = table.columns
+    for pattern, prefix in ((longitude, "ra"), (latitude, "(de|decl?)")):
+        named = [c for c in columns if re.fullmatch(pattern, simplified(c.name))]
+        for first in (column for column in named if _is_whole(table, column)):
+            if len(parts := _parts(columns, first, prefix)) > 1:
+                signs = [c for c in columns if pattern == latitude and _is_sign(c, columns, first)]
+                joined = _joined(table, signs[:1], parts, pattern == latitude)
+                columns = [
+                    joined if c is first else c for c in columns if c not in parts[1:] + signs[:1]
+                ]
     return replace(table, columns=columns)
 
 
-def _is_sign(column: UserColumn) -> bool:
-    cells = {plain(cell) for cell in column.values[:1000]}
-    named = column.name.endswith(("-", "sign", "Sign"))
-    return cells <= {"+", "-", ""} and (named or cells != {""})
+def _is_whole(table: UserTable, column: UserColumn) -> bool:
+    try:
+        values = table.numbers(column, comma_is_decimal=True)
+    except AztecfiltError:
+        return False
+    return bool(
+        np.isfinite(values).any() and not (np.modf(values)[0] != 0)[~np.isnan(values)].any()
+    )
 
 
-def _parts(table: UserTable, columns: list[UserColumn]) -> int:
-    """How many of these columns make the angle that the first starts."""
-    values = []
-    for column in columns[:3]:
-        try:
-            values.append(np.abs(table.numbers(column, comma_is_decimal=True)))
-        except (AztecfiltError, ValueError):
+def _is_sign(column: UserColumn, columns: list[UserColumn], degrees: UserColumn) -> bool:
+    name = simplified(column.name)
+    if re.fullmatch(r"(de|decl?)?sign", name) or (name in ("de", "dec") and column.name[-1] == "-"):
+        return True
+    precedes = columns.index(column) + 1 == columns.index(degrees)
+    return precedes and {""} != {plain(cell) for cell in column.values} <= {"+", "-", ""}
+
+
+def _parts(columns: list[UserColumn], first: UserColumn, prefix: str) -> list[UserColumn]:
+    """A part that does not name its axis, or has no name, must follow the one before it."""
+    parts = [first]
+    for pattern in _PARTS:
+        found = [c for c in columns if re.fullmatch(prefix + pattern, simplified(c.name))]
+        following = columns[columns.index(parts[-1]) + 1 :][:1]
+        found += [c for c in following if re.fullmatch(rf"{pattern}|col\d+", simplified(c.name))]
+        if not found:
             break
-        if (values[-1] % 1 > 0).any():
-            break
-    count = 1 + int(np.cumprod([not (each > 60).any() for each in values[1:]]).sum())
-    patterns = zip((_MINUTES, _SECONDS), columns[1:count], strict=False)
-    named = [bool(re.fullmatch(pattern, simplified(c.name))) for pattern, c in patterns]
-    if named[:1] == [True]:
-        return 1 + sum(named)
-    # Under a header such as "RA,,,Dec,,", only the values show it.
-    unnamed = all(re.fullmatch(r"col\d+", column.name) for column in columns[1:count])
-    return count if unnamed else 1
+        parts.append(found[0])
+    return parts
 
 
 def _joined(
@@ -148,9 +153,14 @@ def _joined(
 ) -> UserColumn:
     first = parts[0]
     values = np.array([table.numbers(part, comma_is_decimal=True) for part in parts])
+    for part, own in zip(parts[1:], values[1:], strict=True):
+        for row in np.flatnonzero(np.abs(own) > 60).tolist():
+            raise table.fault(row, part, "but minutes and seconds end at 60; mend that row")
     negative = np.signbit(values).any(axis=0)
-    if sign:
-        negative |= np.array([plain(cell) == "-" for cell in sign[0].values])
+    if sign and sign[0].values.dtype.kind != "U":
+        negative |= sign[0].values < 0
+    elif sign:
+        negative |= np.array([plain(cell) in ("-", "-1", "S") for cell in sign[0].values])
     elif is_latitude and first.values.dtype.kind in "iu":
         for row in np.flatnonzero((values[0] == 0) & ~negative).tolist():
             raise table.fault(

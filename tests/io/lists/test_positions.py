@@ -38,6 +38,7 @@ def split_rows(template):
         ("RAh,RAm,RAs,DEd,DEm,DEs", "{:.0f},{:.0f},{:.4f},-{:.0f},{:.0f},{:.3f}"),
         ("RAh RAm RAs DE- DEd DEm DEs", "{:.0f} {:.0f} {:.4f} - {:.0f} {:.0f} {:.3f}"),
         ("ra_h;ra_min;ra_sec;dec_d;dec_min;dec_sec", "{:.0f};{:.0f};{:.4f};−0{:.0f};{:.0f};{:.3f}"),
+        ("DEs,DEm,DEd,RAs,RAm,RAh", "{5:.3f},{4:.0f},-{3:.0f},{2:.4f},{1:.0f},{0:.0f}"),
         ("RA,,,Dec,,", "{:.0f},{:.0f},{:.4f},-{:.0f},{:.0f},{:.3f}"),
         ("RA\tm\ts\tDec\tm\ts", "{:.0f}\t{:.0f}\t{:.4f}\t-{:.0f}\t{:.0f}\t{:.3f}"),
     ],
