@@ -22,7 +22,7 @@ from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.source_counts import counts_for
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.sky import Sky
-from aztecfilt.io.maps.units import parse_unit
+from aztecfilt.io.maps.units import at_frequency, parse_unit
 from aztecfilt.io.maps.wcs_cards import plain_cards, wcs_cards
 from aztecfilt.io.products import table_formats
 from aztecfilt.io.products.catalog_file import catalog_cards, catalog_table
@@ -156,6 +156,7 @@ def find_sources(
     image = _image(signal, "signal")
     cards = plain_cards(chosen.pixel_size) if chosen.pixel_size else _cards_of(wcs)
     map_unit = parse_unit(str(unit or getattr(signal, "unit", "")))
+    map_unit = at_frequency(map_unit, chosen.frequency, "signal")
     sky = Sky(Coordinates(cards, image.shape, "wcs"), map_unit, "")
     grid, stamp = sky.coordinates.grid, None
     if kernel is not None:

@@ -30,6 +30,7 @@ _READING = (
     "band",
     "layout",
     "unit",
+    "frequency",
 )
 maps_argument = click.argument(
     "patterns", metavar="MAP MAP...", nargs=-1, required=True, type=click.Path(readable=False)

@@ -67,6 +67,22 @@ def angle(value: object) -> float:
     return amount
 
 
+def frequency(value: object) -> float:
+    """In GHz, which is also the unit of a bare number. A wavelength is converted."""
+    amount, unit = quantity(value)
+    if unit and amount > 0:
+        from astropy import units
+
+        spelled = re.sub("(?i)ghz", "GHz", unit).replace("µ", "u").replace("μ", "u")
+        try:
+            amount = float(units.Unit(spelled).to(units.GHz, amount, units.spectral()))
+        except ValueError:
+            amount = 0
+    if not 0.01 < amount < 1e4:
+        raise ValueError("expected a frequency or a wavelength, such as 150GHz or 2mm")
+    return amount
+
+
 def beam_widths(value: object) -> float | tuple[float, float, float] | str:
     """One FWHM in arcsec, the major and minor ones with a position angle in degrees, or "fit"."""
     if str(value).strip().lower() == "fit":

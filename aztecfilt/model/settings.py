@@ -70,6 +70,10 @@ class Settings:
     band: str | None = _setting(None, "input", parsing.text, "NAME", "Band, in a file of several.")
     layout: str | None = _setting(None, "input", parsing.text, "NAME", "Override the layout.")
     unit: str | None = _setting(None, "input", parsing.text, "UNIT", "Override the map's unit.")
+    frequency: float | None = _setting(
+        None, "input", parsing.frequency, "FREQUENCY",
+        "Such as 150GHz or 2mm. It gives mJy from a map in CMB or Rayleigh-Jeans temperature.",
+    )  # fmt: skip
     pixel_size: float | None = _setting(
         None, "input", parsing.angle, "ANGLE", "Pixel size, for a map with no WCS."
     )

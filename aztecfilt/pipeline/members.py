@@ -79,7 +79,7 @@ def read_members(
                 )
             fingerprints |= dict.fromkeys(own_prints, source)
             sky = replace(opened.sky, coordinates=replace(opened.sky.coordinates, label=source))
-            identity = band_name(opened), frequencies(opened), identifiers(opened)
+            identity = band_name(opened), frequencies(opened, own.frequency), identifiers(opened)
             members.append(Member(source, own, sky, *identity, reader.paths, own_prints))
     if not members:
         raise AztecfiltError(

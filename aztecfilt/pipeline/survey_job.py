@@ -8,7 +8,6 @@ import numpy as np
 from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, split_selector
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import flux_factor
-from aztecfilt.io.maps.units import parse_unit
 from aztecfilt.io.outputs import Outputs
 from aztecfilt.io.products import table_formats
 from aztecfilt.io.products.calibrated_file import read_calibrated
@@ -25,6 +24,7 @@ from aztecfilt.io.products.provenance import (
     identity,
     inherited,
     recorded_settings,
+    recorded_unit,
 )
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Rows
@@ -107,7 +107,7 @@ class SurveyJob(Job):
                 source,
                 beams,
             )
-        unit = parse_unit(catalog.primary.text("INUNIT")).flux_unit
+        unit = recorded_unit(catalog).flux_unit
         self.history = inherited(catalog.primary) | {"INCAT": source, "INCOMP": completeness}
         self.record("counts", "random")
         with self.claim_with_figure(target) as outputs:

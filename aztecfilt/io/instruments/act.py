@@ -8,6 +8,6 @@ ACT = Layout(
     "act",
     lambda file: _WEIGHT.files(file.path),
     weights={_WEIGHT: "coverage"},
-    unit=lambda file: "uK",
+    unit=lambda file: "uK_CMB",
     stokes_cube=True,
 )

@@ -35,8 +35,8 @@ def band_name(opened: OpenField) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "_", text.removesuffix(".0")).strip("_")
 
 
-def frequencies(opened: OpenField) -> dict[str, float]:
-    """All that the header says of the frequency, each under the form in which it is printed."""
+def frequencies(opened: OpenField, given: float | None) -> dict[str, float]:
+    """All that is known of the frequency, each under the form in which it is printed."""
     headers = (opened.roles.signal.cards, opened.roles.file.primary)
 
     def first(*keywords: str) -> float:
@@ -46,7 +46,7 @@ def frequencies(opened: OpenField) -> dict[str, float]:
     stated = first(*_FREQUENCY_CARDS)
     stated *= 1e-9 if stated > 1e7 else 1e-3 if stated > 1e4 else 1
     rest = first("RESTWAV") and u.m.to(u.GHz, first("RESTWAV"), u.spectral())
-    found = {"{:.4g} GHz": _on_axis(opened) or stated or rest}
+    found = {"{:.4g} GHz": given or _on_axis(opened) or stated or rest}
     found |= {f"{key} = {{:g}}": first(key) for key in _WAVELENGTH_CARDS}
     return {form: value for form, value in found.items() if value > 0}
 

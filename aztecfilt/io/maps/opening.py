@@ -13,7 +13,7 @@ from aztecfilt.io.maps.beams import beam_image, gaussian_beam
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.roles import Roles, assign_roles
 from aztecfilt.io.maps.sky import Sky, SkyOnly
-from aztecfilt.io.maps.units import MapUnit, parse_unit
+from aztecfilt.io.maps.units import MapUnit, at_frequency, parse_unit
 from aztecfilt.io.maps.wcs_cards import ignores_sip, plain_cards, wcs_cards
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Plane
@@ -106,8 +106,9 @@ def _report(roles: Roles) -> None:
     log.debug("in full: %s", _choices(roles, lambda hdu: hdu.label))
     if roles.weight is None:
         log.warning(
-            "%s comes with no weights, so its coverage is taken as uniform; if there is a weight "
-            "map, pass it with --coverage, --variance or --sigma",
+            "%s comes with no weights, so its coverage is taken as uniform unless its noise is "
+            "clearly uneven; if there is a weight map, pass it with --coverage, --variance or "
+            "--sigma",
             roles.file.path,
         )
     if evidence := _sign_of_filtering(roles):
@@ -187,6 +188,7 @@ def _unit_text(hdu: Hdu) -> str:
 def _unit(roles: Roles, settings: Settings) -> MapUnit:
     text = settings.unit or _unit_text(roles.signal) or _unit_text(roles.file.hdus[0])
     unit = parse_unit(text or roles.layout.unit(roles.file))
+    unit = at_frequency(unit, settings.frequency, roles.signal.label)
     if settings.unit and not (unit.fits or unit.millijansky):
         raise UsageError(f"--unit cannot be {text!r}: expected one such as mJy/beam, MJy/sr or K")
     if not (unit.fits or unit.millijansky):

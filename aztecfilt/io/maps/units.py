@@ -5,11 +5,12 @@ import logging
 import re
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from astropy import units as u
 
 from aztecfilt.io.fitsfiles.writer import fits_spelling
+from aztecfilt.model.errors import AztecfiltError
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +31,7 @@ _WORDS = {
     "pW": "pw",
     **_ANGLES,
 }
+_CMB = 2.7255 * u.K  # Fixsen 2009
 _UNKNOWN = ("", "n/a", "none", "unknown", "undefined")
 
 
@@ -37,7 +39,7 @@ _UNKNOWN = ("", "n/a", "none", "unknown", "undefined")
 class MapUnit:
     """`text` is the unit as given, and `fits` its standard spelling, or "" if it has none.
 
-    For a flux density, `millijansky` is its size in mJy, and `per` is the beam, the pixel or a
+    If it gives a flux, `millijansky` is its size in mJy, and `per` is the beam, the pixel or a
     solid angle.
     """
 
@@ -88,6 +90,23 @@ def parse_unit(text: str) -> MapUnit:
     return MapUnit(text, standard, fits_spelling((flux / per) ** -2), flux.to(u.mJy), per)
 
 
+def at_frequency(unit: MapUnit, gigahertz: float | None, name: str) -> MapUnit:
+    """A temperature as the surface brightness that it is there. Any other unit stays."""
+    if not (gigahertz and unit.fits and u.Unit(unit.fits).is_equivalent(u.K)):
+        return unit
+    if not (scale := re.search("cmb|rj|mb", unit.text, re.IGNORECASE)):
+        raise AztecfiltError(
+            f"{name} is in {unit.text}, which does not say on what scale, so --frequency cannot "
+            f"give fluxes; add --unit {unit.fits}_CMB or --unit {unit.fits}_RJ"
+        )
+    if scale[0].lower() == "cmb":
+        equivalency = u.thermodynamic_temperature(gigahertz * u.GHz, _CMB)
+    else:
+        equivalency = u.brightness_temperature(gigahertz * u.GHz)
+    brightness = u.Unit(unit.fits).to(u.mJy / u.sr, 1.0, equivalency)
+    return replace(unit, millijansky=float(brightness), per=u.sr)
+
+
 def lenient_unit(text: str) -> u.UnitBase | None:
     """None if the text is no unit."""
     for spelled, format in ((_respelled(text), "generic"), (text, "fits")):
@@ -101,7 +120,7 @@ def lenient_unit(text: str) -> u.UnitBase | None:
 def _respelled(text: str) -> str:
     spelled = text.translate(str.maketrans("µμ²¹⁻−_", "uu21-- ", "{}[]$")).strip(" .")
 
-    def replace(pattern: str, by: str | Callable[[re.Match[str]], str]) -> None:
+    def respell(pattern: str, by: str | Callable[[re.Match[str]], str]) -> None:
         nonlocal spelled
         spelled = re.sub(pattern, by, spelled, flags=re.IGNORECASE)
 
@@ -111,13 +130,13 @@ def _respelled(text: str) -> str:
     def jansky(match: re.Match[str]) -> str:
         return (_milli_or_mega(text, match[0]) if match[1].lower() == "m" else prefix(match)) + "Jy"
 
-    replace(r"(jy|janskys?) *per *", r"\1/")
-    replace(rf"{_PREFIX}[- ]?(?:jy|janskys?)(?![a-z])", jansky)
-    replace(rf"^{_PREFIX}(?:k|kelvin)[- ]?(?:cmb|rj|ta|mb)?$", lambda match: prefix(match) + "K")
-    replace(rf"sq(?:uare)?\.? *({'|'.join(_ANGLES.values())})", r"\g<1>2")
+    respell(r"(jy|janskys?) *per *", r"\1/")
+    respell(rf"{_PREFIX}[- ]?(?:jy|janskys?)(?![a-z])", jansky)
+    respell(rf"^{_PREFIX}(?:k|kelvin)[- ]?(?:cmb|rj|ta|mb)?$", lambda match: prefix(match) + "K")
+    respell(rf"sq(?:uare)?\.? *({'|'.join(_ANGLES.values())})", r"\g<1>2")
     for word, pattern in _WORDS.items():
-        replace(rf"(?<![a-z])(?:{pattern})(?![a-z])", word)
-    replace(r"(?<=[a-z])\?\??$", "2")
+        respell(rf"(?<![a-z])(?:{pattern})(?![a-z])", word)
+    respell(r"(?<=[a-z])\?\??$", "2")
     return spelled
 
 

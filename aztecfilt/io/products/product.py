@@ -6,9 +6,8 @@ from aztecfilt.io.fitsfiles.hdus import Hdu
 from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, split_selector
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.sky import Sky
-from aztecfilt.io.maps.units import parse_unit
 from aztecfilt.io.maps.wcs_cards import wcs_cards
-from aztecfilt.io.products.provenance import History, check_kind, inherited, readable
+from aztecfilt.io.products.provenance import History, check_kind, inherited, readable, recorded_unit
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Plane
 from aztecfilt.runtime.planes import DerivedPlane
@@ -56,5 +55,5 @@ class Product:
         signal, primary = self.hdu("SIGNAL"), self.file.primary
         if not (cards := wcs_cards(signal.cards, primary)):
             raise self._damaged("it has no WCS")
-        unit, target = (str(readable(primary.text(key))) for key in ("INUNIT", "OBJECT"))
-        return Sky(Coordinates(cards, signal.shape, signal.label), parse_unit(unit), target)
+        unit, target = recorded_unit(self.file), str(readable(primary.text("OBJECT")))
+        return Sky(Coordinates(cards, signal.shape, signal.label), unit, target)

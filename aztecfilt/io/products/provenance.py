@@ -7,6 +7,7 @@ from urllib.parse import unquote
 from aztecfilt.io.fitsfiles.cards import Cards
 from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.maps.opening import OpenField
+from aztecfilt.io.maps.units import MapUnit, at_frequency, parse_unit
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import OPTIONS, Settings, flag
 from aztecfilt.model.version import __version__
@@ -26,6 +27,7 @@ SETTING_KEYWORDS = {
     "band": "S_BAND",
     "layout": "S_LAYOUT",
     "unit": "S_UNIT",
+    "frequency": "S_FREQ",
     "pixel_size": "S_PIXEL",
     "psd": "S_PSD",
     "psf": "S_PSF",
@@ -114,6 +116,11 @@ def inherited(cards: Cards) -> History:
 def recorded_settings(cards: Cards) -> dict[str, object]:
     values = {name: cards.card(key)[0] for name, key in SETTING_KEYWORDS.items() if key in cards}
     return {name: readable(value) if value != "" else None for name, value in values.items()}
+
+
+def recorded_unit(file: FitsFile) -> MapUnit:
+    unit = parse_unit(str(readable(file.primary.text("INUNIT"))))
+    return at_frequency(unit, file.primary.number(SETTING_KEYWORDS["frequency"]), str(file.path))
 
 
 def readable(value: object) -> object:

@@ -10,7 +10,7 @@ from aztecfilt.io.maps.opening import open_field
 from aztecfilt.model.settings import Settings
 from scripts.validation.tools import gaussian
 from tests.io.sky import header
-from tests.support import run
+from tests.support import command, read_table, run
 
 SHAPE = (120, 120)
 NOISE = np.random.default_rng(0).normal(size=SHAPE)
@@ -97,3 +97,21 @@ def test_piics_weights_may_follow_an_underscore(tmp_path):
     for name, values in (("m.fits", NOISE), ("m_rgw.fits", np.full(SHAPE, 4.0))):
         fits.writeto(tmp_path / name, values, header())
     assert open_field(Reader(), str(tmp_path / "m.fits"), Settings()).field.weight[:1, :1] == 4
+
+
+@pytest.mark.parametrize(
+    ("unit", "frequency", "per_kelvin"),
+    # dB/dT of the CMB, and 2kν²/c², in MJy/sr.
+    [("uK_CMB", "150GHz", 398.5e-6), ("mK_RJ", "2mm", 690.3e-3)],
+)
+def test_a_frequency_turns_a_temperature_into_flux(unit, frequency, per_kelvin, tmp_path):
+    peak = 50 / (per_kelvin * 1e9 * 1.1331 * (12 / 206264.8) ** 2)
+    values = peak * (gaussian(SHAPE, 60, 60, 4) + NOISE / 300)
+    fits.writeto(path := tmp_path / "m.fits", values, header(BUNIT=unit, BMAJ=12 / 3600))
+    assert run(path, tmp_path)["flux"][0] == pytest.approx(peak, rel=0.005)
+    catalog = run(path, tmp_path, "--frequency", frequency)
+    command("findsources", tmp_path / "calibrated.fits", "-o", tmp_path / "staged.fits")
+    for each in (catalog, read_table(tmp_path / "staged.fits")):
+        assert each["flux"].unit == "mJy" and each["flux"][0] == pytest.approx(50, rel=0.005)
+    arguments = path, "--unit", "K", "--frequency", frequency, "-o", tmp_path / "plain"
+    assert "--unit K_CMB or --unit K_RJ" in command("run", *arguments, status=1).err
