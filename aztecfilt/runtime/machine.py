@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from pathlib import Path
 
 _CGROUP_ROOT = Path("/sys/fs/cgroup")
-_M_MMAP_THRESHOLD, _M_ARENA_MAX = -3, -8  # from malloc.h
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD, _M_ARENA_MAX = -1, -3, -8  # from malloc.h
 _OWN_CGROUPS = Path("/proc/self/cgroup")
 
 
@@ -48,8 +48,12 @@ def allowed_memory() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
-def give_back_freed_memory() -> None:
-    """Have glibc return each large array when it is freed. It would keep tens of MB for reuse."""
+def reuse_freed_memory(tight: bool) -> None:
+    """Have glibc keep one pool for all threads, where each would hoard its own freed arrays.
+
+    Fresh pages are slow, so it keeps some tens of MB in that, unless memory is `tight`.
+    """
     if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
-        set_option(_M_MMAP_THRESHOLD, 1 << 20)
         set_option(_M_ARENA_MAX, 1)
+        set_option(_M_MMAP_THRESHOLD, (1 if tight else 31) << 20)
+        set_option(_M_TRIM_THRESHOLD, (1 if tight else 32) << 20)

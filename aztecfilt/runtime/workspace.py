@@ -46,8 +46,8 @@ class Workspace:
         progress: Progress | None = None,
     ) -> None:
         self.memory = memory or machine.allowed_memory() // 2
-        if self.memory < _TIGHT_BYTES and startup.is_ours():
-            machine.give_back_freed_memory()
+        if startup.is_ours():
+            machine.reuse_freed_memory(tight=self.memory < _TIGHT_BYTES)
         # Left to itself, it takes no more threads than leave most of the memory to the map.
         affordable = max(1, self.memory // (8 * _THREAD_BYTES))
         self.threads = threads or min(machine.allowed_cpus(), max(2, affordable))
