@@ -10,7 +10,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 from scipy import ndimage, sparse
 
-from aztecfilt.model.images import Floats, Integers, Mask, Shape
+from aztecfilt.model.images import Box, Floats, Integers, Mask, Shape
 
 TAPS = 16
 # Positions must lie this far inside an array.
@@ -101,3 +101,13 @@ def shifted(stamp: Floats, dx: Floats, dy: Floats) -> Floats:
 def bilinear(image: Floats | Mask, x: Floats, y: Floats) -> Floats:
     """For images with edges or kinks, where a high order would ring. Clamps at the rim."""
     return ndimage.map_coordinates(image, np.broadcast_arrays(y, x), float, 1, "nearest")
+
+
+def spread(cells: Floats, side: int, box: Box) -> Floats:
+    """The pixels of `box`, linearly between the middles of square cells, one axis at a time."""
+    for axis, pixels in enumerate(np.ogrid[box.slices]):
+        at = ((pixels.ravel() + 0.5) / side - 0.5).clip(0, cells.shape[axis] - 1)
+        low, share = at.astype(int), (at % 1).astype(cells.dtype).reshape(pixels.shape)
+        below, above = (cells.take(low + step, axis, mode="clip") for step in (0, 1))
+        cells = below + share * (above - below)
+    return cells

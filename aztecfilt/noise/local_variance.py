@@ -1,12 +1,12 @@
 """The variance of a map around each place, over the one that was expected there."""
 
 import numpy as np
-from scipy import ndimage
 
 from aztecfilt.filtering import fft
+from aztecfilt.filtering.interpolation import spread
 from aztecfilt.filtering.robust import capped_variance
 from aztecfilt.model.geometry import BeamShape, offsets
-from aztecfilt.model.images import Floats, Mask
+from aztecfilt.model.images import Box, Floats, Mask
 
 # In a map that is its own noise, values beyond this many σ count as this many.
 CAP = 3.0
@@ -48,5 +48,4 @@ class LocalVariance:
         return factor, 2 * number
 
     def at_samples(self, cells: Floats) -> Floats:
-        zoomed = ndimage.zoom(cells, self._side, order=1, mode="nearest", grid_mode=True)
-        return zoomed[: self._shape[0], : self._shape[1]]
+        return spread(cells, self._side, Box.whole(self._shape))
