@@ -8,6 +8,7 @@ from dataclasses import replace
 import numpy as np
 
 from aztecfilt.filtering import fft
+from aztecfilt.filtering.inferred_weights import with_inferred_weights
 from aztecfilt.filtering.robust import robust_width
 from aztecfilt.filtering.weights import NEIGHBOURS, drop_rising_rim, tame_outliers, without_nonsense
 from aztecfilt.model.errors import AztecfiltError
@@ -35,6 +36,7 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
     side = max(_SAMPLE_SIDE, beam.pixels(_SAMPLE_BEAMS))
     workspace.largest_window(shape, math.prod(min(length, side) for length in shape))
     field = _without_padding(without_nonsense(field, beam, step, workspace), step)
+    field = with_inferred_weights(field, beam, workspace)
     offset, scale, weight_scale = map(storable, _scales(field, step))
     double = tolerance < _SINGLE_PRECISION_TOLERANCE
     moderate = all(1e-12 < value < 1e12 for value in (scale, weight_scale**0.5))

@@ -83,7 +83,7 @@ def _map(opened: OpenField, settings: Settings, workspace: Workspace) -> dict[st
     deep = fraction > 0.7 * fraction.max()
     square_arcmin = field.grid.area * step**2 / 3600
     missing = {
-        "weights: uniform coverage is assumed; see --coverage": field.weight is None,
+        "weights: taken as uniform, or from an uneven noise; see --coverage": field.weight is None,
         "beam: needed; give --fwhm, --fwhm fit, --beam or --kernel": psf is None,
         "unit: fluxes stay in the map's own; see --unit": not (unit.fits or unit.millijansky),
         "realizations: the map supplies its own noise; see --noise": field.noise is None,

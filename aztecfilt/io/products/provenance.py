@@ -88,7 +88,9 @@ def inputs(opened: OpenField) -> History:
         "INMAP": (roles.signal.label, "signal"),
         "INLAYOUT": (roles.layout.name, "layout it was read as"),
         "INUNIT": (opened.sky.unit.text, "its unit, as given"),
-        "INWEIGHT": (roles.weight.label if roles.weight else "uniform", roles.weight_kind),
+        "INWEIGHT": (roles.weight.label, roles.weight_kind)
+        if roles.weight
+        else ("uniform", "none given; the HDU WEIGHT has those used"),
         "INBEAM": (
             image.label if (image := roles.kernel or roles.beam) else None,
             "kernel or beam",
