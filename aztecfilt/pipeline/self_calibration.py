@@ -15,7 +15,7 @@ from aztecfilt.detection.search import find_bright_sources
 from aztecfilt.detection.windows import Window, as_bright, over_windows
 from aztecfilt.model.images import Box, Integers, Plane, Rows
 from aztecfilt.model.records import BrightSources, Calibrated, NoisePeaks
-from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE
+from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
 from aztecfilt.noise.calibration import Calibration
 from aztecfilt.noise.peak_counts import count_peaks
 from aztecfilt.noise.widths import WidthModel
@@ -64,7 +64,9 @@ def _measure(job: Calibration, widths: WidthModel | None, known: BrightSources |
         snr = fit.residual[inner] * scene.gain_everywhere[inner]
         variance = model.variance(job.gaps[core.slices], fraction[inner], core) / model.eta
         # A fit takes the noise under it along with the source.
-        disturbed = disturbed_zone(measured.without_excess(fit))
+        # Beyond the usual coverage cut, what no model fits is the rim's own noise.
+        inland = fit.sources[fraction[fit.sources.pixels] > Settings.min_coverage]
+        disturbed = disturbed_zone(replace(measured.without_excess(fit), sources=inland))
         taken = disturbed | around(fit.sources, window.box.shape, scene.beam, 1)
         usable = (coverage[core.slices] > 0) & ~taken[inner]
         square[core.slices] = np.where(usable, snr**2 * variance, np.nan)

@@ -162,6 +162,8 @@ def test_a_scan_stripe_gives_no_confident_unflagged_entry(reduce):
     (catalog,) = reduce("pacs_repeats/*UNIMAPR*")
     stripe = catalog[(catalog["y"] > catalog["y"][0] + 12) & (np.abs(catalog["x"] - 88) < 10)]
     assert (stripe["flags"][stripe["false_prob"] < 0.01] & 256).all()
+    # This map's rim is far noisier than its weights say.
+    assert catalog["snr"][catalog["coverage"] < 0.3].max(initial=0) < 5
 
 
 def others_within(beams, catalog):
