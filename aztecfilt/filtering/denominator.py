@@ -68,7 +68,8 @@ def denominator(
     values, suspects, history, idle = rough, np.empty(0, int), [], 0
     tests.add(picker.mixed(_STOP_PIXELS), values)
     for count in workspace.track(_round_sizes(), "D"):
-        added = series.extend(picker.kernels_to_learn(patches, 2 * count + 8, suspects), count)
+        learnt = picker.kernels_to_learn(patches, (2 * count + 8) << idle, suspects, idle > 0)
+        added = series.extend(learnt, count)
         previous, values = values, series.total()
         # D is least settled where the last terms moved it most.
         suspects = picker.largest(np.abs(values - previous) / np.maximum(rough, 1e-30), _SUSPECTS)
@@ -164,8 +165,13 @@ class _PixelPicker:
         y, x = np.divmod(cells[best].argmax(axis=1), columns)
         return (best // 16 * rows + y) * score.shape[1] + best % 16 * columns + x
 
-    def kernels_to_learn(self, patches: Patches, count: int, suspects: Integers) -> Floats:
-        """Kernels h_x of pixels all over and around `suspects`, scaled by their effect on D."""
+    def kernels_to_learn(
+        self, patches: Patches, count: int, suspects: Integers, widely: bool
+    ) -> Floats:
+        """Kernels h_x of pixels all over and around `suspects`, scaled by their effect on D.
+
+        Once the likeliest pixels teach nothing new, they are drawn more `widely`.
+        """
         parts = [self.mixed(count if not len(suspects) else count // 2)]
         template, shape = np.abs(patches.kernels.template), self._weight.shape
         for suspect in suspects:
@@ -173,7 +179,8 @@ class _PixelPicker:
             y, x = divmod(int(suspect), shape[1])
             whole = Box(y, y + 1, x, x + 1).grown(patches.kernels.half)
             box = whole.clipped(shape)
-            odds = _Lottery(template[box.within(whole)] * (self._unevenness[box.slices] + 0.02))
+            likely = template[box.within(whole)] * (self._unevenness[box.slices] + 0.02)
+            odds = _Lottery(likely**0.25 if widely else likely)
             rows, columns = np.divmod(
                 odds.draw(self._random, -(-count // (2 * len(suspects)))), box.shape[1]
             )
