@@ -1,27 +1,37 @@
 """The variance of a map around each place, over the one that was expected there."""
 
 import numpy as np
+from scipy import ndimage
 
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.interpolation import spread
 from aztecfilt.filtering.robust import capped_variance
-from aztecfilt.model.geometry import BeamShape, offsets
+from aztecfilt.model.geometry import BeamShape, centred, offsets
 from aztecfilt.model.images import Box, Floats, Mask
 
 # In a map that is its own noise, values beyond this many σ count as this many.
 CAP = 3.0
 _HOLE = 1.3  # FWHM. It keeps a sample, or a source, from judging itself.
+_CORRELATED = 0.05  # So do the samples further off that share this much of its noise.
 
 
 class LocalVariance:
     """`ratio` is each sample's square over its expected one. Each is `worth` independent values.
 
-    The samples are summed in cells up to a beam wide, since no window is that fine.
+    The samples are summed in cells up to a beam wide, since no window is that fine. `correlation`
+    is a stamp of that between samples.
     """
 
     def __init__(
-        self, ratio: Floats, known: Mask, beam: BeamShape, worth: float, has_sources: bool
+        self,
+        ratio: Floats,
+        known: Mask,
+        beam: BeamShape,
+        worth: float,
+        has_sources: bool,
+        correlation: Floats | None = None,
     ) -> None:
+        self._correlation = correlation
         self._side, self._shape = max(1, int(beam.axes[0])), ratio.shape
         self._beam, self._worth = BeamShape(beam.covariance / self._side**2), worth
         self._ratio, self._has_sources = self._in_cells(ratio * known), has_sources
@@ -37,6 +47,10 @@ class LocalVariance:
         """Each cell's mean in a Gaussian of so many FWHM, and the independent values in that."""
         stamp = self._beam.gaussian(width, reach=1.2)
         stamp *= (self._beam.distance(*offsets(len(stamp) // 2)) > _HOLE) * self._worth
+        if self._correlation is not None:
+            half, side = len(stamp) // 2, self._side
+            echo = ndimage.maximum_filter(np.abs(centred(self._correlation, half * side)), side)
+            stamp *= echo[::side, ::side] < _CORRELATED
         number = np.maximum(fft.correlate(self._known, stamp), 0) + 1
         factor, ratio = np.ones_like(number), self._ratio
         # Capping hides part of any excess, so that estimate has to be repeated.

@@ -19,6 +19,7 @@ _COVERAGE_EDGES = np.array([TRUSTED_COVERAGE, 0.1, 0.2, 0.3, 0.5, 0.7, 0.85, 1.0
 _ETA_CUTS, _ENOUGH_SAMPLES = (0.7, 0.5, 0.3), 5000
 # The model is kept unless another gains this much log-likelihood, and moves widths by this much.
 _DECISIVE_GAIN, _NOTABLE_CHANGE = 9.0, 0.035
+_CIRRUS_CLASSES, _CLASS_SAMPLES = 6, 2000  # the most, and the least independent samples in each
 _CLEAR = 0.15  # of gaps
 _LOCAL_SCALES = (24.0, 16.0, 11.0, 7.5, 5.0)  # FWHM of the smoothing, in beams
 
@@ -37,17 +38,23 @@ class Samples:
     step: int
     worth: float
     has_sources: bool
+    correlation: Floats | None = None  # between samples, as a stamp
+    cirrus: Floats | None = None  # its level
 
 
 @dataclass(frozen=True, eq=False)
 class WidthModel:
-    """Var(S/N) = (1 + gap_scale × gaps) × trend(coverage) × local(x, y) / η."""
+    """Var(S/N) = (1 + gap_scale × gaps) × trend(coverage) × local(x, y) / η.
+
+    Under cirrus, η depends on the level, and `by_cirrus` is the factor for that at each sample.
+    """
 
     eta: float
     gap_scale: float = 1.0
     trend: Polynomial | None = None
     local: Floats | None = None
     step: int = 1
+    by_cirrus: Floats | None = None
 
     @property
     def rescaled(self) -> bool:
@@ -58,9 +65,10 @@ class WidthModel:
         variance = 1 + self.gap_scale * gaps
         if self.trend is not None:
             variance = variance * _along_trend(self.trend, fraction)
-        if self.local is not None:
-            y, x = np.ogrid[box.y0 : box.y1, box.x0 : box.x1]
-            variance = variance * bilinear(self.local, x / self.step, y / self.step)
+        y, x = np.ogrid[box.y0 : box.y1, box.x0 : box.x1]
+        for factor in (self.local, self.by_cirrus):
+            if factor is not None:
+                variance = variance * bilinear(factor, x / self.step, y / self.step)
         return variance
 
 
@@ -109,6 +117,9 @@ class _Evidence:
 
 def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[WidthModel, Verdict]:
     """With `eta` given, the verdict is still reached but nothing is rescaled."""
+    by_cirrus = None if eta else _by_cirrus(samples)
+    if by_cirrus is not None:
+        samples = replace(samples, square=samples.square / by_cirrus)
     evidence = _Evidence(samples)
     deep = _eta_region(evidence)
     gap_scale = 1.0
@@ -143,7 +154,7 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
             if evidence.is_better(bent, variance):
                 trend, variance = fitted, bent
         local = _local_factor(evidence, variance, BeamShape(beam.covariance / samples.step**2))
-    model = WidthModel(eta or measured, gap_scale, trend, local, samples.step)
+    model = WidthModel(eta or measured, gap_scale, trend, local, samples.step, by_cirrus)
 
     errors = np.sqrt(ratios / (2 * np.maximum(numbers, 1)))
     agreement = 1 / evidence.scale(plain, evidence.trusted)
@@ -151,6 +162,26 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
     return model, Verdict(
         _COVERAGE_EDGES, np.sqrt(ratios), errors, agreement, scatter, model.rescaled
     )
+
+
+def _by_cirrus(samples: Samples) -> Floats | None:
+    """The variance in each class of the cirrus's level, over that of them all.
+
+    Each class has a filter of its own, which sees other scales, and so other errors of the spectra.
+    """
+    if samples.cirrus is None:
+        return None
+    evidence, level = _Evidence(samples), np.log1p(samples.cirrus)
+    clear, shape = evidence.trusted & (samples.gaps <= _CLEAR), 1 + samples.gaps
+    if (count := min(_CIRRUS_CLASSES, int(clear.sum() * samples.worth / _CLASS_SAMPLES))) < 2:
+        return None
+    edges = np.unique(np.quantile(level[clear], np.arange(1, count) / count))
+    classes = np.digitize(level, edges, right=True)
+    masks = [clear & (classes == each) for each in np.unique(classes[clear])]
+    scales = np.array([evidence.scale(shape, mask) for mask in masks]) / evidence.scale(
+        shape, clear
+    )
+    return np.interp(level, [level[mask].mean() for mask in masks], scales)
 
 
 def _eta_region(evidence: _Evidence) -> Mask:
@@ -183,7 +214,12 @@ def _local_factor(evidence: _Evidence, variance: Floats, beam: BeamShape) -> Flo
     """The smooth factor on `variance` that best predicts each sample from those around it."""
     samples, best, best_fit = evidence.samples, None, -math.inf
     local = LocalVariance(
-        evidence.square / variance, evidence.known, beam, samples.worth, samples.has_sources
+        evidence.square / variance,
+        evidence.known,
+        beam,
+        samples.worth,
+        samples.has_sources,
+        samples.correlation,
     )
     for width in _LOCAL_SCALES:
         factor = local.at_samples(local.over(width)[0])
