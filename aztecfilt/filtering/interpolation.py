@@ -111,3 +111,13 @@ def spread(cells: Floats, side: int, box: Box) -> Floats:
         below, above = (cells.take(low + step, axis, mode="clip") for step in (0, 1))
         cells = below + share * (above - below)
     return cells
+
+
+class CellPlane:
+    """The plane of this shape that `spread` gives."""
+
+    def __init__(self, cells: Floats, side: int, shape: tuple[int, ...]) -> None:
+        self._cells, self._side, self.shape, self.dtype = cells, side, shape, cells.dtype
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Floats:
+        return spread(self._cells, self._side, Box.of(key, self.shape))

@@ -48,6 +48,12 @@ class Box:
     def of(cls, key: tuple[slice, slice], shape: tuple[int, ...]) -> "Box":
         return cls(*key[0].indices(shape[0])[:2], *key[1].indices(shape[1])[:2])
 
+    @classmethod
+    def around(cls, rows: Mask, columns: Mask) -> "Box":
+        """The smallest that holds these rows and columns."""
+        y, x = np.flatnonzero(rows), np.flatnonzero(columns)
+        return cls(int(y[0]), int(y[-1]) + 1, int(x[0]), int(x[-1]) + 1)
+
     @property
     def shape(self) -> Shape:
         return self.y1 - self.y0, self.x1 - self.x0
@@ -58,6 +64,9 @@ class Box:
 
     def grown(self, margin: int) -> "Box":
         return Box(self.y0 - margin, self.y1 + margin, self.x0 - margin, self.x1 + margin)
+
+    def moved(self, dx: int, dy: int) -> "Box":
+        return Box(self.y0 + dy, self.y1 + dy, self.x0 + dx, self.x1 + dx)
 
     def clipped(self, shape: tuple[int, ...]) -> "Box":
         return Box(max(self.y0, 0), min(self.y1, shape[0]), max(self.x0, 0), min(self.x1, shape[1]))

@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from aztecfilt.model.distortion import Distortion
 from aztecfilt.model.geometry import GAUSSIAN_AREA, BeamShape, PixelGrid
 from aztecfilt.model.images import (
     Box,
@@ -110,6 +111,7 @@ class Field:
     beam_image: BeamImage | None = None
     # arcsec² that the map's unit is "per": a pixel, a steradian. None for per-beam maps.
     unit_area: float | None = None
+    distortion: Distortion | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -127,6 +129,18 @@ class Psf:
 
 
 @dataclass(frozen=True, eq=False)
+class Cirrus:
+    """The sky that is brighter in some places than in others, whatever it is made of.
+
+    Its spectrum is `power` times the `level`, which is given on cells `side` pixels wide.
+    """
+
+    power: Floats
+    level: Floats
+    side: int
+
+
+@dataclass(frozen=True, eq=False)
 class Psd:
     """The whitened noise's spectrum against `k`, in cycles per arcsec.
 
@@ -135,6 +149,10 @@ class Psd:
 
     With a `sky_power`, those two are the instrument's alone, and a pixel of relative weight w sees
     power / w + sky_power. `sky_sought` says whether the data could have shown such a term.
+    Any `cirrus` adds to that sky.
+
+    `anisotropy` multiplies the instrument's noise. It is a square of frequencies along the pixels'
+    axes, in the order of a full transform.
     """
 
     k: Floats
@@ -145,6 +163,8 @@ class Psd:
     confusion: float = 0.0
     sky_power: Floats | None = None
     sky_sought: bool = False
+    cirrus: Cirrus | None = None
+    anisotropy: Floats | None = None
 
     @property
     def total(self) -> Floats:
@@ -176,6 +196,7 @@ class Observation:
     weight_scale: float
     sample: Box
     double_precision: bool
+    distortion: Distortion | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import DTypeLike
 
-from aztecfilt.model.images import Box, Floats, Plane
+from aztecfilt.model.images import Box, Floats, Mask, Plane
 
 
 class DerivedPlane:
@@ -32,6 +32,11 @@ def read(plane: Plane, box: Box | None = None) -> Floats:
     padded = np.zeros(box.shape, plane.dtype)
     padded[inside.within(box)] = plane[inside.slices]
     return padded
+
+
+def bounds(image: Floats | Mask) -> Box:
+    """The smallest box that holds every pixel that is not 0."""
+    return Box.around(np.any(image, axis=1), np.any(image, axis=0))
 
 
 def split(shape: tuple[int, ...], side: int) -> list[Box]:
