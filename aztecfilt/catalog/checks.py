@@ -33,7 +33,8 @@ def leftover_peaks(fit: Fit, window: Window, settings: Settings) -> Rows:
     """A `LEFTOVER` for each significant peak of the residual.
 
     It is `allowed` if it is so close to so bright a source that it is part of that one's misfit,
-    or if the map is so crowded that its points must make such groups.
+    if the map is so crowded that its points must make such groups, or if it lies in the sky that
+    leaks in at an edge.
     """
     if not settings.deblend:
         return np.empty(0, LEFTOVER)
@@ -46,6 +47,8 @@ def leftover_peaks(fit: Fit, window: Window, settings: Settings) -> Rows:
     allowed = np.maximum(least**2 * (1 + misfit.least), _MISFIT_SIGMAS**2 * misfit.most)
     groups = Crowding(fit, fit.snr * fit.sources.sign).groups_above(peaks.amplitude)
     rows["allowed"] = (peaks.amplitude**2 < allowed) | (groups > _LIKELY_GROUPS)
+    if (leak := fit.scene.leak) is not None:
+        rows["allowed"] |= np.abs(leak[peaks.pixels]) > fit.scene.depth(peaks)
     return rows
 
 

@@ -13,12 +13,12 @@ from scipy.signal import fftconvolve
 
 from aztecfilt.coadd.weighted_mean import WeightedMean
 from aztecfilt.detection.significance import wing_radius
-from aztecfilt.filtering.kernels import power_at
+from aztecfilt.filtering.power import power_at
 from aztecfilt.filtering.preparation import best_window
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.noise import periodogram
-from aztecfilt.runtime.planes import split, thinned
+from aztecfilt.runtime.planes import bounds, split, thinned
 from aztecfilt.runtime.workspace import Workspace
 
 # The share of a source that may differ between two nights, as their calibration does.
@@ -81,7 +81,7 @@ class Jackknives:
         """The stamp that turns white noise into the whitened jackknives'."""
         box, region = self._window
         window = periodogram.taper(region, self._beam)
-        inner = periodogram.bounds(window).slices
+        inner = bounds(window).slices
         maps = (np.nan_to_num(self._stack.whitened(n, box))[inner] for n in range(len(self._stack)))
         k, power = periodogram.measure(maps, window[inner], self._grid, self._beam, self._workspace)
         side = (2 * self._beam.pixels(_CORRELATION_REACH) + 1,) * 2

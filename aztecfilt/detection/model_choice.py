@@ -29,6 +29,10 @@ class _Model:
     paired: Mask
     offered: Mask
 
+    @property
+    def parts(self) -> tuple[Sources, Sources]:
+        return self.first, self.second.with_amplitude(self.second.amplitude * self.paired)
+
 
 def better_models(
     fit: Fit, which: Mask, threshold: float, tolerance: float, rejected: Sources
@@ -136,10 +140,17 @@ class _Sites:
             self._fit, Sources(values[used]), trial[used], replaced, tolerance
         )
         values[used] = best.values
-        return [
+        fitted = [
             _Model(Sources(first), Sources(second), model.paired, model.offered)
             for (first, second), model in zip(values, models, strict=True)
-        ], gains
+        ]
+        for model, gain in zip(fitted[1:], gains[1:], strict=True):
+            own, present = model.offered, fitted[0]
+            change = [*(each[own] for each in model.parts), *(-each[own] for each in present.parts)]
+            more = gain[own] - gains[0, own]
+            factor = self._fit.scene.leak_factor(np.abs(more), self._first[own], change)
+            gain[own] = gains[0, own] + more / factor
+        return fitted, gains
 
     def is_possible(self, model: _Model) -> Mask:
         one, other, sign = model.first, model.second, self._first.sign

@@ -11,6 +11,7 @@ from aztecfilt.detection.measured_noise import MeasuredNoise
 from aztecfilt.detection.search import FOR_TESTS, find_bright_sources, roughly_solved
 from aztecfilt.detection.windows import in_scene, scene_unit
 from aztecfilt.filtering.blend import BlendedFilter
+from aztecfilt.filtering.gaps import slow_leak
 from aztecfilt.filtering.interpolation import BORDER
 from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.filtering.preparation import scaled
@@ -20,7 +21,7 @@ from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import FLUX, Sources
-from aztecfilt.model.images import Floats, Mask
+from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psf, storable
 from aztecfilt.model.settings import DEEP_COVERAGE, Settings
 from aztecfilt.noise.sky_term import LOWEST_MEASURED
@@ -36,29 +37,37 @@ _INNER = (slice(BORDER + 1, -BORDER - 1),) * 2
 
 
 class SampleFit:
-    """The bright sources and the level of an observation's sample, under one trial filter.
+    """The bright sources and the level of an observation's sample or `area`, under one filter.
 
     D is only the rough one, and the errors come from the width of the residual. Sources lift a
     map's mean, so the two are fitted in turn.
     """
 
-    def __init__(self, model: FilterModel, known: BrightSources | None) -> None:
+    def __init__(
+        self, model: FilterModel, known: BrightSources | None, area: Box | None = None
+    ) -> None:
         self._model, observation, kernels = model, model.observation, kernels_of(model)
-        self._box = box = observation.sample.grown(BORDER + 1)
-        weight = np.pad(read(observation.weight, observation.sample), BORDER + 1)
+        area = area or observation.sample
+        self._box = box = area.grown(BORDER + 1)
+        weight = np.pad(read(observation.weight, area), BORDER + 1)
         fraction, seen = read(observation.fraction, box), weight > 0
-        self._level = (known.level - observation.offset) / observation.scale if known else 0.0
+        self.level = (known.level - observation.offset) / observation.scale if known else 0.0
         self._data = scaled(observation.data, box, 1 / observation.scale, kernels.dtype)
-        linear = BlendedFilter(replace(model, method="optimal"), weight)
+        linear = BlendedFilter(replace(model, method="optimal"), weight, box)
         self._per_level, self._last_step = linear.numerator(seen), math.inf
         self.deep = seen & (fraction > DEEP_COVERAGE * fraction.max())
         rough = linear.rough_denominator * seen
         noise = seen.astype(kernels.dtype)
         if model.psd.sky_power is not None:
             noise *= np.sqrt(linear.variance_ratio())
-        scene = Scene.build(
-            linear, self._data - self._level, rough, noise, fraction > LOWEST_MEASURED
-        )
+        leaked: Floats | float = 1.0
+        if (leak := slow_leak(model, linear, box)) is not None:
+            leaked = np.sqrt(1 + leak**2 / np.where(rough > 0, rough, 1))
+            noise *= leaked
+        # The level is there to keep the leak small, so edges count in full, unless under cirrus.
+        self._say = leaked / (1 + linear.cirrus)
+        searched = fraction > LOWEST_MEASURED
+        scene = Scene.build(linear, self._data - self.level, rough, noise, searched, leak=leak)
         sources = in_scene(known, scene_unit(model), box, scene)
         self._measured = MeasuredNoise(scene, self.deep)
         self.fit = self._measured(Fit.of(scene, sources))
@@ -76,9 +85,9 @@ class SampleFit:
             self.fit = self._adjust(Problem([self.fit], [fluxes]).solve(FOR_TESTS).fits[0])
 
     def _adjust(self, fit: Fit) -> Fit:
-        searched = fit.scene.searched
-        level = fit_level((self._per_level * fit.scene.gain)[searched], fit.residual_snr[searched])
-        self._level, self._last_step = self._level + level.value, abs(level.value) * level.rms
+        searched, gain = fit.scene.searched, fit.scene.gain * self._say
+        level = fit_level((self._per_level * gain)[searched], (fit.residual * gain)[searched])
+        self.level, self._last_step = self.level + level.value, abs(level.value) * level.rms
         shift = level.value * self._per_level
         scene = replace(fit.scene, numerator=fit.scene.numerator - shift)
         return self._measured(Fit(scene, fit.sources, fit.residual - shift))
@@ -100,7 +109,7 @@ class SampleFit:
             sources.y + self._box.y0,
             sources.amplitude * self.unit,
             sources.extent,
-            storable(observation.offset + observation.scale * self._level),
+            storable(observation.offset + observation.scale * self.level),
             fingerprint(observation, self._model.psf),
         )
 
@@ -108,7 +117,7 @@ class SampleFit:
     def cleaned(self) -> Floats:
         """The sample without the sources and the level, in units of the observation's scale."""
         linear, impulses = self.fit.scene.filter, self.fit.scene.impulses(self.fit.sources)
-        return ((self._data - self._level - linear.model(impulses)) * (linear.root > 0))[_INNER]
+        return ((self._data - self.level - linear.model(impulses)) * (linear.root > 0))[_INNER]
 
     @property
     def evened(self) -> Floats:

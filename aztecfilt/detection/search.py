@@ -168,7 +168,9 @@ def _failures(fit: Fit, which: Mask, least: Floats) -> Mask:
     free = Free.all_of(sources, which | _around(fit, sources[which]))
     covariance = Problem([fit], [free]).covariance().of_each(free.numbers)[which]
     minimum = least[which] ** 2 * own_misfit(fit, which)
-    failed[which] = sources.amplitude[which] ** 2 < minimum * amplitude_variance(covariance)
+    own = sources[which]
+    chi2 = own.amplitude**2 / amplitude_variance(covariance)
+    failed[which] = chi2 < minimum * fit.scene.leak_factor(chi2, own, [own])
     merged = pairs(sources.x, sources.y, beam, CLOSEST_PAIR)[:2]
     return first_to_go(failed, snr, merged, source_pairs(sources, beam, COUPLED)[:2])
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.blend import BlendedFilter, filter_on
-from aztecfilt.filtering.gaps import gap_leaks
+from aztecfilt.filtering.gaps import gap_leaks, slow_leak
 from aztecfilt.filtering.interpolation import BORDER
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import filter_margin, kernels_of
@@ -67,13 +67,17 @@ class Window:
         weight = scaled(
             maps.coverage if coverage is None else coverage, box, self.unit**2, kernels.dtype
         )
+        linear = filter_on(maps.model, box)
+        if (leak := slow_leak(maps.model, linear, box)) is not None:
+            leak *= maps.gap_scale**0.5 if isinstance(maps, Calibrated) else 1
         self.scene = Scene.build(
-            filter_on(maps.model, box),
+            linear,
             scaled(observation.data, box, sign / observation.scale, kernels.dtype),
             denominator,
             np.sqrt(denominator / np.where(weight > 0, weight, np.inf)),
             self._fraction >= lowest,
             self._gap_variance if isinstance(maps, Calibrated) else None,
+            leak,
         )
 
     def _gap_variance(self, linear: BlendedFilter) -> Floats:

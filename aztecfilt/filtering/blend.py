@@ -1,103 +1,230 @@
-"""The whole filter on one window of a map: its levels, blended by the local weight."""
+"""The whole filter on one window of a map: its parts, blended.
+
+A part is one level of the noise with one template. On a wide map the template at a pixel is
+f = Σ_m ψ_m f_m over the nodes around it, so N blends over the nodes as it does over the levels.
+"""
 
 import functools
-from collections.abc import Iterable
+import itertools
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.denominator import rough_denominator
+from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.filtering.kernels import Kernels
-from aztecfilt.filtering.levels import Terms, filter_margin, levels_of
+from aztecfilt.filtering.levels import cirrus_in, filter_margin, levels_of
+from aztecfilt.filtering.local_templates import Node, at_node, difference
 from aztecfilt.filtering.numerator import Filter
+from aztecfilt.filtering.terms import Terms
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import FilterModel
-from aztecfilt.runtime.planes import read
+from aztecfilt.runtime.planes import bounds, read
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """Its `share` is 0 outside `box`, so it is worked on a `window` around that alone.
+
+    `fitted` are the weights in the window.
+    """
+
+    level: int
+    kernels: Kernels
+    box: Box
+    share: Floats
+    window: Box
+    fitted: Floats
+
+    @cached_property
+    def filter(self) -> Filter:
+        return Filter(self.fitted, self.kernels)
+
+    def share_at(self, x: Floats, y: Floats) -> Floats:
+        box = self.box
+        inside = (x > box.x0 - 1) & (x < box.x1) & (y > box.y0 - 1) & (y < box.y1)
+        return bilinear(self.share, x - box.x0, y - box.y0).clip(0) * inside
 
 
 class BlendedFilter:
-    """`parts` are the levels that this window uses, and `shares` their φ.
+    """For the `weight` of a `box` of the map. `shares` are the φ of the levels that it uses.
 
-    It has the methods of `Filter`, and with one level it is that filter.
+    It has the methods of `Filter`, and with one part it is that filter. Its `kernels` are the
+    deepest level's, with the template of the window's middle.
     """
 
-    def __init__(self, model: FilterModel, weight: Floats) -> None:
+    def __init__(self, model: FilterModel, weight: Floats, box: Box) -> None:
         self._model, self._weight, self.levels = model, weight, levels_of(model)
+        self._box, self.shape = box, box.shape
+        self.cirrus = cirrus_in(model.psd.cirrus, box)
+        self.kernels = self.levels.kernels[0]
         # The paper's filter B counts every observed pixel alike.
-        optimal = model.method == "optimal"
-        self.fitted = (
-            self.levels.pixel_weights(weight) if optimal else (weight > 0).astype(weight.dtype)
-        )
-        self.kernels, self.shape = self.levels.kernels[0], (weight.shape[0], weight.shape[1])
-        self.used, self.shares = [0], [np.broadcast_to(self.kernels.dtype.type(1), self.shape)]
-        if len(self.levels.kernels) > 1:
-            shares = self.levels.shares(weight, self.fitted)
-            self.used = [n for n, share in enumerate(shares) if share[weight > 0].any()] or [0]
-            if len(self.used) > 1:
-                self.shares = [shares[n] for n in self.used]
-                self.shares[-1] = 1 - sum(self.shares[:-1], np.zeros_like(shares[0]))
+        if model.method == "optimal":
+            self.fitted = self.levels.pixel_weights(weight, self.cirrus)
+        else:
+            self.fitted = (weight > 0).astype(weight.dtype)
         self.root = np.sqrt(self.fitted, dtype=self.kernels.dtype)
+        self.shares = self._level_shares()
+        self._nodes = self._node_shares()
+        if distortion := model.observation.distortion:
+            y, x = (int(along[:, along.shape[1] // 2].argmax()) for along in distortion.shares(box))
+            self.kernels = at_node(self.kernels, distortion, (y, x))
+
+    def _level_shares(self) -> dict[int, Floats]:
+        whole = np.broadcast_to(self.kernels.dtype.type(1), self.shape)
+        if len(self.levels.levels) == 1:
+            return {0: whole}
+        local = self.levels.local_weight(self._weight, self.fitted)
+        shares, seen = self.levels.shares(local, self.cirrus), self._weight > 0
+        *first, last = [n for n, share in enumerate(shares) if share[seen].any()] or [0]
+        used = {n: shares[n] for n in first}
+        # The last takes what the unused levels have in the gaps.
+        spare = [share for n, share in enumerate(shares) if n not in used]
+        return {**used, last: functools.reduce(np.add, spare) if first else whole}
+
+    def _node_shares(self) -> dict[Node, tuple[Box, Floats]]:
+        """ψ of each node, in the box where it has any."""
+        if not (distortion := self._model.observation.distortion):
+            return {(0, 0): (Box.whole(self.shape), np.broadcast_to(np.float32(1), self.shape))}
+        nodes = {}
+        for (row, y), (column, x) in itertools.product(
+            *(
+                [
+                    (n, share.astype(self.kernels.dtype))
+                    for n, share in enumerate(along)
+                    if share.any()
+                ]
+                for along in distortion.shares(self._box)
+            )
+        ):
+            box = Box.around(y > 0, x > 0)
+            nodes[row, column] = box, np.outer(y[box.slices[0]], x[box.slices[1]])
+        return nodes
+
+    def _kernels(self, level: int, node: Node) -> Kernels:
+        kernels, distortion = self.levels.kernels[level], self._model.observation.distortion
+        return at_node(kernels, distortion, node) if distortion else kernels
+
+    def _part(self, level: int, kernels: Kernels, box: Box, share: Floats) -> Part | None:
+        if len(self.shares) > 1:
+            share = share * self.shares[level][box.slices]
+            if not share.any():
+                return None
+            own = bounds(share)
+            box, share = own.moved(box.x0, box.y0), share[own.slices]
+        # A response passes through the template twice.
+        window = box.grown(filter_margin(kernels) + kernels.half).clipped(self.shape)
+        return Part(level, kernels, box, share, window, self.fitted[window.slices])
 
     @cached_property
-    def parts(self) -> list[Filter]:
-        return [Filter(self.fitted, self.levels.kernels[n]) for n in self.used]
+    def parts(self) -> list[Part]:
+        made = (
+            self._part(level, self._kernels(level, node), *self._nodes[node])
+            for level, node in itertools.product(self.shares, self._nodes)
+        )
+        return [part for part in made if part]
 
-    def blend(self, maps: Iterable[Floats]) -> Floats:
-        """Σ φ_j × map j, for one map of each part."""
-        if len(self.used) == 1:
-            return next(iter(maps))
-        return functools.reduce(np.add, map(np.multiply, maps, self.shares))
+    @property
+    def overlaps(self) -> list[Part]:
+        """What D lacks between nodes: D[Σ ψ_m f_m] = Σ ψ_m D[f_m] − Σ ψ_m ψ_n D[f_m − f_n]."""
+        made = []
+        for (one, (a, first)), (other, (b, second)) in itertools.combinations(
+            self._nodes.items(), 2
+        ):
+            if all((box := a.overlap(b)).shape):
+                share = -first[box.within(a)] * second[box.within(b)]
+                for level in self.shares:
+                    kernels = difference(self._kernels(level, one), self._kernels(level, other))
+                    if kernels.template.any():
+                        made.append(self._part(level, kernels, box, share))
+        return [part for part in made if part]
+
+    def blend(
+        self, of_part: Callable[[Part], Floats], parts: Iterable[Part] | None = None
+    ) -> Floats:
+        """Σ share × each part's map, which covers its window."""
+        if parts is None and len(self.parts) == 1:
+            return of_part(self.parts[0])
+        total = None
+        for part in self.parts if parts is None else parts:
+            values = of_part(part)[part.box.within(part.window)]
+            total = np.zeros(self.shape, values.dtype) if total is None else total
+            total[part.box.slices] += part.share * values
+        return np.zeros(self.shape, self.kernels.dtype) if total is None else total
 
     def numerator(
         self, data: Floats | Mask, before: Floats | None = None, after: Floats | None = None
     ) -> Floats:
-        return self.blend(part.numerator(data, before, after) for part in self.parts)
+        def of_part(part: Part) -> Floats:
+            at = part.window.slices
+            factors = (None if each is None else each[at] for each in (before, after))
+            return part.filter.numerator(data[at], *factors)
+
+        return self.blend(of_part)
 
     def model(self, impulses: Floats) -> Floats:
-        return self.parts[0].model(impulses)
+        """The unfiltered map of these sources."""
+        image = np.zeros(self.shape, self.kernels.dtype)
+        for node, (box, share) in self._nodes.items():
+            kernels = self._kernels(0, node)
+            window = box.grown(kernels.half).clipped(self.shape)
+            own = np.zeros(window.shape, image.dtype)
+            own[box.within(window)] = impulses[box.slices] * share
+            if own.any():
+                image[window.slices] += fft.correlate(own, kernels.template[::-1, ::-1])
+        return image
 
     def response(self, impulses: Floats, negligible: float = 0) -> Floats:
-        return self.blend(part.response(impulses, negligible) for part in self.parts)
+        if len(self._nodes) > 1:
+            return self.numerator(self.model(impulses))
+        return self.blend(lambda p: p.filter.response(impulses[p.window.slices], negligible))
+
+    def level_weights(self) -> Floats:
+        return Filter(self.fitted, self.levels.kernels[min(self.shares)]).level_weights()
 
     @cached_property
     def rough_denominator(self) -> Floats:
-        weight = self.fitted.astype(self.kernels.dtype)
-        return self.blend(rough_denominator(weight, self.levels.kernels[n]) for n in self.used)
+        dtype = self.kernels.dtype
+        return self.blend(lambda part: rough_denominator(part.fitted.astype(dtype), part.kernels))
 
     def variance_ratio(self) -> Floats:
         """Var(N)/D away from gaps, for an instrument whose variance is 1/w.
 
         A level sees the mean of each term under its squared kernel, and the spectra say how much
-        of that passes. Between two levels their noise is shared, hence the double sum.
+        of that passes. Between two levels their noise is shared, hence the covariances.
         """
-        model, fitted = self._model, self.fitted.astype(float)
-        terms = Terms(model.psf, model.psd, model.observation.grid)
-        variances = (fitted**2 / np.maximum(self._weight, 1e-9), fitted**2)
-        filters = [terms.inverse_power(self.levels.weights[n]) for n in self.used]
-        stamps = [_squared_kernel(self.levels.kernels[n]) for n in self.used]
-        seen = np.maximum(self.blend(fft.smooth(fitted, stamp) for stamp in stamps), 1e-12)
-        total = np.zeros(self.shape, fitted.dtype)
-        for variance, power in zip(variances, (terms.instrument, terms.sky), strict=True):
-            if power.any():
-                local = self.blend(fft.smooth(variance, stamp) for stamp in stamps)
-                passed = self.blend(
-                    self._even(terms.passed(a * b * power) for b in filters) for a in filters
-                )
-                total += np.maximum(local, 1e-12) * passed
-        return total / (seen * self._even(map(terms.passed, filters)))
-
-    def _even(self, values: Iterable[float]) -> Floats:
-        return self.blend(
-            np.broadcast_to(self.kernels.dtype.type(value), self.shape) for value in values
+        model, fitted = self._model, self.fitted.astype(self.kernels.dtype)
+        terms = self.levels.terms or Terms(model.psf, model.psd, model.observation.grid)
+        depth, covariances = terms.products([self.levels.levels[n] for n in self.shares])
+        shares = (
+            np.array(list(self.shares.values())) if len(self.shares) > 1 else np.ones((1, 1, 1))
         )
 
+        def local(image: Floats) -> Floats:
+            smoothed = self.blend(
+                lambda part: fft.smooth(image[part.window.slices], _squared_kernel(part.kernels))
+            )
+            return np.maximum(smoothed, 1e-12)
 
+        sky = local(fitted**2) if model.psd.sky_power is not None else 0
+        variances = (local(fitted**2 / np.maximum(self._weight, 1e-9)), sky, sky * self.cirrus)
+        total = np.zeros(self.shape, fitted.dtype)
+        depth, covariances = depth.astype(fitted.dtype), covariances.astype(fitted.dtype)
+        for variance, covariance in zip(variances, covariances, strict=True):
+            if covariance.any():
+                total += variance * (np.tensordot(covariance, shares, 1) * shares).sum(axis=0)
+        return total / (local(fitted) * np.tensordot(depth, shares, 1))
+
+
+@functools.lru_cache(maxsize=64)
 def _squared_kernel(kernels: Kernels) -> Floats:
     half = max(kernels.half, min(filter_margin(kernels), kernels.beam.pixels(6)))
     return fft.correlate(centred(kernels.template, half), kernels.inverse_correlation) ** 2
 
 
 def filter_on(model: FilterModel, box: Box) -> BlendedFilter:
-    return BlendedFilter(model, read(model.observation.weight, box))
+    return BlendedFilter(model, read(model.observation.weight, box), box)

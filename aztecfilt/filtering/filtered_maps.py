@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aztecfilt.filtering.blend import filter_on
+from aztecfilt.filtering.blend import Part, filter_on
 from aztecfilt.filtering.denominator import VERIFIED_COVERAGE, denominator
 from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.filtering.preparation import finite, scaled
@@ -29,7 +29,6 @@ def denominator_map(
     observation, kernels = model.observation, kernels_of(model)
     shape, margin = observation.data.shape, filter_margin(kernels)
     result = workspace.plane(shape, observation.weight.dtype)
-    floor = _FAINTEST_DENOMINATOR[kernels.dtype] * kernels.uniform_denominator
 
     def fill(core: Box) -> tuple[float, int]:
         # D sees no further than the template does, but the levels' shares do.
@@ -37,19 +36,31 @@ def denominator_map(
         inner, linear = core.within(box), filter_on(model, box)
         verified = np.zeros(box.shape, bool)
         verified[inner] = observation.fraction[core.slices] > VERIFIED_COVERAGE
-        found = [
-            denominator(
-                linear.fitted,
-                verified & (share > 0),
-                linear.levels.kernels[n],
-                tolerance,
-                workspace,
+        found = []
+
+        def of_part(part: Part, size: float = 1) -> Floats:
+            """`size` is the part's D over the whole D, at most."""
+            own = np.zeros(part.window.shape, bool)
+            own[part.box.within(part.window)] = verified[part.box.slices] & (part.share != 0)
+            each = denominator(
+                part.fitted, own, part.kernels, min(tolerance / size, 0.5), workspace
             )
-            for n, share in zip(linear.used, linear.shares, strict=True)
-        ]
-        values = linear.blend(each.values for each in found)
-        result[core.slices] = np.where((linear.fitted > 0) & (values > floor), values, 0)[inner]
-        return max(each.error for each in found), sum(each.terms for each in found)
+            found.append((each.error * size, each.terms))
+            return each.values
+
+        def of_overlap(part: Part) -> Floats:
+            usual = linear.levels.kernels[part.level].uniform_denominator
+            return of_part(part, max(part.kernels.uniform_denominator / usual, tolerance))
+
+        values = linear.blend(of_part)
+        if overlaps := linear.overlaps:
+            values += linear.blend(of_overlap, overlaps)
+        usual = linear.blend(
+            lambda part: np.broadcast_to(part.kernels.uniform_denominator, part.window.shape)
+        )
+        usable = (linear.fitted > 0) & (values > _FAINTEST_DENOMINATOR[kernels.dtype] * usual)
+        result[core.slices] = np.where(usable, values, 0)[inner]
+        return max(error for error, _ in found), sum(terms for _, terms in found)
 
     errors, terms = zip(
         *workspace.over_tiles(fill, shape, margin, kernels.memory_load), strict=True
@@ -110,7 +121,7 @@ class FilteredNoise:
     @functools.cached_property
     def _level_weights(self) -> Floats:
         observation = self.model.observation
-        linear = filter_on(replace(self.model, method="optimal"), observation.sample).parts[0]
+        linear = filter_on(replace(self.model, method="optimal"), observation.sample)
         return linear.level_weights().astype(observation.data.dtype)
 
     @functools.cached_property

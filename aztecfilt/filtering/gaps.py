@@ -13,11 +13,12 @@ from collections.abc import Iterator
 import numpy as np
 
 from aztecfilt.filtering import fft
-from aztecfilt.filtering.blend import BlendedFilter, filter_on
-from aztecfilt.filtering.kernels import Kernels, power_at
+from aztecfilt.filtering.blend import BlendedFilter, Part, filter_on
+from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import filter_margin, kernels_of
+from aztecfilt.filtering.power import Level, power_on, radial_power
 from aztecfilt.model.images import Box, Floats
-from aztecfilt.model.records import FilterModel, Psd
+from aztecfilt.model.records import FilterModel
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 
@@ -25,6 +26,7 @@ _RANDOM_MAPS = 16
 _PERIOD = 32  # FWHM
 # Modes of the repeating pattern under this many cycles are left to the plane waves.
 _LOWEST_MODE = 2.5
+_WAVES = 4  # two directions, in two phases
 
 
 def gap_variance(model: FilterModel, core: Box, workspace: Workspace) -> Floats:
@@ -49,21 +51,87 @@ def gap_leaks(
     model: FilterModel, linear: BlendedFilter, box: Box, workspace: Workspace
 ) -> Iterator[Floats]:
     """Maps of N_gap whose products add up to its covariance. `linear` is the filter on `box`."""
-    inland = box.grown(1).clipped(model.observation.data.shape) == box.grown(1)
-    if linear.kernels.reach == 0 or (inland and linear.root.all()):
+    if not _has_gaps(model, linear, box):
         return iter(())
-    seen = (linear.root > 0).astype(linear.kernels.dtype)
+    levels, seen = linear.levels, (linear.root > 0).astype(linear.kernels.dtype)
+    order = {level: n for n, level in enumerate(linear.shares)}
+    loudness = {part: _loudness(model, linear, part) for part in linear.parts}
 
-    def leak(probes: tuple[tuple[Floats, Floats], ...]) -> Floats:
-        return linear.blend(
-            part.unobserved_share(_repeated(noise, box), _repeated(whitened, box), seen)
-            for part, (noise, whitened) in zip(linear.parts, probes, strict=True)
-        )
+    def leak(numbered: tuple[int, tuple[tuple[Floats, Floats], ...]]) -> Floats:
+        def of_part(part: Part) -> Floats:
+            window, (number, probes) = part.window.moved(box.x0, box.y0), numbered
+            noise, whitened = (_repeated(each, window) for each in probes[order[part.level]])
+            leaked = part.filter.unobserved_share(noise, whitened, seen[part.window.slices])
+            return leaked * loudness[part][number >= _WAVES]
+
+        return linear.blend(of_part)
 
     # Every level draws the same random numbers, so that they see one and the same noise.
+    probes = (_probes(model, levels.kernels[n], levels.levels[n]) for n in order)
+    return workspace.map(leak, enumerate(zip(*probes, strict=True)))
+
+
+def slow_leak(model: FilterModel, linear: BlendedFilter, box: Box) -> Floats | None:
+    """N_gap of a level with the rms of the largest scales, if at an edge that is above the noise.
+
+    It runs along a whole edge, so a wide source gathers far more of it than a point does.
+    """
     levels = linear.levels
-    probes = (_probes(model, levels.kernels[n], levels.spectra[n]) for n in linear.used)
-    return workspace.map(leak, zip(*probes, strict=True))
+    shares = (_edge_share(model, levels.kernels[n], levels.levels[n]) for n in linear.shares)
+    if not _has_gaps(model, linear, box) or max(shares) < 1:
+        return None
+
+    def of_part(part: Part) -> Floats:
+        rms = math.sqrt(2) * _slow_wave(model, part.kernels, levels.levels[part.level])[0]
+        level = np.full(part.window.shape, rms, part.kernels.dtype)
+        whitened = level * float(part.kernels.inverse_correlation.sum())
+        leaked = part.filter.unobserved_share(
+            level, whitened, (part.fitted > 0).astype(level.dtype)
+        )
+        return leaked * _loudness(model, linear, part)[0]
+
+    return linear.blend(of_part)
+
+
+def _has_gaps(model: FilterModel, linear: BlendedFilter, box: Box) -> bool:
+    inland = box.grown(1).clipped(model.observation.data.shape) == box.grown(1)
+    return linear.kernels.reach > 0 and not (inland and linear.root.all())
+
+
+def _loudness(model: FilterModel, linear: BlendedFilter, part: Part) -> list[Floats | float]:
+    """The rms of the largest scales and of a pixel, over those of the part's own level."""
+    terms, level = linear.levels.terms, linear.levels.levels[part.level]
+    if not terms or isinstance(linear.cirrus, float):
+        return [1.0, 1.0]
+    slow = [_slow_wave(model, part.kernels, Level(level.weight, a))[0] ** 2 for a in (0, 1)]
+    pixel = [1 + level.weight * terms.sky_variance(a) for a in (0, 1)]
+    rises = (float(one / none - 1) for none, one in (slow, pixel))
+    here = linear.cirrus[part.window.slices]
+    return [np.sqrt((1 + rise * here) / (1 + rise * float(level.cirrus))) for rise in rises]
+
+
+def _edge_share(model: FilterModel, kernels: Kernels, level: Level) -> float:
+    """The most that the largest scales add to D beside a straight edge, as a share of it."""
+    lags = kernels.inverse_correlation.sum(axis=0)
+    lacking = np.cumsum(lags)[: kernels.reach]
+    leak = np.convolve(np.append(lacking, 0), kernels.template.sum(axis=0))
+    amplitude = _slow_wave(model, kernels, level)[0]
+    return 2 * float(amplitude * np.abs(leak).max()) ** 2 / kernels.uniform_denominator
+
+
+def _period(kernels: Kernels) -> int:
+    return fft.fast_size(max(128, math.ceil(_PERIOD * kernels.beam.fwhm)))
+
+
+def _slow_wave(model: FilterModel, kernels: Kernels, level: Level) -> tuple[float, int]:
+    """The amplitude and the length of the waves that stand for the low modes."""
+    grid, longest = model.observation.grid, max(model.observation.data.shape)
+    edge = _LOWEST_MODE / (_period(kernels) * grid.size)
+    k = np.geomspace(min(0.5 / (longest * grid.size), edge / 2), edge, 64)
+    power = radial_power(model.psd, level, k, measured=True)
+    rings = power * np.pi * np.diff(k**2, prepend=0) * grid.area
+    wavelength = max(2, round(1 / (grid.size * math.sqrt(np.average(k**2, weights=rings)))))
+    return math.sqrt(rings.sum() / kernels.power_scale / 2), wavelength
 
 
 def _repeated(pattern: Floats, box: Box) -> Floats:
@@ -71,20 +139,16 @@ def _repeated(pattern: Floats, box: Box) -> Floats:
     return rows.take(np.arange(box.y0, box.y1) % len(pattern), axis=0)
 
 
-def _probes(model: FilterModel, kernels: Kernels, psd: Psd) -> Iterator[tuple[Floats, Floats]]:
+def _probes(model: FilterModel, kernels: Kernels, level: Level) -> Iterator[tuple[Floats, Floats]]:
     """Repeating patterns n, each with Z * n, whose covariances add up to the noise's."""
-    grid = model.observation.grid
-    period = fft.fast_size(max(128, math.ceil(_PERIOD * kernels.beam.fwhm)))
+    grid, psd = model.observation.grid, model.psd
+    period = _period(kernels)
     shape = (period, period)
     radius, edge = grid.frequencies(shape), _LOWEST_MODE / (period * grid.size)
-    power = power_at(radius, psd.k, psd.noise_power) / kernels.power_scale
+    power = power_on(psd, level, grid, shape, measured=True) / kernels.power_scale
     lags = np.arange(-kernels.reach, kernels.reach + 1)
 
-    # The low modes' variance, at their rms frequency, in two directions and two phases.
-    k = np.geomspace(min(0.5 / (max(model.observation.data.shape) * grid.size), edge / 2), edge, 64)
-    rings = power_at(k, psd.k, psd.noise_power) * np.pi * np.diff(k**2, prepend=0) * grid.area
-    wavelength = max(2, round(1 / (grid.size * math.sqrt(np.average(k**2, weights=rings)))))
-    amplitude = math.sqrt(rings.sum() / kernels.power_scale / 2)
+    amplitude, wavelength = _slow_wave(model, kernels, level)
     for axis in (0, 1):
         gain = kernels.inverse_correlation.sum(axis=axis) @ np.cos(2 * np.pi * lags / wavelength)
         for wave in (np.cos, np.sin):

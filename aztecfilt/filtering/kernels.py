@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from aztecfilt.filtering import fft
+from aztecfilt.filtering.power import INSTRUMENT, Level, power_on
 from aztecfilt.model.geometry import BeamShape, PixelGrid, centred, offsets
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Psd, Psf
@@ -16,13 +17,6 @@ _TRUNCATION_ERROR = 0.002
 # Beyond this contrast in 1/V², single-precision rounding in the loud modes shows in the quiet ones.
 _SINGLE_PRECISION_CONTRAST = 1e3
 _FEWEST_LAGS = 7  # so that small windows share their transforms
-
-
-def power_at(k: Floats, table_k: Floats, table_power: Floats) -> Floats:
-    """A tabulated spectrum, interpolated log-log and held flat beyond its ends."""
-    tiny = 1e-3 * table_k[table_k > 0][0]
-    log_k, log_table = np.log(np.maximum(k, tiny)), np.log(np.maximum(table_k, tiny))
-    return np.exp(np.interp(log_k, log_table, np.log(table_power)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,14 +81,16 @@ class Kernels:
         return power * transform.of_stamp(self.inverse_correlation).real
 
 
-def make_kernels(psf: Psf, psd: Psd, grid: PixelGrid, double: bool) -> Kernels:
+def make_kernels(
+    psf: Psf, psd: Psd, grid: PixelGrid, double: bool, level: Level = INSTRUMENT
+) -> Kernels:
     peak = float(np.abs(psf.image).max())
     template = centred(psf.image / peak, max(psf.image.shape) // 2)
     # Wide enough that Z's own periodic images do not matter.
     size = fft.fast_size(max(512, psf.shape.pixels(48), 2 * len(template)))
     transform = fft.plan((size, size))
     counts = fft.mode_counts((size, size))
-    power = power_at(grid.frequencies((size, size)), psd.k, psd.power)
+    power = power_on(psd, level, grid, (size, size))
     # A model may diverge or vanish at k = 0, where one cell stands for a range of k.
     power[0, 0] = np.clip(power[0, 0], power[0, 1] / 2, power[0, 1] * 2)
     power_scale = float((power * counts).sum()) / size**2

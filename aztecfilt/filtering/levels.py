@@ -1,7 +1,8 @@
-"""The filter for noise of two terms: the instrument's, which falls as 1/w, and the sky's.
+"""The filter for noise of several terms: the instrument's, which falls as 1/w, and the sky's.
 
-Where the weight is w, the noise has the spectrum V²/w + S, so the best filter changes with w. A few
-filters are made, each for one level of w, and their N and D are blended with shares φ:
+Where the weight is w and the cirrus has the level a, the noise has the spectrum V²/w + S + aC, so
+the best filter changes from place to place. A few filters are made, each for one level of w and a,
+and their N and D are blended with shares φ:
 
     N = Σ_j φ_j N_j        D = Σ_j φ_j D_j
 
@@ -9,23 +10,23 @@ Any such blend gives an unbiased N/D. With no sky term there is one level: the p
 """
 
 import functools
-import math
 import threading
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from aztecfilt.filtering import fft
-from aztecfilt.filtering.kernels import Kernels, make_kernels, power_at
+from aztecfilt.filtering.interpolation import spread
+from aztecfilt.filtering.kernels import Kernels, make_kernels
+from aztecfilt.filtering.local_templates import widest_half
+from aztecfilt.filtering.power import INSTRUMENT, Level
+from aztecfilt.filtering.terms import Ladder, Terms, weight_shares
+from aztecfilt.model.distortion import Distortion
 from aztecfilt.model.geometry import PixelGrid, centred
-from aztecfilt.model.images import Floats
-from aztecfilt.model.records import FilterModel, Observation, Psd, Psf
+from aztecfilt.model.images import Box, Floats
+from aztecfilt.model.records import Cirrus, FilterModel, Observation, Psd, Psf
 from aztecfilt.runtime.planes import read
 
-# The levels serve weights down to this share of the deepest.
-_SHALLOWEST = 0.03
-# Levels are added until no error is this many times what that weight's own filter would give.
-_ALLOWED_LOSS, _MOST_LEVELS = 1.015, 4
 # The shares follow the noise smoothed over this many FWHM, which keeps N as smooth as the beam.
 _BLEND_WIDTH = 2.0
 _making = threading.Lock()
@@ -33,49 +34,57 @@ _making = threading.Lock()
 
 @dataclass(frozen=True, eq=False)
 class Levels:
-    """The filters, deepest first, with the relative `weights` and the spectra that they are for.
-
-    `sky_variance` is the sky's variance in a pixel, over the instrument's at weight 1.
-    """
+    """The `kernels` for each of the `levels`: by falling weight, and then by rising cirrus."""
 
     kernels: list[Kernels]
-    weights: Floats
-    spectra: list[Psd]
-    sky_variance: float = 0.0
+    levels: list[Level]
+    terms: Terms | None = None
+    ladder: Ladder | None = None
 
-    def pixel_weights(self, weight: Floats) -> Floats:
+    def pixel_weights(self, weight: Floats, cirrus: Floats | float) -> Floats:
         """One over each pixel's whole variance. 1/w alone would imprint its pattern on the sky."""
-        if not self.sky_variance:
+        if not self.terms:
             return weight
-        return weight * (1 + self.sky_variance) / (1 + self.sky_variance * weight)
+        sky = self.terms.sky_variance(cirrus)
+        return weight * (1 + sky) / (1 + sky * weight)
 
-    def shares(self, weight: Floats, fitted: Floats) -> list[Floats]:
-        """φ of each level, for a map of these weights whose pixels count as `fitted` says."""
+    def local_weight(self, weight: Floats, fitted: Floats) -> Floats:
+        """That of the noise around each pixel, where the pixels count as `fitted` says."""
         stamp = self.kernels[0].beam.gaussian(_BLEND_WIDTH, reach=1.3)
         variance = fitted / np.maximum(weight, 1e-9)
         # Rounding is all that is left far from the data, where the shallowest level is as good.
-        local = np.maximum(fft.smooth(fitted, stamp), 1e-9) / np.maximum(
+        return np.maximum(fft.smooth(fitted, stamp), 1e-9) / np.maximum(
             fft.smooth(variance, stamp), 1e-5
         )
-        return list(_shares(self.weights, local).astype(self.kernels[0].dtype))
+
+    def shares(self, weight: Floats, cirrus: Floats | float) -> list[Floats]:
+        """φ of each level, given the `local_weight`."""
+        clear = np.array([level.weight for level in self.levels if not level.cirrus])
+        dtype = self.kernels[0].dtype
+        shares = list(weight_shares(clear, weight).astype(dtype)) if len(clear) > 1 else []
+        if not (ladder := self.ladder):
+            return shares
+        rung = ladder.rung(cirrus * weight / ladder.weight).astype(dtype)
+        none, *some = ((1 - np.abs(rung - n)).clip(0) for n in range(len(ladder.cirrus) + 1))
+        return ([share * none for share in shares] or [none]) + some
 
 
-def _shares(levels: Floats, weight: Floats) -> Floats:
-    """[level, ...]: linear in the logarithm of the weight, between neighbouring levels."""
-    at, knots = -np.log(weight), -np.log(levels)
-    return np.array([np.interp(at, knots, own) for own in np.eye(len(levels))])
+def cirrus_in(cirrus: Cirrus | None, box: Box) -> Floats | float:
+    """Its level at each pixel."""
+    return 0.0 if cirrus is None else spread(cirrus.level, cirrus.side, box)
 
 
 def levels_of(model: FilterModel) -> Levels:
     observation, psd = model.observation, model.psd
     deepest = 1.0 if psd.sky_power is None else _deepest(observation)
+    grid, double = observation.grid, observation.double_precision
     # Two threads would each make their own, and then all that is cached for those.
     with _making:
-        return _levels(model.psf, psd, observation.grid, observation.double_precision, deepest)
+        return _levels(model.psf, psd, grid, observation.distortion, double, deepest)
 
 
 def kernels_of(model: FilterModel) -> Kernels:
-    """Those of the deepest level. All levels share its template, its reach and its precision."""
+    """Those of the deepest level. All share its precision, and none is wider."""
     return levels_of(model).kernels[0]
 
 
@@ -90,77 +99,43 @@ def _deepest(observation: Observation) -> float:
 
 
 @functools.lru_cache(maxsize=4)
-def _levels(psf: Psf, psd: Psd, grid: PixelGrid, double: bool, deepest: float) -> Levels:
-    if (sky := psd.sky_power) is None:
-        return Levels([make_kernels(psf, psd, grid, double)], np.ones(1), [psd])
-    terms = Terms(psf, psd, grid)
-    weights = _fewest_levels(terms, deepest)
-    spectra = [
-        replace(
-            psd, power=psd.power + w * sky, noise_power=psd.noise_power + w * sky, sky_power=None
-        )
-        for w in weights
-    ]
-    made = [make_kernels(psf, spectrum, grid, double) for spectrum in spectra]
+def _levels(
+    psf: Psf, psd: Psd, grid: PixelGrid, distortion: Distortion | None, double: bool, deepest: float
+) -> Levels:
+    levels, terms, ladder, gains = [INSTRUMENT], None, None, [1.0]
+    if psd.sky_power is not None:
+        terms = Terms(psf, psd, grid)
+        levels = [Level(weight) for weight in terms.fewest_weights(deepest)]
+        if psd.cirrus:
+            ladder = terms.ladder(deepest, float(psd.cirrus.level.max()))
+            levels += [Level(deepest, cirrus) for cirrus in ladder.cirrus]
+        gains = [terms.gain(level) for level in levels]
+    made = [make_kernels(psf, psd, grid, double, level) for level in levels]
     reach, dtype = max(each.reach for each in made), np.result_type(*(each.dtype for each in made))
     kernels = [
         replace(
             each,
-            inverse_correlation=centred(each.inverse_correlation, reach),
+            inverse_correlation=gain * each.inverse_correlation,
+            power_scale=gain * each.power_scale,
             dtype=dtype,
-            levels=len(made),
+            levels=len(made) * (2 if distortion else 1),
         )
-        for each in made
+        for each, gain in zip(made, gains, strict=True)
     ]
-    return Levels(kernels, weights, spectra, terms.sky_variance)
-
-
-class Terms:
-    """V², S and |f̃|² on one grid of modes, for sums over the Fourier plane. V² has mean 1."""
-
-    def __init__(self, psf: Psf, psd: Psd, grid: PixelGrid) -> None:
-        shape = fft.padded_shape(psf.image.shape, max(192, psf.shape.pixels(24)))
-        k, modes = grid.frequencies(shape), fft.mode_counts(shape) / math.prod(shape)
-        self.instrument = power_at(k, psd.k, psd.power)
-        scale = (self.instrument * modes).sum()
-        sky = np.zeros_like(psd.k) if psd.sky_power is None else psd.sky_power
-        self.sky = (power_at(k, psd.k, psd.power + sky) - self.instrument).clip(0) / scale
-        self.instrument /= scale
-        self.sky_variance = float((self.sky * modes).sum())
-        self._passed = (
-            np.abs(fft.plan(shape).forward(psf.image / np.abs(psf.image).max())) ** 2 * modes
-        )
-
-    def inverse_power(self, weight: float) -> Floats:
-        """1/V² of the filter for this weight, scaled as `make_kernels` scales it."""
-        return (1 + weight * self.sky_variance) / (self.instrument + weight * self.sky)
-
-    def passed(self, factor: Floats) -> float:
-        """Σ |f̃|² × `factor`."""
-        return float((self._passed * factor).sum())
-
-    def variances(self, inverse_power: Floats, weight: float) -> tuple[float, float]:
-        """What the instrument and the sky give N/D under this filter, at an even weight."""
-        gain = (inverse_power / self.passed(inverse_power)) ** 2
-        return self.passed(gain * self.instrument) / weight, self.passed(gain * self.sky)
-
-
-def _fewest_levels(terms: Terms, deepest: float) -> Floats:
-    tried = deepest * np.geomspace(1, _SHALLOWEST, 7)
-    best = np.array([sum(terms.variances(terms.inverse_power(w), w)) for w in tried])
-    for count in range(1, _MOST_LEVELS + 1):
-        levels = deepest * (np.geomspace(1, _SHALLOWEST, count) if count > 1 else np.array([0.5]))
-        filters = np.array([terms.inverse_power(w) for w in levels])
-        blends = np.tensordot(_shares(levels, tried).T, filters, 1)
-        reached = [sum(terms.variances(*each)) for each in zip(blends, tried, strict=True)]
-        if (reached / best).max() <= _ALLOWED_LOSS**2:
-            break
-    return levels
+    # Margins are those of the first, so it is as wide as any.
+    first = kernels[0]
+    kernels[0] = replace(
+        first,
+        template=centred(first.template, widest_half(first.half, distortion)),
+        inverse_correlation=centred(first.inverse_correlation, reach),
+    )
+    return Levels(kernels, levels, terms, ladder)
 
 
 def sky_share(model: FilterModel) -> float:
-    """The sky's share of a flux's variance where the map is deepest."""
+    """The sky's share of a flux's variance where the map is deepest, under its usual cirrus."""
     terms, observation = Terms(model.psf, model.psd, model.observation.grid), model.observation
-    weight = _deepest(observation)
-    instrument, sky = terms.variances(terms.inverse_power(weight), weight)
+    cirrus = np.median(cirrus_in(model.psd.cirrus, observation.sample))
+    level = Level(_deepest(observation), float(cirrus))
+    instrument, sky = terms.variances(terms.inverse_power(level), level)
     return sky / (instrument + sky)

@@ -58,10 +58,6 @@ class Filter:
         steps = [Step(self._inverse_power, self._times_root)]
         return self._run(data, self.root if before is None else before, steps, self._matched, after)
 
-    def model(self, impulses: Floats) -> Floats:
-        """The unfiltered map of these sources."""
-        return self._run(impulses, None, [], self._template)
-
     def response(self, impulses: Floats, negligible: float = 0) -> Floats:
         """N of these sources: the filter's full response, local coverage included.
 

@@ -80,8 +80,9 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
     sample = best_window(some, step, shape, side)
     double = double or max(peaks) > _SINGLE_PRECISION_PEAK * scale
     return Observation(
-        field.name, data, weight, fraction, field.grid, offset, scale, weight_scale, sample, double
-    )
+        field.name, data, weight, fraction, field.grid, offset, scale, weight_scale, sample, double,
+        field.distortion,
+    )  # fmt: skip
 
 
 def _without_padding(field: Field, step: int) -> Field:

@@ -94,13 +94,13 @@ def _from_gaussian(field: Field, beam: GaussianBeam) -> Psf:
     image = core * 0.5 ** (2 * shape.distance(dx, dy)) ** 2
     for share, fwhm in beam.wings:
         image += share * 0.5 ** (2 * field.grid.distance(dx, dy) / fwhm) ** 2
-    image = _trimmed(image)
+    image = trimmed(image)
     middle = len(image) // 2
     shape = fit_core(image, middle, middle, beam.origin)[3]
     return Psf(image, shape, storable(beam.area), beam.origin)
 
 
-def _trimmed(image: Floats) -> Floats:
+def trimmed(image: Floats) -> Floats:
     dx, dy = offsets(len(image) // 2)
     energy = np.bincount(np.maximum(abs(dx), abs(dy)).ravel(), (image**2).ravel())
     outside = np.cumsum(energy[::-1])[::-1]
@@ -199,7 +199,7 @@ def _from_image(field: Field, source: BeamImage, symmetrize: bool) -> Psf:
     else:
         area = _kernel_solid_angle(field, template, shape, source.name)
     return Psf(
-        _trimmed(template),
+        trimmed(template),
         shape,
         storable(area),
         "beam map" if source.flux is None else "kernel",

@@ -9,7 +9,7 @@ import functools
 import numpy as np
 
 from aztecfilt.filtering.kernels import Kernels
-from aztecfilt.model.geometry import centred, offsets
+from aztecfilt.model.geometry import BeamShape, centred, offsets
 from aztecfilt.model.images import Floats
 
 # Derivatives as (times along y, times along x), by rising order.
@@ -23,51 +23,13 @@ _CHUNK = 512  # pairs at a time, which then stay in a core's cache
 
 
 class Correlation:
-    """For the levels of a filter, deepest first. A `mix` is [row, level]: each one's share in ρ."""
+    """For the parts of a filter, deepest first. A `mix` is [row, part]: each one's share in ρ."""
 
-    def __init__(self, levels: tuple[Kernels, ...]) -> None:
-        self._deepest, self.beam = levels[0], levels[0].beam
-        beam, least = self.beam.extent, np.linalg.eigvalsh(self.beam.covariance)[0]
-        # ρ is the beam smoothed by itself, and then by the noise's weighting, which is round.
-        self._extents = 2 * beam + np.outer((_VARIANCES - 2) * least, [1, 0, 1])
-        self._weights = np.array([self._fitted(each) for each in levels])
-
-    def _fitted(self, kernels: Kernels) -> Floats:
-        """Least squares on ρ's spectrum |f̃|²/V², with equal care for sources of every size."""
-        # Frequencies lie closest at 0, where the widest sources have all of their power.
-        spaced = (
-            np.sinh(np.linspace(-5, 5, 81)) / np.sinh(5) * 14 / self.beam.covariance.trace() ** 0.5
-        )
-        ky, kx = spaced[:, None], spaced[None, 40:]
-        area = np.gradient(spaced)[:, None] * np.gradient(spaced)[40:] * np.where(kx, 1, 0.5)
-
-        def transform(stamp: Floats) -> Floats:
-            phases = np.exp(-1j * np.outer(spaced, offsets(len(stamp) // 2)[0]))
-            return phases @ stamp @ phases[40:].T
-
-        def gaussian(extent: Floats) -> Floats:
-            xx, xy, yy = extent.T[:, :, None, None]
-            return np.exp(-(xx * kx**2 + 2 * xy * kx * ky + yy * ky**2) / 2)
-
-        power = (
-            np.abs(transform(kernels.template)) ** 2 * transform(kernels.inverse_correlation).real
-        )
-        power = power.clip(0) * (np.maximum(abs(kx), abs(ky)) < np.pi)
-        sizes = gaussian(np.outer([-1, 0, 2, 8, 32, 128], self.beam.extent))
-        # Further out lies only what cutting the template short has left, which a narrow source
-        # would raise without bound.
-        power *= gaussian(self.beam.extent[None])[0] > 1e-4
-        passed = sizes * power
-        typical = (passed**2 * area).sum((1, 2), keepdims=True) / (passed * area).sum(
-            (1, 2), keepdims=True
-        )
-        care = sizes**2 / (passed + 0.03 * typical) / (passed * area).sum((1, 2), keepdims=True)
-        root = np.sqrt(area * care.sum(axis=0))
-        design = (gaussian(self._extents) * root).reshape(len(self._extents), -1).T
-        scale = np.linalg.norm(design, axis=0)
-        weights = np.linalg.lstsq(design / scale, (power * root).ravel(), rcond=1e-6)[0] / scale
-        xx, xy, yy = self._extents.T
-        return weights / (weights / np.sqrt(xx * yy - xy**2)).sum()
+    def __init__(self, parts: tuple[Kernels, ...]) -> None:
+        self._deepest, self.beam = parts[0], parts[0].beam
+        self._extents = np.array([_extents(each.beam) for each in parts])
+        self._weights = np.array([_fitted(each) for each in parts])
+        self._one_beam = not np.ptp(self._extents, axis=0).any()
 
     def slopes(self, mix: Floats, extent: Floats, offset: Floats, order: int) -> Floats:
         """[row, derivative]: the `ORDERS` of ρ up to `order`, smoothed by each extent.
@@ -81,7 +43,8 @@ class Correlation:
         return result
 
     def _slopes(self, mix: Floats, extent: Floats, offset: Floats, count: int) -> Floats:
-        xx, xy, yy = self._extents.T[:, :, None] + extent.T[:, None, :]
+        own = self._extents[0].T[:, :, None] if self._one_beam else self._extents.T @ mix.T
+        xx, xy, yy = own + extent.T[:, None, :]
         (x, y), inverse = offset.T, 1 / (xx * yy - xy * xy)
         # The second and first derivatives of each Gaussian's logarithm.
         bend_xx, bend_xy, bend_yy = -yy * inverse, xy * inverse, -xx * inverse
@@ -137,6 +100,48 @@ class Correlation:
     def range_of(self, level: float) -> float:
         """The distance in FWHM, at most `LONGEST_RANGE`, beyond which |ρ| stays under `level`."""
         return min(LONGEST_RANGE, np.count_nonzero(self._envelope > level) / _ENVELOPE_STEPS)
+
+
+def _extents(beam: BeamShape) -> Floats:
+    """ρ is the beam smoothed by itself, and then by the noise's weighting, which is round."""
+    least = np.linalg.eigvalsh(beam.covariance)[0]
+    return 2 * beam.extent + np.outer((_VARIANCES - 2) * least, [1, 0, 1])
+
+
+@functools.lru_cache(maxsize=256)
+def _fitted(kernels: Kernels) -> Floats:
+    """Least squares on ρ's spectrum |f̃|²/V², with equal care for sources of every size."""
+    beam, extents = kernels.beam, _extents(kernels.beam)
+    # Frequencies lie closest at 0, where the widest sources have all of their power.
+    spaced = np.sinh(np.linspace(-5, 5, 81)) / np.sinh(5) * 14 / beam.covariance.trace() ** 0.5
+    ky, kx = spaced[:, None], spaced[None, 40:]
+    area = np.gradient(spaced)[:, None] * np.gradient(spaced)[40:] * np.where(kx, 1, 0.5)
+
+    def transform(stamp: Floats) -> Floats:
+        phases = np.exp(-1j * np.outer(spaced, offsets(len(stamp) // 2)[0]))
+        return phases @ stamp @ phases[40:].T
+
+    def gaussian(extent: Floats) -> Floats:
+        xx, xy, yy = extent.T[:, :, None, None]
+        return np.exp(-(xx * kx**2 + 2 * xy * kx * ky + yy * ky**2) / 2)
+
+    power = np.abs(transform(kernels.template)) ** 2 * transform(kernels.inverse_correlation).real
+    power = power.clip(0) * (np.maximum(abs(kx), abs(ky)) < np.pi)
+    sizes = gaussian(np.outer([-1, 0, 2, 8, 32, 128], beam.extent))
+    # Further out lies only what cutting the template short has left, which a narrow source
+    # would raise without bound.
+    power *= gaussian(beam.extent[None])[0] > 1e-4
+    passed = sizes * power
+    typical = (passed**2 * area).sum((1, 2), keepdims=True) / (passed * area).sum(
+        (1, 2), keepdims=True
+    )
+    care = sizes**2 / (passed + 0.03 * typical) / (passed * area).sum((1, 2), keepdims=True)
+    root = np.sqrt(area * care.sum(axis=0))
+    design = (gaussian(extents) * root).reshape(len(extents), -1).T
+    scale = np.linalg.norm(design, axis=0)
+    weights = np.linalg.lstsq(design / scale, (power * root).ravel(), rcond=1e-6)[0] / scale
+    xx, xy, yy = extents.T
+    return weights / (weights / np.sqrt(xx * yy - xy**2)).sum()
 
 
 correlation_of = functools.lru_cache(maxsize=8)(Correlation)

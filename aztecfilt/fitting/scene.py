@@ -1,6 +1,6 @@
 """One window of a map, ready for sources to be fitted to it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Self
@@ -13,7 +13,7 @@ from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.interpolation import BORDER, bilinear
 from aztecfilt.fitting.bridging import bridge_gaps, small_holes
 from aztecfilt.fitting.correlation import Correlation, correlation_of
-from aztecfilt.fitting.sources import GAUSSIAN, Sources, normal_blocks, positive_definite
+from aztecfilt.fitting.sources import FLUX, GAUSSIAN, Sources, normal_blocks, positive_definite
 from aztecfilt.model.geometry import BeamShape, as_matrices
 from aztecfilt.model.images import Floats, Mask, Transform
 
@@ -34,8 +34,8 @@ class Scene:
     `noise` is the true rms of N/√D, and `searched` is where a source may lie. That must keep
     `BORDER` pixels from the window's edges, and D and the noise must be positive there.
     `observed` is the share of a source's f² that falls on observed pixels, and `clearance` is the
-    distance in FWHM to where that is far from whole. `known_blocks` keeps what `weighted_blocks`
-    has worked out.
+    distance in FWHM to where that is far from whole. `leak` is the map's `slow_leak`, and
+    `known_blocks` keeps what `weighted_blocks` has worked out.
     """
 
     filter: BlendedFilter
@@ -45,6 +45,7 @@ class Scene:
     searched: Mask
     observed: Floats
     clearance: Floats
+    leak: Floats | None = None
     known_blocks: dict[tuple[int, bytes], Floats] = field(default_factory=dict)
 
     @classmethod
@@ -56,6 +57,7 @@ class Scene:
         noise: Floats,
         searched: Mask,
         gap_variance: Callable[[BlendedFilter], Floats] | None = None,
+        leak: Floats | None = None,
     ) -> Self:
         """D and the noise are carried into gaps, so that missing pixels cannot hide a source.
 
@@ -65,6 +67,12 @@ class Scene:
         rough = np.maximum(linear.rough_denominator, 1e-30)
         # D itself falls steeply into a gap, but its ratio to the rough one hardly changes.
         layers = np.stack([denominator / rough, noise, searched]).astype(kernels.dtype)
+        if leak is not None:
+            # The leak passes through 0 between its lobes, but a source there overlaps both.
+            own = 1 + leak**2 / np.where(known, denominator, np.inf)
+            layers[1] *= np.sqrt(
+                ndimage.maximum_filter(own, 2 * kernels.beam.pixels(0.25) + 1) / own
+            )
         observed = fft.smooth(known.astype(kernels.dtype), kernels.template**2)
         holes = small_holes(known, observed)
         added = (
@@ -84,7 +92,7 @@ class Scene:
         clearance = ndimage.distance_transform_cdt(observed > _AT_GAP).astype(kernels.dtype)
         clearance /= kernels.beam.fwhm
         numerator = linear.numerator(data)
-        return cls(linear, numerator, layers[0], layers[1], allowed, observed, clearance)
+        return cls(linear, numerator, layers[0], layers[1], allowed, observed, clearance, leak)
 
     @property
     def beam(self) -> BeamShape:
@@ -95,11 +103,11 @@ class Scene:
         return correlation_of(tuple(part.kernels for part in self.filter.parts))
 
     def mix(self, sources: Sources) -> Floats:
-        """[source, level]: the share of each source's D that each level of the filter gives."""
+        """[source, part]: the share of each source's D that each part of the filter gives."""
         if len(parts := self.filter.parts) == 1:
             return np.ones((len(sources), 1))
-        shares = np.column_stack([share[sources.pixels] for share in self.filter.shares])
-        shares = shares.clip(0) * np.array([part.kernels.uniform_denominator for part in parts])
+        shares = np.column_stack([part.share_at(sources.x, sources.y) for part in parts]) + 1e-30
+        shares *= [part.kernels.uniform_denominator for part in parts]
         return shares / shares.sum(axis=1, keepdims=True)
 
     @cached_property
@@ -161,6 +169,18 @@ class Scene:
         own = self.correlation.centre(self.mix(sources[wide]), 2 * sources.extent[wide])
         snr[wide] *= np.sqrt(own[:, 0].clip(0))
         return snr
+
+    def leak_factor(self, chi2: Floats, places: Sources, change: Sequence[Sources]) -> Floats:
+        """By how much the sky that leaks in at gaps has raised the χ² that each change makes.
+
+        A change is the sum of one source from each list. The noise at its place allows for a point.
+        """
+        if (leak := self.leak) is None:
+            return np.ones(len(places))
+        gathered = sum(each.amplitude * each.gradients(leak, FLUX)[:, 0] for each in change)
+        allowed = (leak[places.pixels] / self.depth(places)) ** 2
+        share = (gathered / self.noise_at(places)) ** 2 / np.maximum(chi2, 1)
+        return np.maximum((1 + share) / (1 + allowed), 1)
 
     def is_at_gap(self, sources: Sources) -> Mask:
         cut = sources.is_gaussian & (sources.widths(self.beam) > self.room(sources))

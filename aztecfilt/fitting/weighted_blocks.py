@@ -11,7 +11,7 @@ from scipy.fft import irfft2, rfft2
 
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.blur import attenuation
-from aztecfilt.filtering.interpolation import bilinear, shifted
+from aztecfilt.filtering.interpolation import shifted
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import (
@@ -53,10 +53,8 @@ def _blended(
     keys = [(size, shape.tobytes()) for shape in sources.values[:, FLUX:]]
     missing = np.array([key not in scene.known_blocks for key in keys], bool)
     linear, new, blocks = scene.filter, sources[missing], np.zeros((missing.sum(), size, size))
-    for part, shares in zip(linear.parts, linear.shares, strict=True):
-        share: Floats = np.ones(len(new))
-        if len(linear.parts) > 1:
-            share = bilinear(shares, new.x, new.y)
+    for part in linear.parts:
+        share = part.share_at(new.x, new.y) if len(linear.parts) > 1 else np.ones(len(new))
         if (used := share > 0).any():
             blocks[used] += share[used, None, None] * of_level(scene, part.kernels, new[used])
     blocks /= scene.depth(new)[:, None, None] ** 2

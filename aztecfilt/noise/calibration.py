@@ -7,6 +7,7 @@ import numpy as np
 
 from aztecfilt.filtering.filtered_maps import FilteredNoise
 from aztecfilt.filtering.gaps import gap_variance
+from aztecfilt.filtering.interpolation import CellPlane
 from aztecfilt.filtering.levels import filter_margin, kernels_of, sky_share
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, Plane, Realizations, WritablePlane
@@ -124,16 +125,19 @@ class Calibration:
             1, int(beam.axes[0] / 3), math.ceil(math.sqrt(math.prod(self.shape) / _MOST_SAMPLES))
         )
         start = len(response) // 2 % step
-        repeats = (
-            (response[start::step, start::step] / self.kernels.uniform_denominator) ** 2
-        ).sum()
+        correlation = response[start::step, start::step] / self.kernels.uniform_denominator
+        cirrus = self.filtered.model.psd.cirrus
         samples = Samples(
             thinned(square, step),
             thinned(self.gaps, step),
             thinned(self.observation.fraction, step),
             step=step,
-            worth=max(realizations, 1) / float(repeats),
+            worth=max(realizations, 1) / float((correlation**2).sum()),
+            correlation=correlation,
             has_sources=not realizations,
+            cirrus=thinned(CellPlane(cirrus.level, cirrus.side, self.shape), step)
+            if cirrus
+            else None,
         )
         known = (samples.square > 0) & (samples.fraction >= TRUSTED_COVERAGE)
         if known.sum() * samples.worth < 5:

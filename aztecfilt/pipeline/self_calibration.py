@@ -13,6 +13,7 @@ from aztecfilt.detection.measured_noise import MeasuredNoise
 from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.search import find_bright_sources
 from aztecfilt.detection.windows import Window, as_bright, over_windows
+from aztecfilt.filtering.preparation import scaled
 from aztecfilt.model.images import Box, Integers, Plane, Rows
 from aztecfilt.model.records import BrightSources, Calibrated, NoisePeaks
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
@@ -61,7 +62,10 @@ def _measure(job: Calibration, widths: WidthModel | None, known: BrightSources |
         measured = MeasuredNoise(scene, deep)
         judged = measured if not widths or job.eta else lambda fit: fit
         fit = find_bright_sources(judged(window.known()), CLEANING_SNR, judged)
-        snr = fit.residual[inner] * scene.gain_everywhere[inner]
+        # Not the scene's S/N, whose noise is raised beside an edge.
+        depth = job.filtered.denominator[core.slices]
+        gain = np.sqrt(scaled(coverage, core, window.unit**2, depth.dtype))
+        snr = fit.residual[inner] * gain / np.where(depth > 0, depth, np.inf)
         variance = model.variance(job.gaps[core.slices], fraction[inner], core) / model.eta
         # A fit takes the noise under it along with the source.
         # Beyond the usual coverage cut, what no model fits is the rim's own noise.

@@ -106,6 +106,6 @@ def test_a_few_sources_on_windows_of_their_own_respond_as_on_the_whole_map(negli
     kernels, impulses = lopsided_kernels(), np.zeros((900, 1000))
     linear = Filter(np.tile(lopsided_weight((30, 40), 0), (30, 25)), kernels)
     impulses[[3, 450, 455], [990, 500, 510]] = 1, -2, 0.5
-    exact = linear.numerator(linear.model(impulses))
+    exact = linear.numerator(fft.correlate(impulses, kernels.template[::-1, ::-1]))
     allowed = max(negligible, 1e-10) * kernels.uniform_denominator
     np.testing.assert_allclose(linear.response(impulses, negligible), exact, atol=allowed)

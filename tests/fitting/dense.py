@@ -8,6 +8,7 @@ from aztecfilt.filtering.denominator import denominator
 from aztecfilt.filtering.preparation import prepare
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.model.geometry import BeamShape, PixelGrid
+from aztecfilt.model.images import Box
 from aztecfilt.model.records import Field, FilterModel, Psd, Psf
 from aztecfilt.runtime.workspace import Workspace
 from scripts.validation.tools import gaussian
@@ -32,7 +33,7 @@ class TinyMap:
         field = Field("tiny", np.random.default_rng(0).normal(size=x.shape), weight, grid)
         observation = prepare(field, psf.shape, 1e-5, workspace)
         model = FilterModel(observation, psf, Psd(k, power, power, ""), "optimal")
-        self._filter, self._seen = BlendedFilter(model, weight), weight > 0
+        self._filter, self._seen = BlendedFilter(model, weight, Box.whole(x.shape)), weight > 0
         kernels = self._filter.kernels
         self._denominator = denominator(weight, self._seen, kernels, 1e-5, workspace).values
         self._x, self._y, seen = x[self._seen], y[self._seen], self._seen.ravel()

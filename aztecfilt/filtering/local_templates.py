@@ -1,0 +1,44 @@
+"""The template as a projection stretches it, at each node of a map's distortion."""
+
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from aztecfilt.filtering.interpolation import sample
+from aztecfilt.filtering.kernels import Kernels
+from aztecfilt.filtering.template import trimmed
+from aztecfilt.model.distortion import Distortion
+from aztecfilt.model.geometry import BeamShape, centred, offsets
+
+Node = tuple[int, int]  # its row and its column
+_REMEMBERED = 512
+
+
+def widest_half(half: int, distortion: Distortion | None) -> int:
+    """The half-width that holds a template of this one wherever it lies."""
+    if distortion is None:
+        return half
+    return math.ceil(
+        half * max(1, np.linalg.norm(np.linalg.inv(distortion.matrices), axis=-1).max())
+    )
+
+
+@functools.lru_cache(_REMEMBERED)
+def at_node(kernels: Kernels, distortion: Distortion, node: Node) -> Kernels:
+    matrix, (dx, dy) = distortion.matrices[node], offsets(widest_half(kernels.half, distortion))
+    ((a, b), (c, d)), inverse = matrix, np.linalg.inv(matrix)
+    template = sample(
+        kernels.template, kernels.half + a * dx + b * dy, kernels.half + c * dx + d * dy
+    )
+    if distortion.per_pixel:
+        template *= np.linalg.det(matrix)
+    beam = BeamShape(inverse @ kernels.beam.covariance @ inverse.T)
+    return replace(kernels, template=trimmed(template), beam=beam)
+
+
+@functools.lru_cache(_REMEMBERED)
+def difference(one: Kernels, other: Kernels) -> Kernels:
+    half = max(one.half, other.half)
+    return replace(one, template=centred(one.template, half) - centred(other.template, half))
