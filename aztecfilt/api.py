@@ -21,6 +21,7 @@ from aztecfilt.io.fitsfiles.cards import Cards
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.source_counts import counts_for
 from aztecfilt.io.maps.coordinates import Coordinates
+from aztecfilt.io.maps.distortion import distortion_of
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.maps.units import at_frequency, parse_unit
 from aztecfilt.io.maps.wcs_cards import plain_cards, wcs_cards
@@ -172,6 +173,7 @@ def find_sources(
         GaussianBeam.given(chosen.fwhm, "FWHM") if isinstance(chosen.fwhm, float | tuple) else None,
         stamp,
         map_unit.area(grid.area),
+        distortion_of(sky.coordinates, map_unit.is_per_pixel),
     )
     counts = counts_for(Reader(), chosen, sky)
     with Workspace(chosen.threads, chosen.max_memory) as workspace:

@@ -104,7 +104,7 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
         found["flags"].astype(np.int16),
         chance[listed],
         reliability.number_above(noise, settings.threshold),
-        searched * observation.grid.sky_area,
+        searched_area(calibrated, settings.min_coverage),
         residual,
         len(leftovers),
         measured_beam,
@@ -121,3 +121,13 @@ def coverage_areas(calibrated: Calibrated, cut: float) -> tuple[Floats, int]:
         areas += np.bincount(coverage_bin(fraction), minlength=len(areas))
         searched += int(np.count_nonzero(fraction >= cut))
     return areas, searched
+
+
+def searched_area(calibrated: Calibrated, cut: float) -> float:
+    """Inside the cut, in arcsec²."""
+    observation, pixels = calibrated.model.observation, 0.0
+    for box in strips(calibrated.coverage.shape):
+        inside = (observation.fraction[box.slices] >= cut) & (calibrated.coverage[box.slices] > 0)
+        areas = observation.distortion.areas(box)[inside] if observation.distortion else inside
+        pixels += float(areas.sum())
+    return pixels * observation.grid.sky_area

@@ -62,7 +62,10 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
         measured = _with_misfit(fit, measured, entries["flags"] & Flag.NO_MODEL_FITS > 0)
     resolved = entries["flags"] & Flag.RESOLVED > 0
     entries["flags"] += Flag.ON_RIDGE * on_ridge(without_halos(fit)[0], resolved)
-    position = grid.matrix @ measured.covariance[:, POSITION, POSITION] @ grid.matrix.T
+    matrix, distortion = grid.matrix, window.maps.model.observation.distortion
+    if distortion:
+        matrix = matrix @ distortion.at(entries["x"], entries["y"])
+    position = matrix @ measured.covariance[:, POSITION, POSITION] @ matrix.mT
     entries["position_error"] = np.sqrt(np.abs(np.trace(position, axis1=1, axis2=2)) / 2)
     entries["amplitude"], entries["error"] = measured.point, measured.point_error
     entries["snr"] = measured.point / measured.point_error

@@ -55,9 +55,9 @@ class Reduced:
 
 class StageJob(Job):
     def psd(self, source: str, target: Path) -> None:
-        reduction, _ = self._open_field(source)
+        reduction, sky = self._open_field(source)
         with self.claim_with_figure(target) as outputs:
-            self._write_psd(outputs, target, reduction)
+            self._write_psd(outputs, target, reduction, sky)
 
     def psf(self, source: str, target: Path) -> None:
         reduction, _ = self._open_field(source)
@@ -99,7 +99,7 @@ class StageJob(Job):
             counts = counts_for(self.reader, self.settings, sky)
             with self.claim(*pictures * (plots or stale), *products, make_folder=True) as outputs:
                 outputs.leave_empty(pictures * stale)
-                self._write_psd(outputs, psd, reduction)
+                self._write_psd(outputs, psd, reduction, sky)
                 self._write_psf(outputs, psf, reduction)
                 filtered = self._stored(outputs, filtered_path, reduction.filtered, sky)
                 calibrated = calibrate(filtered, self.settings, self.workspace)
@@ -150,10 +150,10 @@ class StageJob(Job):
             self.figure_process = None
         return Reduction(opened.field, settings, self.workspace, psf, psd, bright), opened.sky
 
-    def _write_psd(self, outputs: Outputs, target: Path, reduction: Reduction) -> None:
+    def _write_psd(self, outputs: Outputs, target: Path, reduction: Reduction, sky: Sky) -> None:
         header = identity("psd") | self.history | settings_cards(self.settings, ["psd"])
         writer, (psd, bright) = FitsWriter(outputs.descriptor(target), header), reduction.separated
-        write_psd(writer, psd)
+        write_psd(writer, psd, sky.coordinates)
         write_bright(writer, bright)
         self.draw(outputs, figure_of(target), partial(filter_figures.spectrum, reduction.model))
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aztecfilt.catalog.catalog import coverage_areas
+from aztecfilt.catalog.catalog import coverage_areas, searched_area
 from aztecfilt.catalog.entries import search, searched_window
 from aztecfilt.detection.windows import over_windows
 from aztecfilt.filtering.levels import kernels_of
@@ -141,7 +141,7 @@ def measure_completeness(
     if not len(injections):
         raise AztecfiltError(f"no source could be placed in {observation.name}; raise --injections")
     return Completeness(
-        injections, searched * observation.grid.sky_area / 3600**2, faintest, brightest
+        injections, searched_area(calibrated, settings.min_coverage) / 3600**2, faintest, brightest
     )
 
 

@@ -1,7 +1,6 @@
 """Where a map's pixels lie on the sky, and what shape they have there."""
 
 import contextlib
-import logging
 import re
 import warnings
 from collections.abc import Iterator
@@ -29,11 +28,7 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Mask, Rows
 
-log = logging.getLogger(__name__)
-
 _CELESTIAL = re.compile(r"(RA--|DEC-|[A-Z]LON|[A-Z]LAT)-[A-Z]{3}.*")
-# The beam's size in pixels may change this much across a map before fluxes are 1% off.
-_UNEVEN_PIXELS = 0.04
 
 
 @contextlib.contextmanager
@@ -77,6 +72,10 @@ class Coordinates:
     def _is_synthesis(self) -> bool:
         """An interferometer's beam is the same at every pixel of these projections."""
         return self.is_projected and self.types[0][5:8] in ("SIN", "NCP")
+
+    @property
+    def stretches_the_beam(self) -> bool:
+        return self.is_projected and not self._is_synthesis
 
     @property
     def _longitude(self) -> int:
@@ -240,23 +239,6 @@ class Coordinates:
             return PixelGrid(matrix)
         centre = self.local_matrix(self.cards["CRPIX1"] - 1, self.cards["CRPIX2"] - 1)
         return PixelGrid(centre, abs(float(np.linalg.det(matrix) / np.linalg.det(centre))))
-
-    def warn_if_uneven(self) -> None:
-        if self._is_synthesis:
-            return
-        middle = np.linalg.svd(self.grid.matrix, compute_uv=False)
-        rims = [self.local_matrix(2 * a * self.middle[0], 2 * b * self.middle[1])
-                for a, b in ((0, 0.5), (1, 0.5), (0.5, 0), (0.5, 1))]  # fmt: skip
-        sizes = [np.linalg.svd(rim, compute_uv=False) for rim in rims if np.isfinite(rim).all()]
-        if (
-            change := max((abs(size / middle - 1).max() for size in sizes), default=0)
-        ) > _UNEVEN_PIXELS:
-            log.warning(
-                "%s: pixels change size by %.0f%% across the map, but one template serves it all, "
-                "so fluxes at its edges are off by about half that; cut it into smaller parts",
-                self.label,
-                100 * change,
-            )
 
     def separation(self, other: "Coordinates", x: Floats, y: Floats) -> float:
         """The largest distance, in arcsec, between where the two put these pixels."""

@@ -11,6 +11,7 @@ from aztecfilt.io.fitsfiles.hdus import Hdu, StoredRealizations
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.maps.beams import beam_image, gaussian_beam
 from aztecfilt.io.maps.coordinates import Coordinates
+from aztecfilt.io.maps.distortion import distortion_of
 from aztecfilt.io.maps.roles import Roles, assign_roles
 from aztecfilt.io.maps.sky import Sky, SkyOnly
 from aztecfilt.io.maps.units import MapUnit, at_frequency, parse_unit
@@ -54,7 +55,6 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
             _check_match(reader, hdu, coordinates, option, check_wcs=not settings.pixel_size)
     _report(roles)
     coordinates.check_frame()
-    coordinates.warn_if_uneven()
     grid = coordinates.grid
     signal: Plane = roles.signal.plane(roles.signal_plane)
     if roles.mask:
@@ -78,6 +78,7 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
         gaussian_beam(roles, settings, grid),
         beam_image(reader, roles, settings, grid),
         unit.area(grid.area),
+        distortion_of(coordinates, unit.is_per_pixel),
     )
     target = roles.file.text("OBJECT") or roles.file.text("SOURCE")
     return OpenField(field, Sky(coordinates, unit, target), roles)

@@ -56,6 +56,10 @@ class MapUnit:
         return pixel_area if self.per == u.pixel else self.per.to(u.arcsec**2)
 
     @property
+    def is_per_pixel(self) -> bool:
+        return bool(self.per == u.pixel)
+
+    @property
     def is_instrumental(self) -> bool:
         """Whether it is a temperature or a power, in which maps are often left on purpose."""
         return u.Unit(self.fits).is_equivalent((u.K, u.W))

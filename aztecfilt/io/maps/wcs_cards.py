@@ -88,6 +88,16 @@ def _date(*headers: Cards) -> dict[str, Any]:
     return {}
 
 
+def binned_cards(cards: dict[str, Any], side: int) -> dict[str, Any]:
+    """For cells of `side` × `side` pixels. SIP terms, which move under a cell, are left out."""
+    binned = {key: value for key, value in cards.items() if not _SIP.fullmatch(key)}
+    for axis in "12":
+        binned[f"CTYPE{axis}"] = cards[f"CTYPE{axis}"].removesuffix("-SIP")
+        binned[f"CRPIX{axis}"] = (cards[f"CRPIX{axis}"] - 0.5) / side + 0.5
+    steps = [key for key in cards if re.match(r"CD\d", key)] or ["CDELT1", "CDELT2"]
+    return binned | {key: side * cards.get(key, 1.0) for key in steps}
+
+
 def plain_cards(arcsec: float) -> dict[str, Any]:
     """Offsets from the first pixel, for a map with no WCS."""
     cards: dict[str, Any] = {}

@@ -1,11 +1,16 @@
 """The HDUs that filtered.fits and calibrated.fits share, so that each can stand alone."""
 
+import numpy as np
+from astropy.table import Table
+
 from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.products.product import Product
 from aztecfilt.io.products.psd_file import psd_in, write_psd
 from aztecfilt.io.products.psf_file import psf_in, write_psf
+from aztecfilt.model.distortion import Distortion
 from aztecfilt.model.images import Box
 from aztecfilt.model.records import (
     Calibrated,
@@ -13,6 +18,8 @@ from aztecfilt.model.records import (
     FilterModel,
     Observation,
 )
+
+_MATRIX = ("M11", "M12", "M21", "M22")
 
 
 def write_maps(writer: FitsWriter, maps: Filtered | Calibrated, sky: Sky) -> None:
@@ -40,7 +47,33 @@ def write_model(writer: FitsWriter, maps: Filtered | Calibrated, sky: Sky) -> No
     writer.image("FRACTION", observation.fraction, wcs)
     writer.image("DENOM", maps.denominator, wcs)
     write_psf(writer, maps.model.psf, observation.grid)
-    write_psd(writer, maps.model.psd)
+    write_psd(writer, maps.model.psd, sky.coordinates)
+    if observation.distortion:
+        _write_distortion(writer, observation.distortion)
+
+
+def _write_distortion(writer: FitsWriter, distortion: Distortion) -> None:
+    x, y = np.meshgrid(distortion.x, distortion.y)
+    columns = [
+        column("X", x.ravel(), "pixel", "column, counted from 0"),
+        column("Y", y.ravel(), "pixel", "row, counted from 0"),
+        *(
+            column(name, values, "", "from an offset here to one in the template")
+            for name, values in zip(_MATRIX, distortion.matrices.reshape(-1, 4).T, strict=True)
+        ),
+    ]
+    cards = {"PERPIXEL": (distortion.per_pixel, "a source's peak goes with the pixel's area")}
+    writer.table("DISTORTION", Table(columns), cards)
+
+
+def _distortion_in(product: Product) -> Distortion | None:
+    for hdu in product.file.named("DISTORTION"):
+        columns = hdu.columns()
+        x, y = (np.unique(columns[name].astype(float)) for name in "xy")
+        matrices = np.column_stack([columns[name.lower()].astype(float) for name in _MATRIX])
+        per_pixel = hdu.cards.card("PERPIXEL")[0] is True
+        return Distortion(x, y, matrices.reshape(len(y), len(x), 2, 2), per_pixel)
+    return None
 
 
 _CUBE_AXIS = {"CTYPE3": "INDEX", "CRPIX3": 1.0, "CRVAL3": 1.0}
@@ -65,10 +98,11 @@ def read_model(product: Product) -> FilterModel:
         product.number("WSCALE", "WEIGHT"),
         Box(*map(int, cards.text("SAMPLE").split())),
         cards.card("DOUBLE")[0] is True,
+        _distortion_in(product),
     )
     return FilterModel(
         observation,
         psf_in(product),
-        psd_in(product.hdu("PSD")),
+        psd_in(product.file, product.hdu("PSD")),
         product.file.primary.text("METHOD"),
     )

@@ -8,16 +8,20 @@ from astropy.table import Table
 
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.hdus import Hdu
-from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.io.fitsfiles.reader import FitsFile, Reader
 from aztecfilt.io.fitsfiles.writer import FitsWriter
+from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.opening import OpenField
+from aztecfilt.io.maps.wcs_cards import binned_cards, wcs_cards
 from aztecfilt.io.products.bright_table import bright_in
 from aztecfilt.io.products.same_field import check_same_field, pick_hdu
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.records import BrightSources, Psd
+from aztecfilt.model.images import Floats
+from aztecfilt.model.records import BrightSources, Cirrus, Psd
+from aztecfilt.runtime.planes import read
 
 
-def write_psd(writer: FitsWriter, psd: Psd) -> None:
+def write_psd(writer: FitsWriter, psd: Psd, coordinates: Coordinates) -> None:
     columns = [
         column("K", psd.k, "arcsec-1", "cycles per arcsec"),
         column("POWER", psd.power, "", "what the filter divides by"),
@@ -27,6 +31,8 @@ def write_psd(writer: FitsWriter, psd: Psd) -> None:
         columns.append(
             column("SKY_POWER", psd.sky_power, "", "the sky's, beside POWER at weight 1")
         )
+    if psd.cirrus:
+        columns.append(column("CIRRUS_POWER", psd.cirrus.power, "", "where SKYLEVEL is 1"))
     header = {
         "SKYFIT": (psd.sky_sought, "the data could tell the sky from the instrument"),
         "ORIGIN": (psd.origin, "where the spectrum came from"),
@@ -34,9 +40,31 @@ def write_psd(writer: FitsWriter, psd: Psd) -> None:
         "CONFRMS": (psd.confusion, "confusion added, in the map's unit"),
     }
     writer.table("PSD", Table(columns), header)
+    if cirrus := psd.cirrus:
+        cards = {"CELL": (cirrus.side, "pixels of the map along one of these")}
+        writer.image("SKYLEVEL", cirrus.level, binned_cards(coordinates.cards, cirrus.side) | cards)
+    if psd.anisotropy is not None:
+        side = len(psd.anisotropy)
+        axes: dict[str, object] = {}
+        for axis, name in enumerate(("KX", "KY"), 1):
+            values = {"CTYPE": (name, "cycles per pixel"), "CRPIX": side // 2 + 1.0}
+            values |= {"CRVAL": 0.0, "CDELT": 1 / side}
+            axes |= {f"{keyword}{axis}": value for keyword, value in values.items()}
+        writer.image("ANISOTROPY", np.fft.fftshift(psd.anisotropy), axes)
 
 
-def psd_in(hdu: Hdu) -> Psd:
+def _image(file: FitsFile, name: str, lowest: float) -> Floats | None:
+    for hdu in file.named(name):
+        image = read(hdu.plane()).astype(np.float32)
+        if not (np.isfinite(image) & (image >= lowest)).all():
+            raise AztecfiltError(
+                f"{hdu.label} has negative or missing values; make it again with `aztecfilt psd`"
+            )
+        return image
+    return None
+
+
+def psd_in(file: FitsFile, hdu: Hdu) -> Psd:
     columns = hdu.columns()
     if not {"k", "power"} <= columns.keys():
         raise AztecfiltError(
@@ -69,6 +97,10 @@ def psd_in(hdu: Hdu) -> Psd:
     if angle := re.search("arcsec|arcmin|deg|rad|mas", unit):
         k = k / u.Unit(angle[0]).to(u.arcsec)
     origin = hdu.cards.text("ORIGIN") if "noise_power" in columns else "supplied"
+    level, pattern, cirrus = _image(file, "SKYLEVEL", 0), _image(file, "ANISOTROPY", 1e-30), None
+    if level is not None and level.any() and sky.any() and "cirrus_power" in columns:
+        side = int(file.named("SKYLEVEL")[0].cards.number("CELL") or 1)
+        cirrus = Cirrus(columns["cirrus_power"].astype(float).ravel()[keep][order], level, side)
     return Psd(
         k,
         power,
@@ -78,16 +110,32 @@ def psd_in(hdu: Hdu) -> Psd:
         hdu.cards.number("CONFRMS") or 0,
         sky if sky.any() else None,
         bool(sky.any()) or hdu.cards.card("SKYFIT")[0] is True,
+        cirrus,
+        None if pattern is None else np.fft.ifftshift(pattern),
     )
 
 
 def read_psd(reader: Reader, argument: str, opened: OpenField) -> tuple[Psd, BrightSources | None]:
     file, hdu = pick_hdu(reader, argument, "psd", "is_table")
     check_same_field(file.primary, opened, argument, "psd")
-    psd, nyquist = psd_in(hdu), 0.5 / opened.field.grid.size
+    psd, nyquist = psd_in(file, hdu), 0.5 / opened.field.grid.size
     if psd.k[-1] < 0.05 * nyquist or psd.k[0] > 0.5 * nyquist:
         raise AztecfiltError(
             f"{hdu.label} covers K from {psd.k[0]:.3g} to {psd.k[-1]:.3g}, but the map's pixels "
             f"reach {nyquist:.3g} cycles per arcsec; give K in cycles per arcsec, over that range"
         )
+    if psd.cirrus:
+        _check_cells(file.named("SKYLEVEL")[0], psd.cirrus.side, opened.sky.coordinates)
     return psd, bright_in(file)
+
+
+def _check_cells(hdu: Hdu, side: int, coordinates: Coordinates) -> None:
+    shape = tuple(-(-length // side) for length in coordinates.shape)
+    wanted = Coordinates(binned_cards(coordinates.cards, side), shape, hdu.label)
+    cards, corners = wcs_cards(hdu.cards, hdu.cards), np.outer(shape[::-1], [0, 1.0])
+    apart = wanted.separation(Coordinates(cards, shape, hdu.label), *corners) if cards else 0
+    if hdu.shape != shape or apart > side * coordinates.grid.size:
+        raise AztecfiltError(
+            f"{hdu.label} gives the sky's level on the pixels of another map; make one for this "
+            "map with `aztecfilt psd`, or delete that HDU to use the quiet sky's spectrum"
+        )

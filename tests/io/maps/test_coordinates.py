@@ -69,10 +69,15 @@ def test_a_cylindrical_map_runs_on_past_180_degrees(axes, sign, path):
 def test_pixels_off_the_sky_are_unobserved(projection, step, path):
     cards = header(CTYPE1=f"RA---{projection}", CTYPE2=f"DEC--{projection}", CRVAL2=0.0)
     cards.update(CDELT1=-step, CDELT2=step)
-    points(path, 4, cards)
-    with fits.open(path, mode="update") as hdus:
-        hdus[0].data += 500 * gaussian((SIZE, SIZE), 4, 4, 4)
-    catalog = found(path, "--plots")
+    image = np.random.default_rng(0).normal(size=(SIZE, SIZE))
+    # One source is in the middle, where every projection leaves it round, and one is off the sky.
+    image += 100 * gaussian(image.shape, 59.5, 59.5, 4) + 500 * gaussian(image.shape, 4, 4, 4)
+    cards.update(BUNIT="mJy/beam", BMAJ=4 * step)
+    fits.writeto(path, image, cards)
+    catalog = catalog_of(path, "--plots")
+    assert len(catalog) == 1 and np.hypot(catalog["x"] - 59.5, catalog["y"] - 59.5) < 0.1
+    assert catalog["flux"][0] == pytest.approx(100, rel=0.02)
+    assert ("stretches the beam" in catalog.meta["log"]) == (projection != "SIN")
     assert np.isfinite(catalog["ra"]).all() and "not made" not in catalog.meta["log"]
 
 
@@ -80,7 +85,7 @@ def test_pixels_off_the_sky_are_unobserved(projection, step, path):
 def test_a_synthesis_beam_is_fixed_in_pixels_far_from_the_phase_centre(by_flag, path):
     cards = header(CTYPE1="RA---SIN", CTYPE2="DEC--SIN", CRPIX1=-2000.0, CDELT1=-0.02, CDELT2=0.02)
     catalog = found(points(path, 4, cards), *["--fwhm", "0.08deg"] * by_flag)
-    assert not catalog["flags"].any() and "pixels change size" not in catalog.meta["log"]
+    assert not catalog["flags"].any() and "stretches" not in catalog.meta["log"]
     stretch = (1 - np.radians(2060 * 0.02) ** 2) ** -0.5
     assert catalog.meta["AREA"] == pytest.approx(SIZE**2 * 0.02**2 * stretch, rel=0.02)
 
