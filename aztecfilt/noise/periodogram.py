@@ -11,7 +11,7 @@ import numpy as np
 
 from aztecfilt.filtering import fft
 from aztecfilt.model.geometry import BeamShape, PixelGrid
-from aztecfilt.model.images import Box, Floats, Mask
+from aztecfilt.model.images import Floats, Mask
 from aztecfilt.runtime.workspace import Workspace
 
 # Each knot of the spline rests on at least this many modes, where an octave has that many.
@@ -119,8 +119,3 @@ def _spline_basis(k: Floats, lowest: float, area: float) -> Floats:
     basis[:, 1] += basis[:, 0]
     basis[:, -2] += basis[:, -1]
     return basis[:, 1:-1]
-
-
-def bounds(window: Floats) -> Box:
-    rows, columns = np.flatnonzero(window.any(axis=1)), np.flatnonzero(window.any(axis=0))
-    return Box(int(rows[0]), int(rows[-1]) + 1, int(columns[0]), int(columns[-1]) + 1)

@@ -18,12 +18,13 @@ from scipy import ndimage
 from scipy.optimize import nnls
 
 from aztecfilt.filtering import fft
+from aztecfilt.filtering.template import template_power
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Mask
-from aztecfilt.model.records import Observation, Psf
+from aztecfilt.model.records import Observation, Psd, Psf
 from aztecfilt.noise import periodogram
 from aztecfilt.noise.spectrum import Spectrum
-from aztecfilt.runtime.planes import read
+from aztecfilt.runtime.planes import bounds, read
 from aztecfilt.runtime.workspace import Workspace
 
 # The shallowest coverage whose noise is measured.
@@ -83,7 +84,7 @@ class SkySurvey:
 
     def _band(self, cleaned: Floats, region: Mask) -> Band:
         window = periodogram.taper(region, self._beam)
-        inner = periodogram.bounds(window).slices
+        inner = bounds(window).slices
         weight, data = self._weight[inner], cleaned[inner]
         # Whitening would spread a strong sky's power, by the scatter of the weights.
         usual = _FULL_WEIGHT * np.median(self._weight[region])
@@ -139,6 +140,15 @@ def fit_sky(
     if np.average(sky / total, weights=passed / total) < _NOTABLE_SHARE:
         return replace(spectrum, sky_sought=True), 1.0
     return replace(spectrum, power=instrument, sky=sky, sky_sought=True), float(scales[0])
+
+
+def excess_over(quiet: Psd, bands: list[Band], psf: Psf, grid: PixelGrid) -> Floats | None:
+    """The shape of the sky that a band has beyond the quiet noise, if it has any."""
+    if not bands:
+        return None
+    sky = 0 if quiet.sky_power is None else quiet.sky_power / bands[0].mean_variance
+    known = Spectrum(quiet.k, quiet.noise_power + sky, template_power(psf, grid, quiet.k))
+    return fit_sky(bands, known, True, grid)[0].sky
 
 
 def _sky_shapes(spectrum: Spectrum, lowest: float) -> Floats:

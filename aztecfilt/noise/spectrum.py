@@ -3,8 +3,8 @@
 import itertools
 import logging
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -15,7 +15,8 @@ from aztecfilt.model.images import Floats, Mask, Realizations
 from aztecfilt.model.records import Observation, Psd, Psf
 from aztecfilt.model.settings import Settings
 from aztecfilt.noise import periodogram
-from aztecfilt.runtime.planes import read
+from aztecfilt.noise.anisotropy import DirectionSurvey
+from aztecfilt.runtime.planes import bounds, read
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -68,16 +69,19 @@ class SpectrumSurvey:
         self._region = (fraction >= self._cut) & (fraction > 0)
         self._root = np.sqrt(read(observation.weight, observation.sample), dtype=np.float32)
 
-    def of_realizations(self, noise: Realizations) -> Spectrum:
+    def _realizations(self, noise: Realizations) -> Iterator[Floats]:
         observation, outside = self._observation, ~self._region
-        wanted = math.ceil(_ENOUGH_BEAMS * self._psf.shape.area / self._region.sum())
-        count = min(len(noise), wanted)
+        count = min(
+            len(noise), math.ceil(_ENOUGH_BEAMS * self._psf.shape.area / self._region.sum())
+        )
         log.debug("taking the PSD from %d of %d noise realizations", count, len(noise))
         planes = self._workspace.track(
             itertools.islice(noise.planes(observation.sample), count), "PSD", count
         )
-        maps = (finite(p, outside, observation.data.dtype) / observation.scale for p in planes)
-        return self._measure(maps, self._region)
+        return (finite(p, outside, observation.data.dtype) / observation.scale for p in planes)
+
+    def of_realizations(self, noise: Realizations) -> Spectrum:
+        return self._measure(self._realizations(noise), self._region)
 
     def of_clipped_map(self) -> Spectrum:
         """A first guess. Bright sources would pass for noise, and the filter would shun them."""
@@ -87,16 +91,28 @@ class SpectrumSurvey:
 
     def of_cleaned_map(self, data: Floats, disturbed: Mask) -> Spectrum:
         """What a point source cannot explain is left out, unless that is most of the map."""
+        return self._measure([data], self._undisturbed(disturbed))
+
+    def _undisturbed(self, disturbed: Mask) -> Mask:
         quiet = self._region & ~disturbed
-        return self._measure(
-            [data], quiet if quiet.sum() > 0.2 * self._region.sum() else self._region
-        )
+        return quiet if quiet.sum() > 0.2 * self._region.sum() else self._region
+
+    def with_directions_of_realizations(self, psd: Psd, noise: Realizations) -> Psd:
+        maps = self._realizations(noise)
+        return self._with_directions(psd, maps, self._region)
+
+    def with_directions_of_map(self, psd: Psd, data: Floats, disturbed: Mask) -> Psd:
+        return self._with_directions(psd, [data], self._undisturbed(disturbed))
+
+    def _with_directions(self, psd: Psd, maps: Iterable[Floats], region: Mask) -> Psd:
+        survey = DirectionSurvey(region, self._root, self._psf, psd, self._observation.grid)
+        return replace(psd, anisotropy=survey.pattern(maps, with_sky=psd.origin == "map"))
 
     def _measure(self, maps: Iterable[Floats], region: Mask) -> Spectrum:
         """Of `maps` that are finite, near 1, and not yet whitened."""
         grid, beam = self._observation.grid, self._psf.shape
         window = periodogram.taper(region, beam)
-        inner = periodogram.bounds(window).slices
+        inner = bounds(window).slices
         window, root = window[inner], self._root[inner]
         level = (window * root) ** 2 / ((window * root) ** 2).sum()
         whitened = ((image[inner] - (image[inner] * level).sum()) * root for image in maps)
