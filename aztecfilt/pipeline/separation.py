@@ -18,8 +18,10 @@ from aztecfilt.model.records import (
     Psf,
 )
 from aztecfilt.model.settings import Settings
+from aztecfilt.noise.roughness import Roughness
 from aztecfilt.noise.sky_term import SkySurvey, fit_sky
 from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
+from aztecfilt.pipeline.uneven_sky import add_cirrus, part_of, quietest_window
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -37,6 +39,25 @@ def separate(
     workspace: Workspace,
 ) -> tuple[Psd, BrightSources | None]:
     """The noise's spectra, and the bright sources if they had to be found to measure those."""
+    if settings.sky == "auto" and not (noise and settings.confusion):
+        roughness = Roughness(observation.data, observation, psf.shape)
+        if roughness.is_uneven:
+            quiet = part_of(observation, roughness.quiet, roughness.side)
+            psd = _even(quiet, psf, noise, settings, workspace)[0]
+            model = FilterModel(observation, psf, psd, "optimal")
+            if found := add_cirrus(model, roughness, workspace):
+                return found
+    return _even(observation, psf, noise, settings, workspace)
+
+
+def _even(
+    observation: Observation,
+    psf: Psf,
+    noise: Realizations | None,
+    settings: Settings,
+    workspace: Workspace,
+) -> tuple[Psd, BrightSources | None]:
+    """For a sky that is the same everywhere."""
     survey, origin = (
         SpectrumSurvey(observation, psf, settings, workspace),
         "realizations" if noise else "map",
@@ -50,7 +71,7 @@ def separate(
     if noise:
         spectrum = survey.of_realizations(noise)
         if settings.sky == "none" or settings.confusion:
-            return survey.psd(spectrum, origin), None
+            return survey.with_directions_of_realizations(survey.psd(spectrum, origin), noise), None
         fit = search(trial_psd(spectrum), None)
     else:
         log.debug("no noise realizations: taking the PSD from the map, with its sources removed")
@@ -66,7 +87,10 @@ def separate(
         bands = SkySurvey(observation, psf, 1 if noise else 4, workspace)
         if len(bands) >= (1 if noise else 2):
             spectrum, fit = _with_sky(bands, spectrum, bool(noise), fit, search, observation)
-    return survey.psd(spectrum, origin), fit.bright
+    psd = survey.psd(spectrum, origin)
+    if noise:
+        return survey.with_directions_of_realizations(psd, noise), fit.bright
+    return survey.with_directions_of_map(psd, fit.evened, fit.disturbed), fit.bright
 
 
 def _with_sky(
@@ -98,7 +122,7 @@ def _with_sky(
 
 def refitted(model: FilterModel, known: BrightSources | None) -> BrightSources:
     """The sources and the level under the final filter. It searches only if none were passed on."""
-    fit = SampleFit(model, known)
+    fit = SampleFit(model, known, quietest_window(model))
     if known:
         fit.settle()
     else:
