@@ -34,6 +34,7 @@ from scripts.validation import (
     sizes,
     sky,
     survey,
+    varying,
 )
 from scripts.validation.tools import Figures
 
@@ -118,6 +119,39 @@ def sky_pulls() -> Rows:
             f"{f['found']:.0%}",
             *(f"{f[k]:.2f}" for k in ("mean", "width", "position_width")),
         )
+
+
+def varying_sky() -> Rows:
+    yield (
+        "Cirrus, in five mocks of each", "Scatter over the optimum", "S/N width: quiet, loud",
+        "Above 4σ (expected)", "At the edge", "Above 5σ (expected)", "At the edge",
+    )  # fmt: skip
+    for number, kind in enumerate(("even", "half", "cloud", "patchy")):
+        settings = zip((30, 10, 100, 30, 30), (-3, -3, -3, -2.5, -3.5), strict=True)
+        f = _means(
+            varying.source_free(varying.Dusty(kind, 5 * number + seed, 600, *each))
+            for seed, each in enumerate(settings)
+        )
+        counts = (
+            f"{5 * f[f'{where}above_{snr}']:.0f} ({5 * f[f'{where}expected_{snr}']:.1f})"
+            for snr in (4, 5)
+            for where in ("", "edge_")
+        )
+        yield kind, f"{f['scatter']:.2f}", f"{f['quiet_width']:.2f}, {f['loud_width']:.2f}", *counts
+
+
+def real_thirds() -> Rows:
+    yield "Map", "Sources", "Width of the pulls: quietest third", "middle", "noisiest"
+    for name, pattern, rounds in (
+        ("Bolocam, the Galactic Centre", "other/gc_bolocam*", 5),
+        ("SPIRE, NGC 5584", "spire/NGC5584*", 3),
+        ("SPIRE, Abell 1689", "spire/hspirepsw*1342201247*", 8),
+        ("PACS, Abell 1689", "pacs/*_1312_*", 6),
+        ("SCUBA-2, U Hya", "scuba2/uhya_850*", 20),
+        ("ALMA, AzTEC-3", "other/sci.spw*image*", 30),
+    ):
+        f = varying.injected_by_noise(sorted(DATA.glob(pattern))[0], rounds)
+        yield name, f["sources"], *(f"{f[f'width_{n}']:.2f}" for n in range(3))
 
 
 def other_tools() -> Rows:
@@ -632,6 +666,8 @@ PARTS: dict[str, Callable[[], Rows]] = {
         *(
             counts,
             real_pulls,
+            real_thirds,
+            varying_sky,
             real_null_stacks,
             counts_from_maps,
             real_confused,

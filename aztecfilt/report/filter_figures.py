@@ -9,9 +9,13 @@ from aztecfilt.filtering.template import angular_average, template_power
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import FilterModel
 from aztecfilt.report import style
+from aztecfilt.runtime.planes import thinned
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_FAINTEST_LEVEL = 0.01
 
 
 def spectrum(model: FilterModel) -> "Figure":
@@ -19,8 +23,16 @@ def spectrum(model: FilterModel) -> "Figure":
     shown = (psd.k > 0) & (psd.k <= 0.6 / grid.size)
     k, power, noise = psd.k[shown], psd.power[shown], psd.noise_power[shown]
     template = np.sqrt(template_power(model.psf, grid, k))
-    figure = style.fixed_figure(9.5, 3.6, 2)
-    left, right = figure.subplots(1, 2, sharex=True)
+    images = [
+        draw
+        for draw, has in ((_level, psd.cirrus), (_directions, psd.anisotropy))
+        if has is not None
+    ]
+    figure = style.fixed_figure(4.75 * (2 + len(images)), 3.6, 2 + len(images))
+    left, right, *more = figure.subplots(1, 2 + len(images))
+    right.sharex(left)
+    for draw, axes in zip(images, more, strict=True):
+        draw(axes, model)
     left.loglog(
         k,
         power,
@@ -34,6 +46,8 @@ def spectrum(model: FilterModel) -> "Figure":
     if psd.sky_power is not None:
         sky = psd.sky_power[shown]
         left.loglog(k, sky, color=style.GREEN, label="Sky, against the deep pixels")
+        if psd.cirrus:
+            left.loglog(k, psd.cirrus.power[shown], color=style.RED, label="Uneven sky, at level 1")
         left.legend(frameon=False)
         left.set_ylim(power.min() / 5, 2 * max(sky.max(), power.max()))
         power = power + sky
@@ -51,6 +65,31 @@ def spectrum(model: FilterModel) -> "Figure":
     right.legend(frameon=False, ncols=2, loc="upper center")
     style.plain_decades(left.xaxis, left.yaxis)
     return figure
+
+
+def _level(axes: "Axes", model: FilterModel) -> None:
+    cirrus = model.psd.cirrus
+    assert cirrus
+    seen = thinned(model.observation.fraction, cirrus.side) > 0
+    level = np.where(seen, np.maximum(cirrus.level, _FAINTEST_LEVEL), np.nan)
+    rows, columns = model.observation.data.shape
+    _show(axes, level, (0, columns, 0, rows))
+    axes.set(title="Sky level, over the quiet noise", xlabel="x [pixels]", ylabel="y [pixels]")
+
+
+def _directions(axes: "Axes", model: FilterModel) -> None:
+    assert model.psd.anisotropy is not None
+    _show(axes, np.fft.fftshift(model.psd.anisotropy), (-0.5, 0.5, -0.5, 0.5))
+    axes.set(
+        title="Noise, over its mean in all directions",
+        xlabel="Cycles per pixel in x",
+        ylabel="In y",
+    )
+
+
+def _show(axes: "Axes", image: Floats, extent: tuple[float, float, float, float]) -> None:
+    shown = axes.imshow(image, style.SEQUENTIAL, "log", origin="lower", extent=extent)
+    axes.figure.colorbar(shown, ax=axes, format="{x:g}")
 
 
 def profile(model: FilterModel) -> "Figure":

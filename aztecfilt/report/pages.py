@@ -27,7 +27,8 @@ _CAPTIONS = {
     "catalog.png": "The map before and after filtering.",
     "calibrated.png": "The errors. Away from sources, the S/N should be a unit Gaussian at "
     "any coverage.",
-    "psd.png": "The noise spectra, and the filter that follows from them.",
+    "psd.png": "The noise spectra, and the filter that follows from them. Where the sky's level or "
+    "the noise's direction matters, that is shown too.",
     "psf.png": "A source's profile.",
 }
 
