@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from aztecfilt.filtering.interpolation import bilinear, sample
+from aztecfilt.filtering.interpolation import sample
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.runtime.planes import read
@@ -44,14 +44,21 @@ class Regridding:
         )
         nodes = np.meshgrid(1.0 * columns + self.box.x0, 1.0 * rows + self.box.y0)
         exact = np.reshape(self.to_map(nodes[0].ravel(), nodes[1].ravel()), (2, *nodes[0].shape))
-        y, x = np.ogrid[:height, :width]
-        spread = [bilinear(each, x / _NODE_STEP, y / _NODE_STEP) for each in exact]
-        return np.nan_to_num(spread, nan=-1e6)
+        for axis, length in ((1, height), (2, width)):
+            node, step = np.divmod(np.arange(length), _NODE_STEP)
+            below, above = (exact.take(node + n, axis) for n in (0, 1))
+            exact = below + np.expand_dims(step / _NODE_STEP, 2 - axis) * (above - below)
+        return np.nan_to_num(exact, nan=-1e6)
 
     @cached_property
     def _inside(self) -> Mask:
         (x, y), (height, width), slack = self._positions, self.shape, _ON_THE_GRID
         return (x > -slack) & (x < width - 1 + slack) & (y > -slack) & (y < height - 1 + slack)
+
+    @cached_property
+    def _places(self) -> Floats:
+        """The positions that are inside."""
+        return np.array([each[self._inside] for each in self._positions])
 
     @property
     def overlaps(self) -> bool:
@@ -60,7 +67,7 @@ class Regridding:
     @cached_property
     def source_box(self) -> Box:
         """The part of the map that lies under the window."""
-        x, y = self._positions[:, self._inside]
+        x, y = self._places
         return Box(int(y.min()), int(y.max()) + 2, int(x.min()), int(x.max()) + 2).clipped(
             self.shape
         )
@@ -75,7 +82,7 @@ class Regridding:
     @cached_property
     def resamples(self) -> bool:
         """False if the window's pixels are the map's own, however they are numbered."""
-        places = self._positions[:, self._inside]
+        places = self._places
         whole = np.abs(places - np.rint(places)).max() < _ON_THE_GRID
         return not (whole and abs(abs(np.linalg.det(self.jacobian)) - 1) < _ON_THE_GRID)
 
@@ -85,7 +92,7 @@ class Regridding:
         return ndimage.gaussian_filter(image, math.sqrt(max(area - 1, 0)) / 2, mode="nearest")
 
     def _at(self, image: Floats, box: Box, order: int) -> Floats:
-        x, y = self._positions[:, self._inside]
+        x, y = self._places
         result = np.zeros(self.box.shape)
         result[self._inside] = ndimage.map_coordinates(
             image, [y - box.y0, x - box.x0], float, order * self.resamples, "nearest"
@@ -115,7 +122,7 @@ class Regridding:
     def kernel(self, template: Floats, half: int) -> Floats:
         """A source's mean image on the new grid, out to `half` pixels, as `weighted` leaves it."""
         dx, dy = np.tensordot(self.jacobian, np.broadcast_arrays(*offsets(half)), 1)
-        middle, places = len(template) // 2, self._positions[:, self._inside]
+        middle, places = len(template) // 2, self._places
         if not self.resamples:
             return sample(template, middle + np.rint(dx), middle + np.rint(dy))
         chosen = np.random.default_rng(0).integers(places.shape[1], size=_KERNEL_PHASES)

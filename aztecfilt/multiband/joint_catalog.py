@@ -22,6 +22,7 @@ from aztecfilt.multiband.joint_entries import joint_entries
 from aztecfilt.multiband.joint_search import JointSearch
 from aztecfilt.multiband.joint_snr import independent_trials, trial_spectra
 from aztecfilt.noise.peak_counts import COVERAGE_BINS, count_peaks, coverage_bin
+from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -90,7 +91,9 @@ def find_jointly(
         residual[core.slices] = np.full(core.shape, np.nan)
         if not used.any():
             return None
-        views = [BandView(bands[n], regrids[n], workspace) for n in np.flatnonzero(used).tolist()]
+        views = shared(
+            lambda n: BandView(bands[n], regrids[n], workspace), np.flatnonzero(used).tolist()
+        )
         search = JointSearch(views, relative[:, used], lowest)
         joint = search.run()
         entries, maps, inner = (

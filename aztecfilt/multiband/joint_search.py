@@ -27,6 +27,7 @@ from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.multiband.bands import BandView
 from aztecfilt.multiband.joint_fit import JointFit
 from aztecfilt.multiband.joint_snr import Covariances
+from aztecfilt.runtime.helpers import shared
 
 _COUNTERPART = 0.75  # FWHM. A band's entry this near a sharper band's is the same source.
 
@@ -116,9 +117,8 @@ class JointSearch:
         return Covariances.measure(self._snr(joint), self._inverse_error, quiet, self._widest.area)
 
     def _snr(self, joint: JointFit) -> Floats:
-        return np.array(
-            [view.snr(fit.residual) for view, fit in zip(self._views, joint.fits, strict=True)]
-        )
+        bands = range(len(self._views))
+        return np.array(shared(lambda n: self._views[n].snr(joint.fits[n].residual), bands))
 
     def maps(self, joint: JointFit) -> Floats:
         """[trial, y, x]: the residual's joint S/N."""
@@ -126,12 +126,7 @@ class JointSearch:
             each.reshape(len(self._views), -1) for each in (self._snr(joint), self._inverse_error)
         )
         classes = self.covariances.classes
-        maps = [
-            self.covariances.combine(
-                snr, (spectrum[:, None] * inverse)[None].astype(np.float32), classes.ravel()
-            )
-            for spectrum in self._spectra
-        ]
+        maps = self.covariances.combine(snr, self._spectra, inverse, classes.ravel())
         return np.reshape(maps, (len(maps), *classes.shape))
 
     def significance(self, joint: JointFit, snr: Floats, errors: Floats) -> Floats:
@@ -143,8 +138,8 @@ class JointSearch:
             v.clip(0, n - 1)
             for v, n in zip(Sources.at(joint.x, joint.y).pixels, classes.shape, strict=True)
         )
-        signal = self._spectra[:, :, None] / errors.T
-        return self.covariances.combine(snr.T, signal, classes[rows, columns]).max(axis=0)
+        own = classes[rows, columns]
+        return self.covariances.combine(snr.T, self._spectra, 1 / errors.T, own).max(axis=0)
 
     def _merit(self, joint: JointFit, threshold: float) -> Floats:
         """Above 1 for those that pass. One of other colours does if it is clear in one band."""

@@ -29,7 +29,7 @@ _TRIAL_LEVEL, _TRIAL_DRAWS = 4.0, 2000  # the S/N at which the trials are counte
 
 def trial_spectra(depths: Floats, widths: Floats) -> Floats:
     """[trial, band]: fluxes. The first has the same S/N in every band."""
-    rank = np.argsort(np.argsort(widths, kind="stable")) / (len(widths) - 1) - 0.5
+    rank = np.argsort(np.argsort(widths, kind="stable")) / max(len(widths) - 1, 1) - 0.5
     return np.vstack([np.power.outer(_TILTS, -rank), np.eye(len(depths))]) * depths
 
 
@@ -59,23 +59,29 @@ class Covariances:
         matrices = [_covariance(clipped, present & (classes == n), prior) for n in range(count)]
         return cls(np.array(matrices), classes)
 
-    def combine(self, snr: Floats, signal: Floats, classes: Integers) -> Floats:
-        """[trial, place] of z, from x as [band, place] and u as [trial, band, place].
+    def combine(
+        self, snr: Floats, spectra: Floats, inverse_error: Floats, classes: Integers
+    ) -> Floats:
+        """[trial, place] of z, from x and 1/σ as [band, place]. u is each spectrum over σ.
 
         A band is absent where its x is exactly 0.
         """
-        result = np.zeros((len(signal), snr.shape[1]), snr.dtype)
+        result = np.zeros((len(spectra), snr.shape[1]), snr.dtype)
         bits = 1 << np.arange(len(snr))
         kinds = (classes << len(snr)) + bits @ (snr != 0)
         for kind in np.flatnonzero(np.bincount(kinds)).tolist():
-            bands, places = np.flatnonzero(kind & bits), np.flatnonzero(kinds == kind)
-            inverse = np.linalg.inv(self.matrices[kind >> len(snr)][np.ix_(bands, bands)]).astype(
-                snr.dtype
-            )
-            u = signal[:, bands][:, :, places]
-            weights = inverse @ u
-            norm = np.sqrt(np.maximum((weights * u).sum(axis=1), 1e-30))
-            result[:, places] = (weights * snr[np.ix_(bands, places)]).sum(axis=1) / norm
+            if not len(bands := np.flatnonzero(kind & bits)):
+                continue
+            places = np.flatnonzero(kinds == kind)
+            inverse = np.linalg.inv(self.matrices[kind >> len(snr)][np.ix_(bands, bands)])
+            x, weight = (each[bands].take(places, 1) for each in (snr, inverse_error))
+            # Each band on a scale near 1, which keeps the squares in single precision's range.
+            top = weight.max(axis=1, keepdims=True) + 1e-30
+            own, weight = spectra[:, bands] * top.T, weight / top
+            forms = (own[:, :, None] * inverse * own[:, None, :]).reshape(len(own), -1)
+            square = forms.astype(x.dtype) @ (weight[:, None] * weight).reshape(forms.shape[1], -1)
+            overlap = own.astype(x.dtype) @ (weight * (inverse.astype(x.dtype) @ x))
+            result[:, places] = overlap / np.sqrt(np.maximum(square, 1e-30))
         return result
 
     @property

@@ -20,7 +20,7 @@ COVARIANCE = np.array([[1, 0.4, 0.3], [0.4, 1, 0.4], [0.3, 0.4, 1]])
 def test_the_joint_snr_is_that_of_a_dense_fit_to_the_bands_that_are_present():
     snr, signal = np.array([[3.0, 2, 1], [3, 0, 1]]).T, np.array([1.0, 2, 0.5])
     joint = Covariances(COVARIANCE[None], np.zeros(2, int))
-    found = joint.combine(snr, np.tile(signal[None, :, None], 2), joint.classes)[0]
+    found = joint.combine(snr, signal[None], np.ones((3, 2)), joint.classes)[0]
     for place, bands in enumerate(([0, 1, 2], [0, 2])):
         whiten = np.linalg.inv(np.linalg.cholesky(COVARIANCE[np.ix_(bands, bands)]))
         design = whiten @ signal[bands, None]
