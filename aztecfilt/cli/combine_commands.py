@@ -31,6 +31,8 @@ _READING = (
     "layout",
     "unit",
     "frequency",
+    "mask",
+    "within",
 )
 maps_argument = click.argument(
     "patterns", metavar="MAP MAP...", nargs=-1, required=True, type=click.Path(readable=False)
@@ -38,7 +40,7 @@ maps_argument = click.argument(
 
 
 def _sources(patterns: tuple[str, ...]) -> list[str]:
-    from aztecfilt.pipeline.members import matching_maps
+    from aztecfilt.io.fitsfiles.reader import matching_maps
 
     sources = [source for pattern in patterns for source in matching_maps(pattern)]
     if len(sources) < 2:
@@ -105,7 +107,8 @@ def multiband(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
 
         job = MultibandJob(settings, workspace, command_line())
         show_catalog(
-            job.multiband(sources, list(map(settings_of, each)), output), output / "catalog.fits"
+            job.multiband(sources, list(map(settings_of, each)), output).table,
+            output / "catalog.fits",
         )
 
 

@@ -46,3 +46,11 @@ def read_text(path: Path) -> str:
         text = re.sub("[\udc80-\udcff]", _legacy, raw.decode(errors="surrogateescape"))
     text = text.lstrip("\ufeff").rstrip("\x1a").replace("\u00a0", " ")
     return text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
+
+
+def is_fits_file(path: Path) -> bool:
+    try:
+        with path.open("rb") as file:
+            return file.read(9).startswith((b"SIMPLE  =", b"\x1f\x8b", b"PK\x03\x04"))
+    except OSError:
+        return False

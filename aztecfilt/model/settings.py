@@ -14,6 +14,8 @@ ALTERNATIVES = (("coverage", "variance", "sigma"), ("psf", "kernel", "beam"))
 TRUSTED_COVERAGE = 0.05
 # Above this coverage a map is clear of its rim, so its noise is measured there.
 DEEP_COVERAGE = 0.3
+SAME_BAND = 0.05  # Frequencies this near are one band, tuned a little differently.
+SAME_BEAM = 0.12  # Beams change by less from night to night, and by more from band to band.
 
 
 @dataclass(frozen=True)
@@ -77,6 +79,8 @@ class Settings:
     pixel_size: float | None = _setting(
         None, "input", parsing.angle, "ANGLE", "Pixel size, for a map with no WCS."
     )
+    mask: str | None = _file("input", "Leave out these pixels: DS9 regions, or a FITS mask.")
+    within: str | None = _file("input", "Use only these pixels, and read no others.")
 
     psd: str | None = _file("products", "Use this noise spectrum as it is.")
     psf: str | None = _file("products", "Use this template as it is.")

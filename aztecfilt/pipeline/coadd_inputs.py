@@ -19,7 +19,7 @@ from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Box, Floats, Rows
 from aztecfilt.model.records import Psf
-from aztecfilt.model.settings import Settings
+from aztecfilt.model.settings import SAME_BEAM, Settings
 from aztecfilt.pipeline.members import Member, leaving_out_unreadable
 from aztecfilt.pipeline.reduction import Reduction
 from aztecfilt.runtime.quiet import quietly
@@ -27,7 +27,6 @@ from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-_SAME_BEAM = 0.12  # Beams change by less from night to night, and by more from band to band.
 _WRONG_SCALE, _SURE_SIGMAS = 0.2, 4  # Calibration is seldom off by more.
 _FEWEST_PIXELS_A_BEAM = 2
 _FAULTS = {
@@ -122,7 +121,7 @@ class Inputs:
         )
 
     def _check_beam(self, one: Measured, first: Measured) -> None:
-        if np.abs(np.log(one.beam / first.beam)).max() > _SAME_BEAM:
+        if np.abs(np.log(one.beam / first.beam)).max() > SAME_BEAM:
             ours, theirs = (f"{each.beam[1]:.3g}×{each.beam[0]:.3g}" for each in (one, first))
             raise AztecfiltError(
                 f"{one.member.source} has a beam of {ours} arcsec, but {first.member.source} has "

@@ -12,6 +12,7 @@ from astropy.table import Table
 from aztecfilt.coadd.screening import Status
 from aztecfilt.io.products import table_formats
 from aztecfilt.io.products.coadd_file import inputs_table, write_coadd
+from aztecfilt.io.products.provenance import observed_in_all
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.coadd_inputs import unread_rows
 from aztecfilt.pipeline.coaddition import Coaddition
@@ -41,7 +42,7 @@ class CoaddJob(Job):
             self.reader.note(path)
         work = Coaddition(members, self.settings, self.workspace, unattended)
         self.record("coadd", "align", "pixel_size")
-        self.history["BAND"] = (next((each.band for each in members if each.band), None), "band")
+        self.history |= observed_in_all([member.observed for member in members])
         figures = [figure_of(target)] * (self.settings.plots is not False)
         with self.claim(*figures, target, make_folder=unattended) as outputs:
             coadd = work.run()

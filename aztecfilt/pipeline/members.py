@@ -7,17 +7,16 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
 
-from aztecfilt.io.fitsfiles.reader import Reader, expand, split_selector
+from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequencies, identifiers
 from aztecfilt.io.maps.opening import OpenField, open_field
 from aztecfilt.io.maps.sky import Sky
+from aztecfilt.io.products.provenance import observed
 from aztecfilt.model.errors import AztecfiltError, UsageError
-from aztecfilt.model.settings import Settings
+from aztecfilt.model.settings import SAME_BAND, Settings
 from aztecfilt.runtime.quiet import quietly
 
 log = logging.getLogger(__name__)
-
-_SAME_BAND = 0.05  # Frequencies this near are one band, tuned a little differently.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,16 +31,11 @@ class Member:
     identifiers: frozenset[str]
     paths: list[Path]
     fingerprints: list[int]
+    observed: dict[str, str]
 
     def open(self) -> OpenField:
         with quietly():
             return open_field(Reader(), self.source, self.settings)
-
-
-def matching_maps(pattern: str) -> list[str]:
-    """The maps that a path or a glob names, each with any [HDU] that it gave."""
-    path, selector = split_selector(pattern)
-    return [f"{found}[{selector}]" if selector else str(found) for found in expand(path)]
 
 
 @contextlib.contextmanager
@@ -80,7 +74,9 @@ def read_members(
             fingerprints |= dict.fromkeys(own_prints, source)
             sky = replace(opened.sky, coordinates=replace(opened.sky.coordinates, label=source))
             identity = band_name(opened), frequencies(opened, own.frequency), identifiers(opened)
-            members.append(Member(source, own, sky, *identity, reader.paths, own_prints))
+            members.append(
+                Member(source, own, sky, *identity, reader.paths, own_prints, observed(opened))
+            )
     if not members:
         raise AztecfiltError(
             f"neither {sources[0]} nor any other map can be read; see the warnings"
@@ -96,7 +92,7 @@ def check_one_band(members: Sequence[Member]) -> None:
     for each in members:
         for form, value in each.frequencies.items():
             usual = (first := tuned.setdefault(form, each)).frequencies[form]
-            if abs(math.log(value / usual)) > _SAME_BAND:
+            if abs(math.log(value / usual)) > SAME_BAND:
                 unlike.append((each, form.format(value), first, form.format(usual)))
     for one, its_band, other, other_band in unlike:
         raise AztecfiltError(

@@ -85,6 +85,12 @@ def expand(pattern: str) -> list[Path]:
     raise AztecfiltError(f"no file matches {pattern}; check the pattern and the current folder")
 
 
+def matching_maps(pattern: str) -> list[str]:
+    """The maps that a path or a glob names, each with any [HDU] that it gave."""
+    path, selector = split_selector(pattern)
+    return [f"{found}[{selector}]" if selector else str(found) for found in expand(path)]
+
+
 def natural_order(paths: list[Path]) -> list[Path]:
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
 

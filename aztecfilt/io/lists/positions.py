@@ -9,15 +9,15 @@ from pathlib import Path
 
 import numpy as np
 from astropy.coordinates import SkyCoord
-from astropy.table import Column
+from astropy.table import Column, Table
 
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.angles import degrees, equatorial_frame, is_sexagesimal, with_parts_joined
-from aztecfilt.io.lists.table_files import is_fits_file, read_user_table
+from aztecfilt.io.lists.table_files import read_user_table, table_in_memory
 from aztecfilt.io.lists.text_tables import join_sexagesimal
 from aztecfilt.io.lists.user_tables import UserColumn, UserTable, simplified
 from aztecfilt.io.maps.sky import Sky, icrs_columns, position_columns
-from aztecfilt.io.text import read_text
+from aztecfilt.io.text import is_fits_file, read_text
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats
 
@@ -60,11 +60,17 @@ class Positions:
 
 
 def read_positions(
-    reader: Reader, argument: str, sky: Sky, chosen: tuple[str, ...] | None
+    reader: Reader, given: str | Table, sky: Sky, chosen: tuple[str, ...] | None
 ) -> Positions:
     """`chosen` names the two columns, where the file leaves that open."""
+    argument = given if isinstance(given, str) else "the table of positions"
     path = Path(argument)
-    if path.is_file() and not is_fits_file(path) and _REGION.search(text := read_text(path)):
+    if (
+        argument is given
+        and path.is_file()
+        and not is_fits_file(path)
+        and _REGION.search(text := read_text(path))
+    ):
         reader.note(path)
         return _from_regions(argument, text, sky)
     axes = dict(_AXES)
@@ -80,7 +86,10 @@ def read_positions(
             all(any(re.fullmatch(p, simplified(n)) for n in names) for p in pair) for pair in wanted
         )
 
-    table = read_user_table(reader, argument, is_header)
+    if isinstance(given, str):
+        table = read_user_table(reader, argument, is_header)
+    else:
+        table = table_in_memory(given, argument)
     if not table.places:
         raise AztecfiltError(f"{argument} holds no rows; there is nothing to measure")
     if not table.has_header and not chosen:

@@ -14,7 +14,7 @@ from astropy.table import Table
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.lists.text_tables import from_text
 from aztecfilt.io.lists.user_tables import UserColumn, UserTable
-from aztecfilt.io.text import read_text
+from aztecfilt.io.text import is_fits_file, read_text
 from aztecfilt.model.errors import AztecfiltError
 
 _FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
@@ -57,14 +57,6 @@ def read_user_table(
     return _through_astropy(argument, lambda: Table.read(lines, format=known, guess=False))
 
 
-def is_fits_file(path: Path) -> bool:
-    try:
-        with path.open("rb") as file:
-            return file.read(9).startswith((b"SIMPLE  =", b"\x1f\x8b", b"PK\x03\x04"))
-    except OSError:
-        return False
-
-
 def _is_described(readme: Path, name: str) -> bool:
     """The CDS keeps the columns of a catalog's files in one ReadMe beside them."""
     described = rf"(?im)^Byte-by-byte Description of file:.*\b{re.escape(name)}\b"
@@ -87,6 +79,10 @@ def _from_fits(reader: Reader, argument: str, path: Path, selector: str | None) 
 
 def _frame_of(cards: Mapping[str, object]) -> str:
     return " ".join(str(cards.get(key) or "") for key in _FRAME_KEYS).strip()
+
+
+def table_in_memory(table: Table, name: str) -> UserTable:
+    return _through_astropy(name, lambda: table)
 
 
 def _from_votable(text: str) -> Table:

@@ -31,8 +31,22 @@ def band_name(opened: OpenField) -> str:
         known = roles.layout.beam(roles.file, roles.band)
     if known and (named := re.search(r" (\d+) beam", known.origin)):
         return named[1]
-    text = next(filter(None, map(roles.file.text, _BAND_CARDS)), "")
+    # Some pipelines use FILTER as a switch.
+    texts = map(roles.file.text, _BAND_CARDS)
+    text = next((each for each in texts if each.lower() not in ("", "true", "false")), "")
     return re.sub(r"[^A-Za-z0-9]+", "_", text.removesuffix(".0")).strip("_")
+
+
+def wavelength_of(band: str) -> float | None:
+    """In µm, where a band's name tells it: 250, a1100, 2mm or 150GHz. Bands 1, 2, … tell none."""
+    if match := re.fullmatch(r"(\d+(?:_\d+)?)(GHz|mm|um)", band, re.IGNORECASE):
+        unit = _SPECTRAL_UNITS[match[2].lower()]
+        return (
+            float(unit.to(u.um, float(match[1].replace("_", ".")), u.spectral()))
+            if int(match[1].replace("_", ""))
+            else None
+        )
+    return float(match[1]) if (match := re.fullmatch(r"a?([1-9]\d+)", band)) else None
 
 
 def frequencies(opened: OpenField, given: float | None) -> dict[str, float]:

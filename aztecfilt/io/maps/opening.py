@@ -13,11 +13,12 @@ from aztecfilt.io.maps.beams import beam_image, gaussian_beam
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.distortion import distortion_of
 from aztecfilt.io.maps.roles import Roles, assign_roles
+from aztecfilt.io.maps.selection import Choice
 from aztecfilt.io.maps.sky import Sky, SkyOnly
 from aztecfilt.io.maps.units import MapUnit, at_frequency, parse_unit
 from aztecfilt.io.maps.wcs_cards import ignores_sip, plain_cards, wcs_cards
 from aztecfilt.model.errors import AztecfiltError, UsageError
-from aztecfilt.model.images import Plane
+from aztecfilt.model.images import Box, Plane
 from aztecfilt.model.records import Field
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.planes import DerivedPlane
@@ -40,6 +41,7 @@ class OpenField:
     field: Field
     sky: Sky
     roles: Roles
+    part: Box  # of the file's map
 
 
 def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
@@ -55,7 +57,8 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
             _check_match(reader, hdu, coordinates, option, check_wcs=not settings.pixel_size)
     _report(roles)
     coordinates.check_frame()
-    grid = coordinates.grid
+    choice = Choice(reader, settings.mask, settings.within, coordinates)
+    coordinates, grid = choice.coordinates, choice.coordinates.grid
     signal: Plane = roles.signal.plane(roles.signal_plane)
     if roles.mask:
         log.debug("pixels that are not 0 in %s are taken as unobserved", roles.mask.label)
@@ -65,6 +68,7 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
             signal,
             roles.mask.plane(),
         )
+    signal = choice.signal(signal)
     if coordinates.leaves_the_sky:
         log.debug("pixels that have no position on the sky are taken as unobserved")
         signal = SkyOnly(signal, coordinates)
@@ -72,16 +76,16 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
     field = Field(
         roles.signal.label if len(roles.file.images) > 1 else str(roles.file.path),
         signal,
-        _weight(roles),
+        choice.weight(_weight(roles)),
         grid,
-        StoredRealizations(roles.noise, factors) if roles.noise else None,
+        choice.noise(StoredRealizations(roles.noise, factors) if roles.noise else None),
         gaussian_beam(roles, settings, grid),
         beam_image(reader, roles, settings, grid),
         unit.area(grid.area),
         distortion_of(coordinates, unit.is_per_pixel),
     )
     target = roles.file.text("OBJECT") or roles.file.text("SOURCE")
-    return OpenField(field, Sky(coordinates, unit, target), roles)
+    return OpenField(field, Sky(coordinates, unit, target), roles, choice.box)
 
 
 def _choices(roles: Roles, label: Callable[[Hdu], str]) -> str:
@@ -112,7 +116,7 @@ def _report(roles: Roles) -> None:
             "--sigma",
             roles.file.path,
         )
-    if evidence := _sign_of_filtering(roles):
+    if evidence := sign_of_filtering(roles):
         log.warning(
             "%s is already filtered, to judge by %s; filtering it again loses depth and "
             "biases fluxes, so use the unfiltered map",
@@ -121,7 +125,7 @@ def _report(roles: Roles) -> None:
         )
 
 
-def _sign_of_filtering(roles: Roles) -> str | None:
+def sign_of_filtering(roles: Roles) -> str | None:
     layout, name = roles.layout, roles.signal.name
     if re.search(layout.filtered, roles.file.path.name):
         return "its name"

@@ -92,7 +92,7 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
     by_name = layout in (OWN, GENERIC)
     found_noise = at(layout.own_noise) or at(layout.noise)
     weights = [(hdu, k) for place, k in layout.weights.items() for hdu in at(place)]
-    if by_name and len(found_noise) == 1 and _is_rms_map(found_noise[0]):
+    if by_name and len(found_noise) == 1 and is_rms_map(found_noise[0]):
         weights, found_noise = weights or [(found_noise[0], "sigma")], []
     if weight is None and weights:
         own = [item for item in weights if layout is OWN and item[0].name.upper() == "COVERAGE"]
@@ -271,7 +271,7 @@ def _plane(signal: Hdu, layout: Layout, band: str | None) -> int:
     return 0
 
 
-def _is_rms_map(hdu: Hdu) -> bool:
+def is_rms_map(hdu: Hdu) -> bool:
     """Pipelines call both a realization and an error map "noise". Only the first goes negative."""
     plane = hdu.plane()
     values = thinned(plane, 7) if min(plane.shape) > 100 else read(plane)

@@ -1,11 +1,13 @@
 """The primary header of a product: what it is, what it came from, and how it was made."""
 
 import datetime
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Mapping, Sequence
 from urllib.parse import unquote
 
 from aztecfilt.io.fitsfiles.cards import Cards
 from aztecfilt.io.fitsfiles.reader import FitsFile
+from aztecfilt.io.maps.identity import band_name
 from aztecfilt.io.maps.opening import OpenField
 from aztecfilt.io.maps.units import MapUnit, at_frequency, parse_unit
 from aztecfilt.model.errors import AztecfiltError
@@ -29,6 +31,8 @@ SETTING_KEYWORDS = {
     "unit": "S_UNIT",
     "frequency": "S_FREQ",
     "pixel_size": "S_PIXEL",
+    "mask": "S_MASK",
+    "within": "S_WITHIN",
     "psd": "S_PSD",
     "psf": "S_PSF",
     "psd_coverage": "S_PSDCOV",
@@ -66,6 +70,8 @@ _NOT_INHERITED = {
     *("END", "COMMENT", "HISTORY", "", "AZKIND", "AZFORMAT", "AZVERS", "CREATOR", "DATE"),
 }
 
+OBSERVED = ("OBJECT", "TELESCOP", "INSTRUME", "DATE-OBS", "BAND")
+
 History = dict[str, object]
 
 
@@ -79,12 +85,34 @@ def identity(kind: str) -> History:
     }
 
 
+def observed(opened: OpenField) -> dict[str, str]:
+    """What the map says of its observation, in the cards of `OBSERVED`."""
+    file = opened.roles.file
+    # Any other form of a date would make the product invalid.
+    date = re.match(
+        r"\d{4}-\d\d-\d\d(T\d\d:\d\d:\d\d(\.\d+)?)?", file.text("DATE-OBS").replace(" ", "T")
+    )
+    names = (opened.sky.target, file.text("TELESCOP"), file.text("INSTRUME"))
+    return dict(zip(OBSERVED, (*names, date[0] if date else "", band_name(opened)), strict=True))
+
+
+def observed_in_all(maps: Sequence[Mapping[str, object]]) -> History:
+    """The first object and date, and every telescope, instrument and band."""
+    cards: History = {}
+    for key in OBSERVED:
+        values = list(dict.fromkeys(str(each[key]) for each in maps if each.get(key)))
+        values = {"OBJECT": values[:1], "DATE-OBS": sorted(values)[:1]}.get(key, values)
+        cards[key] = ", ".join(values) or None
+    return cards
+
+
 def inputs(opened: OpenField) -> History:
-    roles = opened.roles
+    roles, part = opened.roles, opened.part
+    is_cut = part.shape != roles.signal.shape[-2:]
     return {
-        "OBJECT": opened.sky.target or None,
-        "TELESCOP": roles.file.text("TELESCOP") or None,
-        "INSTRUME": roles.file.text("INSTRUME") or None,
+        **observed_in_all([observed(opened)]),
+        "INX0": (part.x0 if is_cut else None, "the map's column at x = 0"),
+        "INY0": (part.y0 if is_cut else None, "its row at y = 0"),
         "INMAP": (roles.signal.label, "signal"),
         "INLAYOUT": (roles.layout.name, "layout it was read as"),
         "INUNIT": (opened.sky.unit.text, "its unit, as given"),
