@@ -52,13 +52,19 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
             settings.min_coverage,
             TRUSTED_COVERAGE,
         )
-    residual = workspace.plane(shape, np.float32)
+    residual, model = (
+        workspace.plane(shape, kind) for kind in (np.float32, observation.data.dtype)
+    )
+    unit = observation.scale * (-1 if settings.negative else 1)
 
     def search_tile(core: Box) -> _Tile:
         window = searched_window(calibrated, core, settings, workspace)
         fit, entries = search(window, window.known(), settings)
         left = fit.residual_everywhere[window.inner]
         residual[core.slices] = left = np.where(calibrated.coverage[core.slices] > 0, left, np.nan)
+        drawn = fit.scene.filter.model(fit.scene.impulses(fit.sources))[window.inner]
+        seen = observation.weight[core.slices] > 0
+        model[core.slices] = np.where(seen, drawn.astype(model.dtype) * unit, np.nan)
         deep = (observation.fraction[core.slices] > DEEP_COVERAGE) & np.isfinite(left)
         thinned = (slice(None, None, _THINNING),) * 2
         return _Tile(
@@ -109,6 +115,7 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
         len(leftovers),
         measured_beam,
         fitted,
+        model,
     )
 
 

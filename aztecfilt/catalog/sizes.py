@@ -3,9 +3,9 @@
 import math
 
 import numpy as np
-from scipy.special import log_ndtr, ndtri_exp
 
 from aztecfilt.catalog.fluxes import Measured
+from aztecfilt.catalog.upper_limits import upper_limit
 from aztecfilt.detection.scores import Scores
 from aztecfilt.detection.significance import BEAM_ERROR
 from aztecfilt.fitting.fit import Fit
@@ -72,9 +72,7 @@ def _upper_limits(fit: Fit, measured: Measured, scores: Scores, grid: PixelGrid)
         * np.hypot(1, BEAM_ERROR * fit.snr)
         / np.sqrt(precision)
     )
-    highest = estimate - error * ndtri_exp(
-        math.log(1 - _LIMIT_CONFIDENCE) + log_ndtr(estimate / error)
-    )
+    highest = upper_limit(estimate, error, _LIMIT_CONFIDENCE)
 
     # The score grows ever more slowly with the true size, so the limit is read off that curve.
     widths = np.linspace(0, math.sqrt(WIDEST) * scene.beam.fwhm * grid.size, _TRIAL_SIZES)

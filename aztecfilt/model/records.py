@@ -296,7 +296,8 @@ class Catalog:
 
     `amplitude` is that of a point, and `size` holds a `SIZE` for each source. `leftover_peaks` are
     the significant peaks of the `residual`. `measured_beam` is the bright sources', if they agree.
-    `fitted` holds an `ENTRY` for all that the residual lacks, listed or not.
+    `fitted` holds an `ENTRY` for all that the residual lacks, listed or not, and `model` is
+    those sources as the unfiltered map shows them.
     """
 
     x: Floats
@@ -314,6 +315,7 @@ class Catalog:
     leftover_peaks: int
     measured_beam: GaussianBeam | None
     fitted: Rows
+    model: Plane
 
 
 def storable(value: float) -> float:

@@ -9,8 +9,8 @@ from aztecfilt.catalog.entries import searched_window
 from aztecfilt.coadd.regridding import PixelMap, Regridding
 from aztecfilt.fitting.sources import GAUSSIAN, POSITION, Sources
 from aztecfilt.model.geometry import BeamShape
-from aztecfilt.model.images import Box, Floats, Mask
-from aztecfilt.model.records import Calibrated, Catalog
+from aztecfilt.model.images import Box, Floats, Mask, Rows
+from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.workspace import Workspace
 
@@ -19,12 +19,14 @@ from aztecfilt.runtime.workspace import Workspace
 class Band:
     """`to_band` and `to_joint` go between its pixels and the joint grid's, as its header has it.
 
+    `fitted` is that of its own catalog, which covers `area` arcsec².
     `flux_factor` turns an amplitude into a flux, and `depth` is a flux. `beam` is in joint pixels,
     and so is the pointing `offset` (x, y) that is removed.
     """
 
     calibrated: Calibrated
-    catalog: Catalog
+    fitted: Rows
+    area: float
     settings: Settings
     to_band: PixelMap
     to_joint: PixelMap
@@ -95,7 +97,7 @@ class BandView:
 
         Their amplitudes and extents are the scene's.
         """
-        rows, joint, own = self.band.catalog.fitted, self._regrid.box, self.window.box
+        rows, joint, own = self.band.fitted, self._regrid.box, self.window.box
         rows = rows[self.scene.allows(rows["x"] - own.x0, rows["y"] - own.y0)]
         x, y = self.band.in_joint(rows["x"], rows["y"])
         return Sources.at(

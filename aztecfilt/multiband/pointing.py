@@ -43,10 +43,9 @@ def aligned(
 
 
 def _sightings(band: Band, grid: PixelGrid) -> Sightings:
-    catalog = band.catalog
-    snr = catalog.amplitude / catalog.amplitude_error
-    count = min(int(np.sum(snr > LEAST_SNR)), MOST_SOURCES)
-    place = (grid.matrix @ band.in_joint(catalog.x[:count], catalog.y[:count])).T
-    return Sightings(
-        place, catalog.amplitude[:count], snr[:count], band.beam.fwhm * grid.size, catalog.area
-    )
+    rows, least = band.fitted, max(LEAST_SNR, band.settings.threshold)
+    rows = rows[(rows["snr"] > least) & (rows["total"] > 0)]
+    rows = rows[rows["coverage"] >= band.settings.min_coverage]
+    rows = rows[np.argsort(-rows["snr"], kind="stable")[:MOST_SOURCES]]
+    place = (grid.matrix @ band.in_joint(rows["x"], rows["y"])).T
+    return Sightings(place, rows["amplitude"], rows["snr"], band.beam.fwhm * grid.size, band.area)

@@ -112,6 +112,8 @@ class Job:
     ) -> tuple[Listing, FitsWriter | None]:
         """Returns the writer too, if the format has room for further HDUs."""
         self.history |= summary
+        if beam:
+            self.history["BEAMFWHM"] = (beam[1] * beam[0].coordinates.grid.size, "[arcsec]")
         listing = Listing(table, identity(kind) | self.history)
         if table_formats.is_fits(target):
             writer = FitsWriter(outputs.descriptor(target), listing.header)

@@ -1,32 +1,52 @@
 """`multiband`: each band through the five stages, and then all of them together."""
 
 import logging
-from collections.abc import Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from aztecfilt.io.fitsfiles.reader import split_selector
 from aztecfilt.io.maps.common_grid import common_grid, pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.sky import Sky, flux_factor
+from aztecfilt.io.products.calibrated_file import read_calibrated
+from aztecfilt.io.products.catalog_file import read_fitted
 from aztecfilt.io.products.multiband_file import bands_table, joint_cards, joint_table
+from aztecfilt.io.products.product import Product
+from aztecfilt.io.products.provenance import observed_in_all, readable
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.geometry import BeamShape
+from aztecfilt.model.images import Rows
+from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.multiband.bands import Band
 from aztecfilt.multiband.joint_catalog import JointCatalog, find_jointly
 from aztecfilt.multiband.pointing import aligned
 from aztecfilt.pipeline.job import Job, Listing, write_extra
 from aztecfilt.pipeline.members import Member, read_members
-from aztecfilt.pipeline.stage_job import PRODUCTS, REPORT, Reduced, StageJob, is_our_report
+from aztecfilt.pipeline.stage_job import PRODUCTS, REPORT, StageJob, is_our_report
 from aztecfilt.report import band_figures, viewer
 from aztecfilt.runtime.quiet import quietly, warnings_about
 
 log = logging.getLogger(__name__)
 
-_FIGURES = ("bands.png", "colours.png")
+JOINT_PICTURES = ("bands.png", "colours.png", REPORT)
 _SURE_SNR = 5
+
+
+@dataclass(frozen=True, eq=False)
+class _Run:
+    """A band that has been through the five stages. `cards` are those of its catalog."""
+
+    source: str
+    settings: Settings
+    calibrated: Calibrated
+    fitted: Rows
+    sky: Sky
+    cards: dict[str, Any]
 
 
 class MultibandJob(Job):
@@ -34,34 +54,45 @@ class MultibandJob(Job):
         """`each` has the settings that a band is run with."""
         with quietly():
             members = read_members(sources, each)
-        names, target, report = self._names(members), folder / "catalog.fits", folder / REPORT
+        names = self._names(members)
         grid = common_grid([member.sky.coordinates for member in members])
-        sky = Sky(grid, members[0].sky.unit, members[0].sky.target)
         for path in (path for member in members for path in member.paths):
             self.reader.note(path)
+        self._check_free([folder / name / product for name in names for product in PRODUCTS])
+        runs = (self._run_band(*pair, folder) for pair in zip(names, members, strict=True))
+        return self._join(names, runs, grid, folder)
+
+    def join(self, names: Sequence[str], folder: Path) -> Listing:
+        """For bands that have been run already, each in the subfolder of its name."""
+        runs = [self._stored_band(folder / name) for name in names]
+        return self._join(names, runs, common_grid([run.sky.coordinates for run in runs]), folder)
+
+    def _join(
+        self, names: Sequence[str], made: Iterable[_Run], grid: Coordinates, folder: Path
+    ) -> Listing:
+        target, report = folder / "catalog.fits", folder / REPORT
         pictures, plots = (
-            [folder / name for name in (*_FIGURES, REPORT)],
+            [folder / name for name in JOINT_PICTURES],
             self.settings.plots is not False,
         )
         stale = not plots and self.settings.overwrite and is_our_report(report)
-        self._check_free([folder / name / product for name in names for product in PRODUCTS])
         with self.claim(*pictures * (plots or stale), target, make_folder=True) as outputs:
             outputs.leave_empty(pictures * stale)
-            runs = [self._run_band(*pair, folder) for pair in zip(names, members, strict=True)]
-            bands = [
-                _band(run, member.settings, grid) for run, member in zip(runs, members, strict=True)
-            ]
+            runs = list(made)
+            sky, bands = replace(runs[0].sky, coordinates=grid), [_band(run, grid) for run in runs]
+            sources = [run.source for run in runs]
             with self.keeping_warnings():
                 bands = aligned(bands, names, grid.grid, self.settings.align)
-            if any(member.settings.counts for member in members):
+            if any(run.settings.counts for run in runs):
                 log.info("--counts deboosts only each band's own catalog")
             catalog = find_jointly(bands, grid.shape, self.settings, self.workspace)
             with self.keeping_warnings():
-                _check_signs(catalog, members)
+                _check_signs(catalog, sources)
             units = {name: run.sky.unit.flux_unit for name, run in zip(names, runs, strict=True)}
             fwhm = min(band.beam.fwhm for band in bands) * grid.grid.size
             rescaled = any(run.calibrated.verdict.rescaled for run in runs)
-            self.history = {"OBJECT": sky.target or None, "RESCALED": (rescaled, "in any band")}
+            self.history = observed_in_all([run.cards for run in runs])
+            self.history |= {"RESCALED": (rescaled, "in any band"), "BEAMFWHM": (fwhm, "[arcsec]")}
             self.record("findsources", "multiband", "align")
             table = joint_table(_with_sizes_on_sky(catalog, runs, grid), sky, fwhm, units)
             listing, writer = self.write_table(
@@ -78,7 +109,7 @@ class MultibandJob(Job):
             def page() -> bytes:
                 from aztecfilt.report.pages import multiband_report
 
-                shown = viewer.of_bands(bands, names, catalog, sky)
+                shown = viewer.of_bands(bands, units, catalog, sky)
                 return multiband_report(self.report_contents(listing, shown), summary)
 
             write_extra(outputs, report, page)
@@ -108,28 +139,36 @@ class MultibandJob(Job):
             if path.exists() and not self.settings.overwrite:
                 raise AztecfiltError(f"{path} exists; pass --overwrite to replace it, or change -o")
 
-    def _run_band(self, name: str, member: Member, folder: Path) -> Reduced:
+    def _run_band(self, name: str, member: Member, folder: Path) -> _Run:
         log.info("band %s:", name)
         job = StageJob(member.settings, self.workspace, self.command)
         with warnings_about(f"band {name}"):
             reduced = job.run(member.source, folder / name)
         self.warnings += job.warnings
-        return reduced
+        found = reduced.calibrated, reduced.catalog.fitted, reduced.sky, reduced.listing.values
+        return _Run(member.source, member.settings, *found)
+
+    def _stored_band(self, folder: Path) -> _Run:
+        product = Product.open(self.reader, str(folder / "calibrated.fits"), "calibrated")
+        file = self.reader.open(folder / "catalog.fits")
+        cards = {key: readable(file.primary.card(key)[0]) for key in file.primary}
+        found = read_calibrated(product), read_fitted(file), product.sky, cards
+        return _Run(split_selector(str(cards["INMAP"]))[0], self.settings, *found)
 
 
-def _check_signs(catalog: JointCatalog, members: Sequence[Member]) -> None:
+def _check_signs(catalog: JointCatalog, sources: Sequence[str]) -> None:
     snr = catalog.entries["flux"] / catalog.entries["flux_error"]
-    for member, own in zip(members, snr.T, strict=True):
+    for source, own in zip(sources, snr.T, strict=True):
         if (negative := np.sum(own < -_SURE_SNR)) > max(1, np.sum(own > _SURE_SNR)):
             log.warning(
                 "%d sources of the other bands are clearly negative in %s; check that map's sign",
                 negative,
-                member.source,
+                source,
             )
 
 
 def _with_sizes_on_sky(
-    catalog: JointCatalog, runs: Sequence[Reduced], joint: Coordinates
+    catalog: JointCatalog, runs: Sequence[_Run], joint: Coordinates
 ) -> JointCatalog:
     rows = catalog.entries.copy()
     for band, own in enumerate(run.sky.coordinates for run in runs if len(rows)):
@@ -138,16 +177,17 @@ def _with_sizes_on_sky(
     return replace(catalog, entries=rows)
 
 
-def _band(run: Reduced, settings: Settings, joint: Coordinates) -> Band:
+def _band(run: _Run, joint: Coordinates) -> Band:
     own, model = run.sky.coordinates, run.calibrated.model
     to_joint = np.linalg.solve(joint.grid.matrix, own.grid.matrix)
     return Band(
         run.calibrated,
-        run.catalog,
-        settings,
+        run.fitted,
+        run.cards["AREA"] * 3600**2,
+        run.settings,
         pixel_map(joint, own),
         pixel_map(own, joint),
         BeamShape(to_joint @ model.psf.shape.covariance @ to_joint.T),
         flux_factor(model, run.sky),
-        run.listing.value("DEPTH"),
+        run.cards["DEPTH"],
     )

@@ -22,7 +22,7 @@ from aztecfilt.io.products.calibrated_file import (
     read_calibrated,
     write_calibrated,
 )
-from aztecfilt.io.products.catalog_file import catalog_cards, catalog_table
+from aztecfilt.io.products.catalog_file import catalog_cards, catalog_table, write_images
 from aztecfilt.io.products.filtered_file import filtered_cards, read_filtered, write_filtered
 from aztecfilt.io.products.provenance import identity, settings_cards
 from aztecfilt.io.products.psd_file import read_psd, write_psd
@@ -39,7 +39,7 @@ log = logging.getLogger(__name__)
 PRODUCTS = ("psd.fits", "psf.fits", "filtered.fits", "calibrated.fits", "catalog.fits")
 REPORT = "report.html"
 _MOST_PIXELS_TO_SEND = 10**6  # to a figure process. A larger map takes longer to copy than to draw.
-_FIGURES = ("psd.png", "psf.png", "calibrated.png", "catalog.png", "catalog_cutouts.png")
+PICTURES = ("psd.png", "psf.png", "calibrated.png", "catalog.png", "catalog_cutouts.png", REPORT)
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,7 +90,7 @@ class StageJob(Job):
         psd, psf, filtered_path, calibrated_path, catalog = products = [
             folder / n for n in PRODUCTS
         ]
-        pictures, report = [folder / name for name in (*_FIGURES, REPORT)], folder / REPORT
+        pictures, report = [folder / name for name in PICTURES], folder / REPORT
         plots = self.settings.plots is not False
         # An earlier run's pictures must not stay beside new products.
         stale = not plots and self.settings.overwrite and is_our_report(report)
@@ -106,7 +106,7 @@ class StageJob(Job):
                 self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky)
                 found = make_catalog(calibrated, self.settings, self.workspace)
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
-                write_extra(outputs, report, lambda: self._report(listing, calibrated, found))
+                write_extra(outputs, report, lambda: self._report(listing, calibrated, found, sky))
                 self.finish_figures()
         log.info("verdict: %s", verdict.errors(listing.values, len(self.warnings)))
         if plots and report.exists():
@@ -132,10 +132,12 @@ class StageJob(Job):
         cube = Reader().open(part_of(target)).named("NOISE")
         return replace(filtered, noise=StoredRealizations(cube))
 
-    def _report(self, listing: Listing, calibrated: Calibrated, catalog: Catalog) -> bytes:
+    def _report(
+        self, listing: Listing, calibrated: Calibrated, catalog: Catalog, sky: Sky
+    ) -> bytes:
         from aztecfilt.report.pages import field_report
 
-        contents = self.report_contents(listing, viewer.of_one_band(calibrated, catalog))
+        contents = self.report_contents(listing, viewer.of_one_band(calibrated, catalog, sky))
         self.finish_figures()
         return field_report(contents, calibrated.verdict)
 
@@ -217,7 +219,7 @@ class StageJob(Job):
             outputs, target, "catalog", columns, summary, (sky, model.psf.shape.fwhm)
         )
         if writer:
-            writer.image("RESIDUAL", catalog.residual, sky.coordinates.cards)
+            write_images(writer, catalog, model, sky)
         return listing
 
 

@@ -42,6 +42,20 @@ def position_columns(sky: Sky, x: Floats, y: Floats) -> list[Column]:
     ]
 
 
+def galactic_columns(sky: Sky, x: Floats, y: Floats) -> list[Column]:
+    """None unless the map's own axes are galactic."""
+    if (
+        not any(kind.startswith("GLON") for kind in sky.coordinates.types)
+        or not sky.coordinates.is_sky
+    ):
+        return []
+    longitude, latitude = sky.coordinates.world(x, y)
+    return [
+        column("glon", longitude % 360, "deg", "galactic longitude", ".6f"),
+        column("glat", latitude, "deg", "galactic latitude", ".6f"),
+    ]
+
+
 def icrs_columns(ra: Floats, dec: Floats) -> list[Column]:
     return [column("ra", ra, "deg", "ICRS", ".6f"), column("dec", dec, "deg", "ICRS", ".6f")]
 

@@ -6,16 +6,19 @@ from astropy.table import Column, Table
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import FitsFile
-from aztecfilt.io.maps.sky import Sky, flux_factor, position_columns
+from aztecfilt.io.fitsfiles.writer import FitsWriter
+from aztecfilt.io.maps.sky import Sky, flux_factor, galactic_columns, position_columns
 from aztecfilt.io.products.provenance import History
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.images import Floats
-from aztecfilt.model.records import Catalog, FilterModel
+from aztecfilt.model.images import Floats, Rows
+from aztecfilt.model.records import ENTRY, Catalog, FilterModel
+from aztecfilt.runtime.planes import DerivedPlane
 from aztecfilt.survey.deboosting import deboost
 
 # Under a beam this small, two sources could share a name that is given to the arcsec.
 _FINE_NAMES_BELOW = 4.0  # arcsec
+_EXTENT = ("xx", "xy", "yy")
 
 
 def iau_name(ra: float, dec: float, extra_digits: int = 0) -> str:
@@ -79,6 +82,7 @@ def catalog_table(
             column("false_prob", catalog.false_probability, "", "chance of being noise", ".2g"),
             *extra,
             *_size_columns(catalog, factor, sky),
+            *galactic_columns(sky, catalog.x, catalog.y),
         ]
     )
 
@@ -119,3 +123,42 @@ def read_columns(file: FitsFile, *names: str) -> list[Floats]:
         if name not in columns:
             raise AztecfiltError(f"{file.path} has lost its {name} column; make it again")
     return [columns[name].astype(float) for name in names]
+
+
+def write_images(writer: FitsWriter, catalog: Catalog, model: FilterModel, sky: Sky) -> None:
+    observation, wcs = model.observation, sky.coordinates.cards
+    writer.image("RESIDUAL", catalog.residual, wcs)
+    cards = {**wcs, "BUNIT": sky.unit.fits or None}
+    writer.image("MODEL", catalog.model, cards)
+    left = DerivedPlane(
+        lambda data, sources: data + observation.offset - sources,
+        catalog.model.dtype,
+        observation.data,
+        catalog.model,
+    )
+    writer.image("MAP_RESIDUAL", left, cards)
+    rows = catalog.fitted
+    columns = [
+        *(column(name, rows[name], "pixel", "counted from 0") for name in "xy"),
+        column("total", rows["total"], "", "the amplitude that was fitted, in the map's unit"),
+        *(
+            column(name, values, "pixel2", "its own covariance; 0 for a point")
+            for name, values in zip(_EXTENT, rows["extent"].T, strict=True)
+        ),
+        column("amplitude", rows["amplitude"], "", "that of a point in its place"),
+        column("snr", rows["snr"]),
+        column("coverage", rows["coverage"], "", "coverage fraction"),
+    ]
+    writer.table("FITTED", Table(columns), {})
+
+
+def read_fitted(file: FitsFile) -> Rows:
+    """As `Catalog.fitted`, with the fields that a joint catalog starts from."""
+    if not (found := file.named("FITTED")):
+        raise AztecfiltError(f"{file.path} has no FITTED table; make it again")
+    columns = found[0].columns()
+    rows = np.zeros(len(columns["x"]), ENTRY)
+    for name in columns.keys() - set(_EXTENT):
+        rows[name] = columns[name]
+    rows["extent"] = np.column_stack([columns[name] for name in _EXTENT])
+    return rows

@@ -5,8 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 from astropy.table import Table
 
+from aztecfilt.catalog.upper_limits import LIMIT_IS, upper_limit
 from aztecfilt.io.columns import column
-from aztecfilt.io.maps.sky import Sky
+from aztecfilt.io.maps.sky import Sky, galactic_columns
 from aztecfilt.io.products.catalog_file import identity_columns
 from aztecfilt.io.products.provenance import History
 from aztecfilt.multiband.bands import Band
@@ -44,7 +45,10 @@ def joint_table(catalog: JointCatalog, sky: Sky, fwhm: float, units: dict[str, s
             column(f"size_pa_{name}", size["angle"], "deg", "east of north", ".0f"),
             column(f"flags_{name}", rows["band_flags"][:, band], "", "in this band alone"),
         ]
-    return Table(columns)
+    limits = upper_limit(rows["flux"], rows["flux_error"])
+    for band, (name, unit) in enumerate(units.items()):
+        columns.append(column(f"flux_limit_{name}", limits[:, band], unit, LIMIT_IS, ".3g"))
+    return Table(columns + galactic_columns(sky, rows["x"], rows["y"]))
 
 
 def joint_cards(catalog: JointCatalog, sky: Sky) -> History:
