@@ -1,5 +1,7 @@
 """The columns of the tables that we write."""
 
+import re
+
 from astropy.table import Column
 from numpy.typing import ArrayLike
 
@@ -13,3 +15,11 @@ def column(
 
 def unit_of(values: Column) -> str:
     return "" if values.unit is None else str(values.unit)
+
+
+def one_line(text: object) -> str:
+    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", str(text))
+
+
+def cells(values: Column) -> list[str]:
+    return [one_line(format(value, values.format or "")) for value in values.tolist()]

@@ -11,8 +11,7 @@ import jinja2
 import numpy as np
 from astropy.table import Table
 
-from aztecfilt.io.columns import unit_of
-from aztecfilt.io.products.table_formats import cells
+from aztecfilt.io.columns import cells, unit_of
 from aztecfilt.model.records import Verdict
 from aztecfilt.model.version import __version__
 from aztecfilt.report import verdict
@@ -20,7 +19,7 @@ from aztecfilt.report.stamps import data_link
 from aztecfilt.report.viewer import Viewer
 
 _MOST_ROWS = 5000
-_FIRST_COLUMNS = re.compile(r"id|name|snr|flags|false_prob|flux(_(?!total|deboosted).*)?")
+_FIRST_COLUMNS = re.compile(r"id|name|snr|flags|false_prob|flux(_(?!total|deboosted|limit).*)?")
 _CAPTIONS = {
     "bands.png": "The bands side by side, with the joint catalog.",
     "colours.png": "The colours of the sources.",

@@ -5,10 +5,12 @@ import shutil
 
 import numpy as np
 import pytest
+from astropy.wcs import WCS
 from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
+from tests.io.sky import SIZE, header, noise, sky_through, standard
 from tests.support import command, read_table
 
 OFFLINE = "gpu quic background-networking component-update sync"
@@ -61,4 +63,38 @@ def test_choosing_a_row_marks_its_source_and_shows_its_cutout(small_field, tmp_p
     chosen = table.find_element(By.CSS_SELECTOR, "tr[aria-selected]").text
     assert shown()[0] == 3 and chosen.startswith("4 ")
     assert ("blended" in table.text) == (catalog["flags"] & 1).any()
+    assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
+
+
+def test_a_source_of_five_bands_shows_its_fluxes_and_limits(tmp_path, browser):
+    scales = {100: 1.0, 160: 0.6, 250: 0.3, 350: 0.1, 500: 0.0}
+    for seed, (band, scale) in enumerate(scales.items()):
+        signal = scale * sky_through(header()) + noise(seed)
+        standard(tmp_path / f"{band}.fits", signal, realizations=None, BAND=str(band))
+    options = ("--threshold", 8, "--no-align", "-o", tmp_path / "out")
+    command("multiband", *(tmp_path / f"{band}.fits" for band in scales), *options)
+    browser.get((tmp_path / "out/report.html").rename(tmp_path / "alone.html").as_uri())
+
+    def points():
+        circles = browser.find_elements(By.CSS_SELECTOR, "#spectrum circle")
+        return np.array(
+            [[float(c.get_attribute(axis)) for axis in ("cx", "cy")] for c in circles]
+        ).T
+
+    browser.find_elements(By.CSS_SELECTOR, "tbody tr")[1].click()
+    x, y = points()
+    assert len(browser.find_elements(By.CSS_SELECTOR, "#spectrum .limit")) == 1
+    assert np.corrcoef(x, np.log(list(scales)[:4]))[0, 1] > 0.9999
+    assert np.corrcoef(y, np.log(list(scales.values())[:4]))[0, 1] < -0.999
+    assert len(browser.find_elements(By.TAG_NAME, "canvas")) == 5
+
+    # Each line of the map runs where its label says.
+    lines = [browser.find_elements(By.CSS_SELECTOR, f"#map {tag}") for tag in ("path", "text")]
+    assert {label.text.split()[0] for label in lines[1]} == {"RA", "Dec"}
+    for line, label in zip(*lines, strict=True):
+        column, row = map(float, line.get_attribute("d").split("L")[-1].split())
+        place = WCS(header()).pixel_to_world(column - 0.5, SIZE - 0.5 - row)
+        name, value = label.text.rstrip("°").split()
+        apart = getattr(place, name.lower()).deg - float(value)
+        assert abs((apart + 180) % 360 - 180) < 2e-4
     assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
