@@ -13,8 +13,9 @@ from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 from numpy.typing import NDArray
 
-from aztecfilt.io.columns import unit_of
+from aztecfilt.io.columns import one_line
 from aztecfilt.io.fitsfiles.writer import Header
+from aztecfilt.io.products.latex import plain_latex
 from aztecfilt.model.errors import UsageError
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Rows
@@ -25,6 +26,8 @@ _UCDS = {
     "name": "meta.id;meta.main",
     "ra": "pos.eq.ra;meta.main",
     "dec": "pos.eq.dec;meta.main",
+    "glon": "pos.galactic.lon",
+    "glat": "pos.galactic.lat",
     "x": "pos.cartesian.x;instr.det",
     "y": "pos.cartesian.y;instr.det",
     "pos_err": "stat.error;pos",
@@ -32,14 +35,6 @@ _UCDS = {
     "flux_err": "stat.error;phot.flux.density",
     "snr": "stat.snr",
     "flags": "meta.code.qual",
-}
-_LATEX = {sign: "\\" + sign for sign in "&%$#_{}"} | {
-    "\\": r"\textbackslash{}",
-    "~": r"\textasciitilde{}",
-    "^": r"\textasciicircum{}",
-    "<": r"\textless{}",
-    ">": r"\textgreater{}",
-    "|": r"\textbar{}",
 }
 
 
@@ -68,7 +63,7 @@ def header_values(header: Header) -> dict[str, Any]:
 
 def as_text(suffix: str, table: Table, header: Header, marks: Marks | None = None) -> bytes:
     """In one of `TEXT_SUFFIXES`."""
-    suffix, title = suffix.lower(), _one_line(header_values(header).get("OBJECT", ""))
+    suffix, title = suffix.lower(), one_line(header_values(header).get("OBJECT", ""))
     exact = Table(table, meta=header_values(header))
     for values in exact.itercols():
         values.format = None
@@ -77,7 +72,7 @@ def as_text(suffix: str, table: Table, header: Header, marks: Marks | None = Non
     if suffix == ".reg":
         text = _regions(table, title, marks or Marks(0.0, PixelGrid.square(1)))
     elif suffix == ".tex":
-        text = _latex(table, title)
+        text = plain_latex(table, title)
     elif suffix == ".csv":
         text = _written(Table(list(map(_inert, table.itercols())), names=table.colnames), "csv")
     else:
@@ -89,10 +84,6 @@ def _written(table: Table, format: str, **options: object) -> str:
     stream = io.StringIO()
     table.write(stream, format=f"ascii.{format}", **options)
     return stream.getvalue()
-
-
-def _one_line(text: object) -> str:
-    return re.sub(r"[\x00-\x1f\x7f\x85\u2028\u2029]+", " ", str(text))
 
 
 def _inert(values: Column) -> NDArray[Any]:
@@ -116,33 +107,10 @@ def _votable(table: Table) -> bytes:
             frame = votable.tree.CooSys(ID="icrs", system="ICRS")
             document.resources[0].coordinate_systems.append(frame)
         for key, value in table.meta.items():
-            text = _one_line(value).encode(errors="replace").decode()
+            text = one_line(value).encode(errors="replace").decode()
             document.get_first_table().infos.append(votable.tree.Info(name=key, value=text))
         document.to_xml(stream)
     return stream.getvalue()
-
-
-def cells(values: Column, rows: int | None = None) -> list[str]:
-    return [_one_line(format(value, values.format or "")) for value in values[:rows].tolist()]
-
-
-def _latex(table: Table, title: str) -> str:
-    def escaped(text: str) -> str:
-        if text == "nan":
-            return "--"
-        text = re.sub(r"-(?=\d)", "$-$", "".join(_LATEX.get(sign, sign) for sign in text))
-        # After \\, LaTeX would take a leading [ or * for an argument.
-        return "{}" + text if text.startswith(("[", "*")) else text
-
-    layout = {
-        "tabletype": "table*",
-        "caption": f"Sources in {escaped(title)}" if title else "Sources",
-        "col_align": "".join("l" if c.dtype.kind == "U" else "r" for c in table.itercols()),
-        "units": {escaped(c.name): escaped(unit_of(c)) for c in table.itercols()},
-        **dict.fromkeys(("header_start", "header_end", "data_end"), r"\hline"),
-    }
-    texts = {escaped(c.name): np.array(list(map(escaped, cells(c))), str) for c in table.itercols()}
-    return _written(Table(texts), "latex", latexdict=layout)
 
 
 def _regions(table: Table, title: str, marks: Marks) -> str:
@@ -168,7 +136,7 @@ def _regions(table: Table, title: str, marks: Marks) -> str:
     plain = str.maketrans("{};", "(),")
     labels = table.columns.get("name", table.columns.get("id", table["row"]))
     for shape, label in zip(shapes, labels, strict=True):
-        shape.meta["text"] = _one_line(label).translate(plain)
+        shape.meta["text"] = one_line(label).translate(plain)
     text = regions.Regions(shapes).serialize(format="ds9") or "# Region file format: DS9\n"
     return text.replace("\n", f"\n# {title.translate(plain)}".rstrip() + "\n", 1)
 
