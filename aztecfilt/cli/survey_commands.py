@@ -1,4 +1,4 @@
-"""`photometry`, `completeness` and `counts`."""
+"""`photometry`, `completeness`, `counts` and `export`."""
 
 import contextlib
 import math
@@ -31,21 +31,23 @@ def _show(listing: "Listing", names: str, rows: int) -> str:
     from aztecfilt.io.products.table_formats import preview
 
     say(preview(listing.table[names.split()], rows))
-    return str(listing.table["flux"].unit or "")
+    return str(listing.table["flux"].unit or "") if "flux" in listing.table.colnames else ""
 
 
 @click.command(cls=Command)
-@product_argument("CALIBRATED")
+@product_argument("DIR|CALIBRATED")
 @click.argument("positions", type=click.Path(readable=False))
 @output_option("FILE", "The table: .fits, .ecsv, .csv, .vot, .tex or .reg.")
 @settings_options("photometry", "min_coverage", "random")
 def photometry(source: str, positions: str, output: Path, **options: Any) -> None:
     """Measure fluxes at given positions, with neighbours fitted together.
 
+    DIR is a result of run or multiband, and gives every band in one table, with upper limits.
     POSITIONS is a FITS, ECSV, CSV or VOTable file, DS9 regions, or plain columns.
 
     \b
     Example:
+      aztecfilt photometry results galaxies.csv -o fluxes.fits
       aztecfilt photometry calibrated.fits galaxies.csv --stack -o fluxes.fits
       aztecfilt photometry calibrated.fits galaxies.csv --stack-by mass_bin -o stacks.fits
       aztecfilt photometry calibrated.fits galaxies.csv --prior-column S24 -o fluxes.fits
@@ -54,13 +56,17 @@ def photometry(source: str, positions: str, output: Path, **options: Any) -> Non
         from aztecfilt.pipeline.photometry_job import PhotometryJob
 
         listing, groups = PhotometryJob(settings, workspace).run(source, positions, output)
-    unit, count = _show(listing, "x y flux flux_err snr flux_post flags", 10), len(listing.table)
+    shown = "x y flux flux_err snr flux_post flags"
+    if "flux" not in listing.table.colnames:
+        errors = [name for name in listing.table.colnames if name.startswith("flux_err_")]
+        shown = " ".join(["x y", *(f"{name.replace('_err', '', 1)} {name}" for name in errors)])
+    unit, count = _show(listing, shown, 10), len(listing.table)
     say(f"positions in {output}: {count}, with {listing.value('NOFFMAP')} off the map")
     if stacked := listing.value("NSTACK"):
         flux, error = listing.value("STACKFLX"), listing.value("STACKERR")
         say(f"stack of {stacked}: {flux:.4g} ± {error:.2g} {unit}")
     if groups:
-        _show(groups, "group n flux flux_err", 40)
+        _show(groups, " ".join(groups.table.colnames), 40)
 
 
 @click.command(cls=Command)
@@ -118,4 +124,26 @@ def counts(source: str, injected: str | None, output: Path, **options: Any) -> N
     _show(listing, f"flux entries {share} dnds dnds_lo dnds_hi cumulative", 40)
 
 
-COMMANDS = (photometry, completeness, counts)
+@click.command(cls=Command)
+@product_argument("TABLE")
+@click.option("--columns", "wanted", metavar="A,B,...", help="The columns, in order. Default: all.")
+@output_option("FILE", "The table: .fits, .ecsv, .csv, .vot, .tex or .reg.")
+@settings_options()
+def export(source: str, wanted: str | None, output: Path, **options: Any) -> None:
+    """Write a table in another format, such as LaTeX for a paper.
+
+    In LaTeX a value shares its cell with its error, and a flux under 3σ becomes its upper limit.
+
+    \b
+    Example:
+      aztecfilt export results/catalog.fits --columns name,flux_250,flux_350 -o table.tex
+    """
+    with session(options) as (settings, workspace):
+        from aztecfilt.pipeline.export_job import ExportJob
+
+        names = [name.strip() for name in (wanted or "").split(",") if name.strip()]
+        table = ExportJob(settings, workspace).export(source, names, output)
+    say(f"{len(table)} row{'s' * (len(table) != 1)} in {output}")
+
+
+COMMANDS = (photometry, completeness, counts, export)

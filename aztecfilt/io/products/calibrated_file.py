@@ -9,7 +9,7 @@ from aztecfilt.io.maps.sky import Sky, flux_factor
 from aztecfilt.io.products.bright_table import bright_in, write_bright
 from aztecfilt.io.products.filter_model import read_model, write_maps, write_model
 from aztecfilt.io.products.product import Product
-from aztecfilt.io.products.provenance import History, identity
+from aztecfilt.io.products.provenance import History, identity, recorded_settings
 from aztecfilt.model.records import Calibrated, NoisePeaks, Verdict
 from aztecfilt.runtime.planes import read
 
@@ -59,6 +59,11 @@ def write_calibrated(descriptor: int, calibrated: Calibrated, sky: Sky, history:
     if peaks.negated is not None:
         writer.image("NEGPEAKS", peaks.negated.astype(np.int32), {})
     write_bright(writer, calibrated.bright)
+
+
+def is_level_free(product: Product) -> bool:
+    """A level that the user has fixed stays so."""
+    return recorded_settings(product.file.primary).get("zero_level", "fit") == "fit"
 
 
 def read_calibrated(product: Product) -> Calibrated:

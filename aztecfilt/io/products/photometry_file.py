@@ -3,9 +3,10 @@
 from typing import Any
 
 from astropy import units as u
-from astropy.table import Table
+from astropy.table import Column, Table
 from numpy.typing import NDArray
 
+from aztecfilt.catalog.upper_limits import LIMIT_IS, upper_limit
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import fits_spelling
 from aztecfilt.io.lists.positions import Positions
@@ -13,11 +14,9 @@ from aztecfilt.model.images import Rows
 from aztecfilt.survey.stacking import Stack
 
 
-def photometry_table(positions: Positions, measured: Rows, to_flux: float, unit: str) -> Table:
-    ours = [
-        *positions.place,
-        column("x", positions.x, "pixel", "column, counted from 0", ".2f"),
-        column("y", positions.y, "pixel", "row, counted from 0", ".2f"),
+def measured_columns(measured: Rows, to_flux: float, unit: str) -> list[Column]:
+    limit = upper_limit(measured["flux"], measured["error"])
+    return [
         column("flux", measured["flux"] * to_flux, unit, "fitted flux", ".5g"),
         column("flux_err", measured["error"] * to_flux, unit, "1 sigma", ".3g"),
         column("snr", measured["flux"] / measured["error"], "", "flux / flux_err", ".1f"),
@@ -26,8 +25,18 @@ def photometry_table(positions: Positions, measured: Rows, to_flux: float, unit:
         column("flux_post", measured["median"] * to_flux, unit, "posterior median", ".5g"),
         column("flux_post_lo", measured["low"] * to_flux, unit, "16th percentile", ".5g"),
         column("flux_post_hi", measured["high"] * to_flux, unit, "84th percentile", ".5g"),
+        column("flux_limit", limit * to_flux, unit, LIMIT_IS, ".3g"),
     ]
-    taken, theirs = {each.name for each in ours}, []
+
+
+def photometry_table(positions: Positions, measured: list[Column]) -> Table:
+    ours = [
+        *positions.place,
+        column("x", positions.x, "pixel", "column, counted from 0", ".2f"),
+        column("y", positions.y, "pixel", "row, counted from 0", ".2f"),
+        *measured,
+    ]
+    taken, theirs = {each.name.lower() for each in ours}, []
     for own in positions.own.columns:
         name = own.name
         while name.lower() in taken:
