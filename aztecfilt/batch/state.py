@@ -14,7 +14,7 @@ from aztecfilt.batch.plan import Task
 from aztecfilt.io.outputs import Outputs
 from aztecfilt.model.version import __version__
 
-_STAMP = ".batch.json"
+STAMP = ".batch.json"
 _NO_EFFECT_ON_PRODUCTS = ("threads", "max_memory", "overwrite", "plots")
 # A file must have been left alone this long, in seconds, to count as copied in.
 _SETTLE = 1.5
@@ -43,13 +43,13 @@ def _settings(task: Task) -> dict[str, Any]:
 
 
 def _save(task: Task, stamp: dict[str, Any]) -> None:
-    with Outputs([task.folder / _STAMP], [], overwrite=True) as outputs:
-        outputs.write(task.folder / _STAMP, json.dumps(stamp, indent=1).encode())
+    with Outputs([task.folder / STAMP], [], overwrite=True) as outputs:
+        outputs.write(task.folder / STAMP, json.dumps(stamp, indent=1).encode())
 
 
-def load_stamp(task: Task) -> dict[str, Any] | None:
+def load_stamp(folder: Path) -> dict[str, Any] | None:
     try:
-        stamp = json.loads((task.folder / _STAMP).read_bytes())
+        stamp = json.loads((folder / STAMP).read_bytes())
     except (OSError, ValueError):
         return None
     return (
@@ -65,19 +65,27 @@ def write_stamp(task: Task, inputs: Sizes, products: list[Path], result: dict[st
         "settings": _settings(task),
         "plots": task.settings.plots is not False,
         "inputs": {path: size and [*size, _digest(path)] for path, size in inputs.items()},
-        "products": {path.name: path.stat().st_size for path in products},
+        "products": {path.name: path.stat().st_size for path in products if path.suffix != ".png"},
+        "pictures": [path.name for path in products if path.suffix == ".png"],
         "result": result,
     }
     _save(task, stamp)
 
 
 def clear_stamp(task: Task) -> None:
-    (task.folder / _STAMP).unlink(missing_ok=True)
+    (task.folder / STAMP).unlink(missing_ok=True)
+
+
+def remove_products(folder: Path) -> None:
+    """Those that its stamp vouches for, so nothing of the user's."""
+    stamp = load_stamp(folder) or {}
+    for name in (*stamp.get("products", ()), *stamp.get("pictures", ()), STAMP):
+        (folder / Path(name).name).unlink(missing_ok=True)
 
 
 def reason_to_run(task: Task, now: Sizes, refresh: bool) -> str | None:
     """None if the field is up to date. With `refresh`, a file that was only touched is noted."""
-    if (stamp := load_stamp(task)) is None:
+    if (stamp := load_stamp(task.folder)) is None:
         return "it is new, or its last run did not finish"
     before, settings = stamp.get("settings", {}), _settings(task)
     if changed := [name for name in before if before[name] != settings.get(name)]:
