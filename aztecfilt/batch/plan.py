@@ -4,21 +4,21 @@ import contextlib
 import itertools
 import os
 import re
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
 from aztecfilt.io.config import beside, parse_table, read_toml
-from aztecfilt.io.fitsfiles.reader import expand, split_selector
+from aztecfilt.io.fitsfiles.reader import expand, matching_maps, split_selector
 from aztecfilt.io.instruments.detection import files_beside
 from aztecfilt.io.instruments.layout import EXTENSION
 from aztecfilt.model import parsing
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.settings import OPTIONS, Settings, nearest, override
-from aztecfilt.pipeline.members import matching_maps
 
 # The batch's own files, which no field may be named after.
 SUMMARY, MERGED, INDEX = "summary.ecsv", "catalog.fits", "index.html"
+COADD = "field.fits"
 _FIELD_KEYS = ("map", "name", "coadd")
 
 
@@ -27,7 +27,8 @@ class Task:
     """One field. Paths are absolute, so that any worker can find them.
 
     A coadd has `members`, and its `source` is then their pattern. So is that of a field that is
-    `awaited`, whose folder holds no map yet.
+    `awaited`, whose folder holds no map yet. `readings` are the members' own settings, if those
+    differ. A task with `bands` joins the products in those subfolders.
     """
 
     name: str
@@ -35,6 +36,8 @@ class Task:
     folder: Path
     settings: Settings
     members: tuple[str, ...] = ()
+    readings: tuple[Settings, ...] = ()
+    bands: tuple[str, ...] = ()
 
     @property
     def awaited(self) -> bool:
@@ -42,11 +45,22 @@ class Task:
 
     def inputs(self) -> list[Path]:
         """Every file that it might read, found without opening any."""
+        if self.bands:
+            return [
+                self.folder / band / name
+                for band in self.bands
+                for name in ("calibrated.fits", MERGED)
+            ]
         paths = [Path(split_selector(each)[0]) for each in self.members or [self.source]]
         for main in paths.copy():
             with contextlib.suppress(OSError):
                 paths += files_beside(main)
-        named = [getattr(self.settings, name) for name, option in OPTIONS.items() if option.is_path]
+        named = [
+            getattr(each, name)
+            for each in (self.settings, *self.readings)
+            for name, option in OPTIONS.items()
+            if option.is_path
+        ]
         if self.settings.counts and not parsing.schechter(self.settings.counts):
             named.append(self.settings.counts)
         for argument in (item for value in named if value for item in parsing.texts(value)):
@@ -138,6 +152,12 @@ def _maps(pattern: str) -> list[str]:
         return [os.path.abspath(found) for found in matching_maps(pattern)]
     except AztecfiltError:
         return [pattern]  # It then waits or fails as one field, and the rest go on.
+
+
+def with_absolute_paths(settings: Settings) -> Settings:
+    return Settings(
+        **_absolute({name: v for name, v in asdict(settings).items() if v not in (None, ())})
+    )
 
 
 def _absolute(values: dict[str, Any]) -> dict[str, Any]:

@@ -4,19 +4,17 @@ import contextlib
 import functools
 import logging
 import os
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aztecfilt.batch import state
 from aztecfilt.batch.cluster import on_cluster
-from aztecfilt.batch.plan import INDEX, MERGED, SUMMARY, Task
+from aztecfilt.batch.plan import COADD, INDEX, MERGED, SUMMARY, Task
 from aztecfilt.batch.processes import in_processes
-from aztecfilt.batch.results import write_results
 from aztecfilt.batch.worker import Outcome, process, still_copying
 from aztecfilt.io.outputs import try_lock
 from aztecfilt.model.errors import AztecfiltError, BusyError
-from aztecfilt.pipeline.stage_job import PRODUCTS
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -25,25 +23,36 @@ log = logging.getLogger(__name__)
 _LOCK = ".aztecfilt-batch"
 
 
+def _log_result(task: Task, outcome: Outcome, reason: str) -> None:
+    log.info("%s: %d listed; run since %s", task.name, outcome.result["NSOURCES"], reason)
+    for warning in outcome.result["warnings"]:
+        log.info("%s: note: %s", task.name, warning)
+
+
 @dataclass(frozen=True)
 class Batch:
+    """`report` is told of each field that has run well, and why it ran."""
+
     tasks: list[Task]
     folder: Path
     command: str
+    report: Callable[[Task, Outcome, str], None] = _log_result
 
     def plan(self, refresh: bool = False) -> tuple[dict[Task, str], dict[Task, Outcome]]:
         """The fields to run, each with its reason, and the outcome of all others."""
         sizes = {task: state.sizes(task.inputs()) for task in self.tasks}
         reasons = {task: state.reason_to_run(task, sizes[task], refresh) for task in self.tasks}
         copying = state.unsettled(
-            {p: s for t in self.tasks if reasons[t] for p, s in sizes[t].items()}
+            {p: s for t in self.tasks if reasons[t] and not t.bands for p, s in sizes[t].items()}
         )
         due, settled = {}, {}
         for task, reason in reasons.items():
             if task.awaited:
                 settled[task] = Outcome("waiting", f"no map matches {task.source} yet")
             elif reason is None:
-                settled[task] = Outcome("ok", result=(state.load_stamp(task) or {})["result"])
+                settled[task] = Outcome(
+                    "ok", result=(state.load_stamp(task.folder) or {})["result"]
+                )
             elif paths := sorted(copying & sizes[task].keys()):
                 settled[task] = still_copying(paths)
             else:
@@ -54,27 +63,29 @@ class Batch:
         self, workspace: Workspace, jobs: int, scheduler: str | None, overwrite: bool
     ) -> tuple[dict[Task, Outcome], int]:
         """Every field's outcome, and how many were run. `workspace` is what the jobs share."""
-        with self._locked(overwrite):
-            due, outcomes = self.plan(refresh=True)
-            with contextlib.closing(
-                self._execute(list(due), workspace, jobs, scheduler)
-            ) as results:
-                for task, outcome in workspace.track(results, "fields", len(due)):
-                    outcomes[task] = outcome
-                    if outcome.status == "ok":
-                        log.info(
-                            "%s: %d listed; run since %s",
-                            task.name,
-                            outcome.result["NSOURCES"],
-                            due[task],
-                        )
-                        for warning in outcome.result["warnings"]:
-                            log.info("%s: note: %s", task.name, warning)
-            outcomes = {task: outcomes[task] for task in self.tasks}
-            write_results(
-                self.folder, outcomes, [p for t in self.tasks for p in t.inputs()], self.command
-            )
-        return outcomes, len(due)
+        with self.locked(overwrite):
+            outcomes, ran = self.update(workspace, jobs, scheduler)
+            self.write_results(outcomes)
+        return outcomes, ran
+
+    def update(
+        self, workspace: Workspace, jobs: int, scheduler: str | None
+    ) -> tuple[dict[Task, Outcome], int]:
+        """As `run`, under a lock that is held already, and with no summary."""
+        due, outcomes = self.plan(refresh=True)
+        with contextlib.closing(self._execute(list(due), workspace, jobs, scheduler)) as results:
+            for task, outcome in workspace.track(results, "fields", len(due)):
+                outcomes[task] = outcome
+                if outcome.status == "ok":
+                    self.report(task, outcome, due[task])
+        return {task: outcomes[task] for task in self.tasks}, len(due)
+
+    def write_results(self, outcomes: dict[Task, Outcome]) -> None:
+        from aztecfilt.batch.results import write_results
+
+        write_results(
+            self.folder, outcomes, [p for t in self.tasks for p in t.inputs()], self.command
+        )
 
     def _execute(
         self, due: list[Task], workspace: Workspace, jobs: int, scheduler: str | None
@@ -113,12 +124,16 @@ class Batch:
                 yield original[shared], outcome or died
 
     @contextlib.contextmanager
-    def _locked(self, overwrite: bool) -> Iterator[None]:
+    def locked(self, overwrite: bool) -> Iterator[None]:
         lock = self.folder / _LOCK
         if not (overwrite or lock.exists()):
+            from aztecfilt.pipeline.stage_job import PRODUCTS
+
             targets = [self.folder / name for name in (SUMMARY, MERGED, INDEX)]
             for target in targets + [
-                task.folder / name for task in self.tasks for name in PRODUCTS
+                task.folder / name
+                for task in self.tasks
+                for name in (*PRODUCTS, *[COADD] * (len(task.members) > 1))
             ]:
                 if target.exists():
                     raise AztecfiltError(

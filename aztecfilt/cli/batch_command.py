@@ -1,22 +1,17 @@
 """`aztecfilt batch`."""
 
-import logging
 from pathlib import Path
 from typing import Any
 
 import click
 
 from aztecfilt.cli import console
+from aztecfilt.cli.folder_run import log_only_the_batch, report_unfinished
 from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import given_values, output_option, settings_options
 from aztecfilt.cli.stage_commands import RUN_SETTINGS
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import Settings, override
-
-
-def _about_the_batch(record: logging.LogRecord) -> bool:
-    """Each field's own log would drown the batch's. Its warnings go into the summary."""
-    return record.name == "aztecfilt" or record.name.startswith("aztecfilt.batch")
 
 
 @click.command(cls=Command)
@@ -56,15 +51,11 @@ def batch(
             state = f"would run, since {due[task]}" if task in due else settled[task].message
             console.say(f"{task.name}: {state or 'up to date'}", always=True)
         return
-    if not options["verbose"]:
-        console.log.handlers[0].addFilter(_about_the_batch)
+    log_only_the_batch(options["verbose"])
     settings = Settings(**override(config, flags))
     with Workspace(settings.threads, settings.max_memory, console.progress) as workspace:
         outcomes, ran = work.run(workspace, jobs, scheduler, settings.overwrite)
-    for task, outcome in outcomes.items():
-        if outcome.status != "ok":
-            level = logging.ERROR if outcome.status == "failed" else logging.INFO
-            console.log.log(level, "%s: %s", task.name, outcome.message)
+    report_unfinished(outcomes)
     statuses = [outcome.status for outcome in outcomes.values()]
     good, waiting, failed = map(statuses.count, ("ok", "waiting", "failed"))
     console.say(f"fields: {good} good, {waiting} waiting, {failed} failed; {ran} run now")

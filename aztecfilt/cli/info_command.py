@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import click
@@ -46,11 +47,11 @@ def _lines(summary: dict[str, Any]) -> Iterator[str]:
 
 
 @click.command(cls=Command)
-@click.argument("source", metavar="FILE", type=click.Path(readable=False))
+@click.argument("source", metavar="FILE|FOLDER", type=click.Path(readable=False))
 @click.option("--json", "as_json", is_flag=True, help="Print JSON.")
 @settings_options("input")
 def info(source: str, as_json: bool, **options: Any) -> None:
-    """Show what a file is, and how it would be read.
+    """Show what a file is, and how it would be read; or the plan for a folder.
 
     \b
     Examples:
@@ -59,6 +60,13 @@ def info(source: str, as_json: bool, **options: Any) -> None:
     """
     # The summary says all that the log would.
     with session(options | {"quiet": not options["verbose"]}) as (settings, workspace):
+        if Path(source).is_dir():
+            from aztecfilt.batch.download import Download
+
+            download = Download(Path(source), None, settings)
+            lines = (line for _, line in download.plan())
+            say(json.dumps(download.summary(), indent=2) if as_json else "\n".join(lines), True)
+            return
         from aztecfilt.pipeline.inspection import summarise
 
         summary = summarise(source, settings, workspace)

@@ -9,15 +9,20 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from aztecfilt.cli.console import command_line, say
+from aztecfilt.cli.folder_run import run_folder
 from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import output_option, session, settings_options
+from aztecfilt.model.errors import UsageError
 from aztecfilt.runtime import startup
 
 if TYPE_CHECKING:
-    from aztecfilt.pipeline.job import Listing
+    from astropy.table import Table
+
     from aztecfilt.pipeline.stage_job import StageJob
 
-_SHOWN_COLUMNS = re.compile(r"snr|flags|false_prob|flux_err|flux(_(?!total|err_|deboosted_).*)?")
+_SHOWN_COLUMNS = re.compile(
+    r"snr|flags|false_prob|flux_err|flux(_(?!total|err_|limit|deboosted_).*)?"
+)
 _SHOWN_ROWS = 10
 RUN_SETTINGS = ("input", "products", "psd", "psf", "filter", "calibrate", "findsources", "deboost")
 map_argument = click.argument("source", metavar="MAP", type=click.Path(readable=False))
@@ -35,38 +40,47 @@ def job_for(options: dict[str, Any]) -> Iterator["StageJob"]:
         yield StageJob(settings, workspace, command_line())
 
 
-def show_catalog(listing: "Listing", path: Path) -> None:
+def show_catalog(table: "Table", path: Path) -> None:
     from aztecfilt.catalog.flags import Flag
     from aztecfilt.io.products.table_formats import preview
     from aztecfilt.report.verdict import tally
 
-    if count := len(listing.table):
-        shown = [
-            c for n, c in enumerate(listing.table.colnames) if n < 4 or _SHOWN_COLUMNS.fullmatch(c)
-        ]
-        say(preview(listing.table[shown], _SHOWN_ROWS))
-    if "flux_total" in listing.table.colnames and (
-        wide := sum(listing.table["flags"] & Flag.RESOLVED > 0)
-    ):
+    if count := len(table):
+        shown = [c for n, c in enumerate(table.colnames) if n < 4 or _SHOWN_COLUMNS.fullmatch(c)]
+        say(preview(table[shown], _SHOWN_ROWS))
+    if "flux_total" in table.colnames and (wide := sum(table["flags"] & Flag.RESOLVED > 0)):
         say(f"{wide} resolved (flag 128): use the column flux_total, since flux is a point's")
-    say(f"{count} source{'s' * (count != 1)} in {path}: {tally(listing.table['false_prob'])}")
+    say(f"{count} source{'s' * (count != 1)} in {path}: {tally(table['false_prob'])}")
 
 
 @click.command(cls=Command)
-@map_argument
+@product_argument("MAP|FOLDER")
 @output_option("DIR", "Folder for the products.")
+@click.option("--scheduler", metavar="ADDRESS", help="Run a FOLDER on this Dask scheduler.")
 @settings_options(*RUN_SETTINGS)
-def run(source: str, output: Path, **options: Any) -> None:
-    """From a map to a catalog: all five stages.
+def run(source: str, output: Path, scheduler: str | None, **options: Any) -> None:
+    """From a map, or a folder of maps, to a catalog.
 
     Weights, kernel, realizations, unit and beam are looked for in MAP and the files beside it. Any
     file may be given as FILE[EXTNAME] or FILE[2].
 
+    A FOLDER's maps are sorted by field and by band, coadded and joined. Typed again, the command
+    redoes only what has changed. `aztecfilt info FOLDER` shows the plan.
+
     \b
     Examples:
       aztecfilt run field.fits -o results
+      aztecfilt run download -o results
       aztecfilt run map.fits --sigma err.fits --noise 'jack_*.fits' --fwhm 18 -o results
     """
+    if Path(source).is_dir():
+        if catalog := run_folder(Path(source), output, scheduler, options):
+            from aztecfilt.io.products.stored_tables import read_catalog
+
+            show_catalog(read_catalog(catalog), catalog)
+        return
+    if scheduler:
+        raise UsageError(f"--scheduler is for a folder of maps, and {source} is none")
     with job_for(options) as job, contextlib.ExitStack() as stack:
         if job.settings.plots is not False and job.workspace.has_room and startup.is_ours():
             from aztecfilt.report.figure_process import FigureProcess
@@ -74,7 +88,7 @@ def run(source: str, output: Path, **options: Any) -> None:
             # Without a second process, the figures are drawn in this one.
             with contextlib.suppress(OSError):
                 job.figure_process = stack.enter_context(FigureProcess())
-        show_catalog(job.run(source, output).listing, output / "catalog.fits")
+        show_catalog(job.run(source, output).listing.table, output / "catalog.fits")
 
 
 @click.command(cls=Command)
@@ -151,7 +165,7 @@ def findsources(source: str, output: Path, **options: Any) -> None:
       aztecfilt findsources calibrated.fits --threshold 4 -o catalog.fits
     """
     with job_for(options) as job:
-        show_catalog(job.findsources(source, output), output)
+        show_catalog(job.findsources(source, output).table, output)
 
 
 COMMANDS = (run, psd, psf, filter_command, calibrate, findsources)
