@@ -9,9 +9,9 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.version import __version__
 
 if TYPE_CHECKING:
-    from aztecfilt.api import Result, find_sources, run
+    from aztecfilt.api import Result, find_sources, photometry, run
 
-__all__ = ["AztecfiltError", "Result", "__version__", "find_sources", "run"]
+__all__ = ["AztecfiltError", "Result", "__version__", "find_sources", "photometry", "run"]
 
 
 def __getattr__(name: str) -> Any:

@@ -2,9 +2,12 @@ import numpy as np
 import pytest
 from astropy import units
 from astropy.io import fits
+from astropy.nddata import CCDData, VarianceUncertainty
+from astropy.table import Table
 from astropy.wcs import WCS
 
 import aztecfilt
+from tests.io.sky import FLUXES, FWHM, OBSERVED, SIGMA, SIGNAL, SOURCES, header, standard
 from tests.support import plane, read_table
 
 
@@ -60,3 +63,28 @@ def test_run_gives_the_commands_result_and_writes_only_when_asked(
     np.testing.assert_array_equal(written.snr, plane("out/calibrated.fits", "SNR"))
     with pytest.raises(aztecfilt.AztecfiltError, match="exists"):
         aztecfilt.run(small_field, "out", plots=False)
+
+
+def test_a_ccddata_gives_its_uncertainty_mask_unit_wcs_and_beam(tmp_path):
+    expected = aztecfilt.run(standard(tmp_path / "map.fits", realizations=None), threshold=8)
+    spoilt = np.where(OBSERVED, SIGNAL, 1e6)
+    uncertainty = VarianceUncertainty(np.nan_to_num(SIGMA / 1000, nan=1) ** 2, unit="Jy2/beam2")
+    data = CCDData(spoilt, uncertainty, ~OBSERVED, wcs=WCS(header()), unit="mJy/beam")
+    data.meta["BMAJ"] = FWHM / 3600
+    for result in (aztecfilt.find_sources(data, threshold=8), aztecfilt.run(data, threshold=8)):
+        for name in ("ra", "flux", "flux_err"):
+            np.testing.assert_allclose(result.catalog[name], expected.catalog[name], rtol=1e-3)
+        assert result.eta == pytest.approx(expected.eta, rel=1e-3)
+
+
+def test_photometry_takes_a_table_a_skycoord_or_a_path(tmp_path):
+    with fits.open(standard(tmp_path / "map.fits")) as hdus:
+        result = aztecfilt.run(hdus, threshold=8)
+    table = Table({"RA": SOURCES.ra, "DEC": SOURCES.dec, "kind": list("aabbb")})
+    table.write(tmp_path / "list.ecsv")
+    for positions in (SOURCES.galactic, tmp_path / "list.ecsv", table):
+        np.testing.assert_allclose(
+            aztecfilt.photometry(result, positions)["flux"], FLUXES, rtol=0.01
+        )
+    stacks = aztecfilt.photometry(result, table, stack_by="kind").meta["STACKS"]
+    assert list(stacks["n"]) == [2, 3]
