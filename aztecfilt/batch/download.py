@@ -96,7 +96,7 @@ class Download:
             log.log(level, "%s", line)
         if not self.fields:
             raise AztecfiltError(
-                f"{self._root} holds no map that can be run; see what was left out"
+                f"{self._root} is a folder with no map to run; see what was left out"
             )
         bands = {field.name: self._band_tasks(field) for field in self.fields}
         # The largest go first, so that the cores finish together.

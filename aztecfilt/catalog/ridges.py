@@ -10,7 +10,7 @@ from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import near
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import principal_variances
-from aztecfilt.model.images import Floats, Mask
+from aztecfilt.model.images import Floats, Integers, Mask
 
 # A line through an entry is sampled between these distances on both sides, in FWHM.
 _NEAREST, _FURTHEST, _SAMPLES = 1.2, 4.0, 6
@@ -77,13 +77,28 @@ def _along(snr: Floats, x: Floats, y: Floats, lines: Floats) -> Floats:
     return bilinear(snr, np.add.outer(x, lines.real), np.add.outer(y, lines.imag))
 
 
+def _around_pixels(snr: Floats, x: Integers, y: Integers, lines: Floats) -> Floats:
+    """`_along` for whole pixels, which all share their interpolation's weights."""
+    reach = int(np.abs(lines).max()) + 2
+    padded = np.pad(snr, reach, "edge")
+    (column, right), (row, up) = (np.divmod(v + reach, 1) for v in (lines.real, lines.imag))
+    width, flat = padded.shape[1], padded.ravel()
+    at = np.add.outer(y * width + x, (row * width + column).astype(int))
+    right, up = right.astype(snr.dtype), up.astype(snr.dtype)
+    below, above = (
+        flat[step:].take(at) * (1 - right) + flat[step + 1 :].take(at) * right
+        for step in (0, width)
+    )
+    return below + up * (above - below)
+
+
 def _chance_level(snr: Floats, searched: Mask, lines: Floats) -> float:
     """From the upper tail of the lines anywhere. Stripes spoil only a few of the directions."""
     places = np.flatnonzero(searched)
     if not len(places):
         return 0.0
     y, x = np.divmod(np.random.default_rng(0).choice(places, _PLACES), searched.shape[1])
-    medians = np.median(_along(snr, x, y, lines), axis=2)
+    medians = np.median(_around_pixels(snr, x, y, lines), axis=2)
     # Sources skew the tail, which a parabola through three quantiles follows outwards.
     sigmas = np.array([-2, 0, 2])
     levels = np.median(np.quantile(medians, ndtr(sigmas), axis=0), axis=1)

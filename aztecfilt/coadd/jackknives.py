@@ -9,10 +9,10 @@ from collections.abc import Iterator
 from functools import cached_property
 
 import numpy as np
-from scipy.signal import fftconvolve
 
 from aztecfilt.coadd.weighted_mean import WeightedMean
 from aztecfilt.detection.significance import wing_radius
+from aztecfilt.filtering import fft
 from aztecfilt.filtering.power import power_at
 from aztecfilt.filtering.preparation import best_window
 from aztecfilt.model.geometry import BeamShape, PixelGrid
@@ -98,7 +98,7 @@ class Jackknives:
             if all((part := tile.overlap(wider)).shape):
                 noise = np.random.default_rng([index, number]).standard_normal(tile.shape)
                 white[part.within(wider)] = noise[part.within(tile)]
-        return fftconvolve(white, self._colouring, "valid")
+        return fft.correlate(white, self._colouring)[reach:-reach, reach:-reach]
 
     def pieces(self) -> Iterator[tuple[int, Box, Floats]]:
         """Each jackknife's number, a tile and its values. They are NaN where no map has data."""

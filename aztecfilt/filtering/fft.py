@@ -13,11 +13,15 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyfftw
 from numpy.typing import DTypeLike, NDArray
 
 from aztecfilt.model.images import Floats, Integers, Mask, Shape, Transform
 from aztecfilt.runtime.helpers import shared
+from aztecfilt.runtime.startup import hiding
+
+# Where Dask is installed, pyFFTW loads all of it for an interface that we do not use.
+with hiding("dask"):
+    import pyfftw
 
 # Fast sizes are a power of two times one of these, whose measured cost along an axis is given.
 _ODD_FACTORS = {1: 1.0, 5: 1.0, 25: 1.04, 3: 1.08, 15: 1.15, 7: 1.17, 9: 1.17}

@@ -133,7 +133,8 @@ class Calibration:
             thinned(self.observation.fraction, step),
             step=step,
             worth=max(realizations, 1) / float((correlation**2).sum()),
-            correlation=correlation,
+            # A filter against stripes has long, thin wings, along which a sample predicts itself.
+            correlation=None if self.filtered.model.psd.anisotropy is None else correlation,
             has_sources=not realizations,
             cirrus=thinned(CellPlane(cirrus.level, cirrus.side, self.shape), step)
             if cirrus

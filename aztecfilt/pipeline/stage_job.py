@@ -32,7 +32,7 @@ from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.records import Calibrated, Catalog, Filtered
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
 from aztecfilt.pipeline.reduction import Reduction, calibrate
-from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict, viewer
+from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict
 
 log = logging.getLogger(__name__)
 
@@ -135,6 +135,7 @@ class StageJob(Job):
     def _report(
         self, listing: Listing, calibrated: Calibrated, catalog: Catalog, sky: Sky
     ) -> bytes:
+        from aztecfilt.report import viewer
         from aztecfilt.report.pages import field_report
 
         contents = self.report_contents(listing, viewer.of_one_band(calibrated, catalog, sky))

@@ -1,9 +1,12 @@
 """Settings for a process that is ours alone, to be made before numpy is imported."""
 
+import contextlib
 import gc
 import logging
 import os
+import sys
 import warnings
+from collections.abc import Iterator
 
 _state = {"ours": False}
 
@@ -24,3 +27,15 @@ def take_over_process() -> None:
     logging.getLogger().addHandler(logging.NullHandler())
     log = logging.getLogger("aztecfilt")
     warnings.showwarning = lambda message, *details, **more: log.debug("library: %s", message)
+
+
+@contextlib.contextmanager
+def hiding(package: str) -> Iterator[None]:
+    """Make an optional package seem absent, in a process of ours that has not loaded it."""
+    if hidden := is_ours() and package not in sys.modules:
+        sys.modules[package] = None  # type: ignore[assignment]
+    try:
+        yield
+    finally:
+        if hidden:
+            del sys.modules[package]

@@ -1,11 +1,11 @@
 """Writing a FITS file HDU by HDU, and an image piece by piece, so that memory stays flat."""
 
-import contextlib
+import functools
 import io
 import math
 import re
 import warnings
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 from urllib.parse import quote
 
@@ -22,6 +22,8 @@ from aztecfilt.runtime.planes import strips
 # Keyword: value, or (value, comment). A value of None leaves the card out.
 Header = Mapping[str, object]
 _BLOCK = 2880
+_MODULUS = 2**32 - 1  # of sums in ones' complement
+_NO_CHECKSUM = "0" * 16
 
 
 def ascii_text(text: str) -> str:
@@ -29,36 +31,55 @@ def ascii_text(text: str) -> str:
     return re.sub(r"[^ -~]+", lambda run: quote(run[0], errors="surrogateescape"), text)
 
 
-def _add_cards(header: fits.Header, cards: Header) -> None:
-    with _cutting_comments():
-        for keyword, entry in cards.items():
-            value, comment = entry if isinstance(entry, tuple) else (entry, "")
-            if value is None or (isinstance(value, float | np.floating) and not np.isfinite(value)):
-                continue
-            value = value.item() if isinstance(value, np.generic) else value
-            header[keyword] = (
-                ascii_text(value) if isinstance(value, str) else value,
-                ascii_text(comment),
-            )
-        if len(header.tostring(endcard=False, padding=False)) > len(header) * fits.Card.length:
-            header["LONGSTRN"] = ("OGIP 1.0", "long strings continue on further cards")
-
-
-@contextlib.contextmanager
-def _cutting_comments() -> Iterator[None]:
-    """A comment that does not fit its card is cut short, which needs no warning."""
+@functools.lru_cache(maxsize=4096, typed=True)
+def _card(keyword: str, value: Any, comment: str) -> str:
+    """Remembered, since each product repeats most of the last one's cards and astropy is slow."""
+    text = ascii_text(value) if isinstance(value, str) else value
+    # A comment that does not fit its card is cut short, which needs no warning.
     with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
-        yield
+        return fits.Card(keyword, text, ascii_text(comment)).image
 
 
-@_cutting_comments()
-def _sealed(header: fits.Header, datasum: int) -> bytes:
-    """The header with its checksums. One word of data with the same sum stands for all of it."""
-    stand_in = fits.ImageHDU(np.array([datasum], ">u4").view(">i4"))
-    stand_in.header.clear()
-    stand_in.header.extend(header.cards, strip=False, end=True)
-    stand_in.add_checksum(when="")
-    return stand_in.header.tostring().encode()
+def _cards(structure: Iterable[tuple[str, Any, str]], cards: Header) -> str:
+    images = {keyword: _card(keyword, value, comment) for keyword, value, comment in structure}
+    for keyword, entry in cards.items():
+        value, comment = entry if isinstance(entry, tuple) else (entry, "")
+        value = value.item() if isinstance(value, np.generic) else value
+        if value is not None and not (isinstance(value, float) and not math.isfinite(value)):
+            images[keyword] = _card(keyword, value, comment)
+    if any(len(image) > fits.Card.length for image in images.values()):
+        images["LONGSTRN"] = _card("LONGSTRN", "OGIP 1.0", "long strings continue on further cards")
+    return "".join(images.values())
+
+
+@functools.lru_cache(maxsize=64)
+def _image_structure(name: str, shape: tuple[int, ...], dtype: np.dtype) -> list[Any]:
+    empty = np.broadcast_to(np.zeros((), dtype), shape)
+    return list(
+        map(tuple, (fits.ImageHDU(empty, name=name) if name else fits.PrimaryHDU()).header.cards)
+    )
+
+
+def _sum_of(content: bytes | memoryview) -> int:
+    return int(np.frombuffer(content, ">u4").sum(dtype=np.uint64))
+
+
+def _with_sums(cards: str, datasum: int, checksum: str = _NO_CHECKSUM) -> bytes:
+    sums = fits.Card("CHECKSUM", checksum).image + fits.Card("DATASUM", str(datasum)).image
+    text = cards + sums + "END"
+    return (text + " " * (-len(text) % _BLOCK)).encode()
+
+
+def _sealed(cards: str, datasum: int) -> bytes:
+    """The header with its checksums. astropy encodes that of a tiny HDU with the same sum."""
+    datasum = datasum and (datasum - 1) % _MODULUS + 1
+    word = np.zeros(1, ">u4")
+    stand_in = fits.ImageHDU(word.view(">i4"))
+    stand_in.header["CHECKSUM"] = _NO_CHECKSUM, "as it will be"
+    ours, theirs = _sum_of(_with_sums(cards, datasum)), _sum_of(stand_in.header.tostring().encode())
+    word[0] = (ours + datasum - theirs) % _MODULUS
+    stand_in.add_checksum("as it will be", override_datasum=True)
+    return _with_sums(cards, datasum, stand_in.header["CHECKSUM"])
 
 
 class FitsWriter:
@@ -66,9 +87,7 @@ class FitsWriter:
 
     def __init__(self, descriptor: int, primary: Header) -> None:
         self._descriptor, self._end = descriptor, 0
-        header = fits.PrimaryHDU().header
-        _add_cards(header, primary)
-        self._append(_sealed(header, 0))
+        self._append(_sealed(_cards(_image_structure("", (), np.dtype("u1")), primary), 0))
 
     def _append(self, content: bytes) -> None:
         write_at(self._descriptor, content, self._end)
@@ -89,38 +108,35 @@ class FitsWriter:
         """`pieces` are (plane, box, values), in any order, covering each pixel once.
 
         astropy's StreamingHDU takes pixels only in order, and writes no checksum. So astropy makes
-        the header and sums each piece, and the piece is written straight to its place.
+        the cards and the checksum, and each piece is written straight to its place.
         """
         stored, (height, width) = dtype.newbyteorder(">"), shape[-2:]
-        header = fits.ImageHDU(np.broadcast_to(np.zeros((), stored), shape), name=name).header
-        _add_cards(header, {**cards, "CHECKSUM": "0" * 16, "DATASUM": "0"})
-        start, datasum, summed = self._end + len(header.tostring()), 0, fits.ImageHDU()
+        header = _cards(_image_structure(name, tuple(shape), stored), cards)
+        start, datasum = self._end + len(_with_sums(header, 0)), 0
         for index, box, values in pieces:
-            summed.data = values = values.astype(stored, order="C")
-            datasum += int(summed.add_datasum())
+            values = values.astype(stored, order="C")
+            datasum += _sum_of(values.data)
             first = (index * height + box.y0) * width + box.x0
             for row, run in enumerate([values] if box.shape[1] == width else values):
                 write_at(self._descriptor, run, start + (first + row * width) * stored.itemsize)
-        # Sums in ones' complement add modulo 2³² − 1.
-        self._append(_sealed(header, datasum and (datasum - 1) % (2**32 - 1) + 1))
+        self._append(_sealed(header, datasum))
         self._end += math.prod(shape) * stored.itemsize
         self._append(bytes(-self._end % _BLOCK))
 
     def table(self, name: str, table: Table, cards: Header) -> None:
-        plain = Table()
-        for key, values in table.columns.items():
-            plain[ascii_text(key)] = _storable(values.data)
-        hdu = fits.BinTableHDU(plain.as_array(), name=name)
-        for stored, values in zip(hdu.columns, table.itercols(), strict=True):
-            if unit := fits_spelling(values.unit):
-                stored.unit = unit
-        for number, values in enumerate(table.itercols(), 1):
-            hdu.header.comments[f"TTYPE{number}"] = ascii_text(values.description or "")
-        _add_cards(hdu.header, cards)
-        stream = io.BytesIO()
-        with _cutting_comments():
-            fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(stream, "ignore", checksum=True)
-        self._append(stream.getvalue()[_BLOCK:])
+        stored = {ascii_text(key): _storable(values.data) for key, values in table.columns.items()}
+        rows = np.empty(len(table), [(key, v.dtype, v.shape[1:]) for key, v in stored.items()])
+        for key, values in stored.items():
+            rows[key] = values
+        hdu, stream = fits.BinTableHDU(rows, name=name), io.BytesIO()
+        fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(stream, "ignore")
+        data = stream.getvalue()[_BLOCK + len(hdu.header.tostring()) :]
+        about: dict[str, object] = {}
+        for number, (key, each) in enumerate(zip(stored, table.itercols(), strict=True), 1):
+            about[f"TTYPE{number}"] = key, each.description or ""
+            about[f"TUNIT{number}"] = fits_spelling(each.unit) or None
+        header = _cards(map(tuple, hdu.header.cards), {**about, **cards})
+        self._append(_sealed(header, _sum_of(data)) + data)
 
 
 def _storable(values: NDArray[Any]) -> NDArray[Any]:

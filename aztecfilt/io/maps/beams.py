@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from astropy import units as u
-from astropy.io import fits
 
 from aztecfilt.io.fitsfiles import limits
 from aztecfilt.io.fitsfiles.cards import Cards
@@ -65,12 +64,8 @@ def _from_header(cards: Cards, unit: u.UnitBase) -> GaussianBeam:
     major, minor, angle = (cards.number(key) or 0 for key in ("BMAJ", "BMIN", "BPA"))
     if minor > major:
         major, minor, angle = minor, major, angle + 90
-    widths = {"BMAJ": major, "BMIN": minor if minor > 0 else major}
-    # radio-beam would take BPA in the widths' unit too.
-    mended = {key: unit.to(u.deg, width) for key, width in widths.items()} | {"BPA": angle}
-    from radio_beam import Beam
-
-    return _gaussian(Beam.from_fits_header(fits.Header(mended)), "BMAJ")
+    major, minor = (float(unit.to(u.arcsec, w)) for w in (major, minor if minor > 0 else major))
+    return GaussianBeam(major, minor, float(angle), origin="BMAJ")
 
 
 def _from_table(table: Hdu, roles: Roles) -> GaussianBeam:

@@ -1,6 +1,7 @@
 """--mask and --within: the parts of a map that DS9 regions or a FITS mask pick out."""
 
 import logging
+import re
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -34,8 +35,8 @@ class _Regions:
                     raise ValueError(str(each.message))
             if not coordinates.is_sky and any(isinstance(each, SkyRegion) for each in found):
                 raise ValueError(f"they are on the sky, and {coordinates.label} is not")
+            found = [each for each in found if not re.match("Point|Line|Text", type(each).__name__)]
             own = [r.to_pixel(coordinates.wcs) if isinstance(r, SkyRegion) else r for r in found]
-            own = [region for region in own if region.area > 0]
             if not any(region.meta.get("include", True) for region in own):
                 raise ValueError("none of them has an area to include")
         except (ValueError, TypeError, IndexError, KeyError) as error:
@@ -46,8 +47,11 @@ class _Regions:
         whole = Box.whole(coordinates.shape)
         # Excluded shapes come last, so that they cut into the rest.
         own.sort(key=lambda region: not region.meta.get("include", True))
-        self._shapes = [(region, _box_of(region).overlap(whole)) for region in own]
-        boxes = [box for _, box in self._shapes if all(box.shape)] or [Box(0, 0, 0, 0)]
+        self._shapes = [
+            (region, _box_of(region).overlap(whole), bool(region.meta.pop("include", True)))
+            for region in own
+        ]
+        boxes = [box for _, box, _ in self._shapes if all(box.shape)] or [Box(0, 0, 0, 0)]
         self.reach = Box(
             min(box.y0 for box in boxes), max(box.y1 for box in boxes),
             min(box.x0 for box in boxes), max(box.x1 for box in boxes),
@@ -57,13 +61,10 @@ class _Regions:
         from regions import PixCoord
 
         chosen = np.zeros(box.shape, bool)
-        for region, own in self._shapes:
+        for region, own, is_included in self._shapes:
             if all((shared := own.overlap(box)).shape):
                 y, x = np.mgrid[shared.slices]
-                # An excluded region "contains" all that lies outside it.
-                join = np.logical_or if region.meta.get("include", True) else np.logical_and
-                at = shared.within(box)
-                chosen[at] = join(chosen[at], region.contains(PixCoord(x, y)))
+                chosen[shared.within(box)][region.contains(PixCoord(x, y))] = is_included
         return chosen
 
 

@@ -48,7 +48,7 @@ def read_psf(reader: Reader, argument: str, opened: OpenField) -> Psf:
             Coordinates(cards, hdu.shape[-2:], hdu.label).grid.size,
             opened.field.grid.size,
         )
-        # The first release sized a synthesis map's template at the map's middle.
+        # A stored template of a synthesis map may be sized at the map's middle.
         if min(abs(size / side - 1) for side in (wanted, opened.field.grid.sky_area**0.5)) > 0.01:
             raise AztecfiltError(
                 f"{hdu.label} has pixels of {size:.4g} arcsec but the map's are {wanted:.4g}; "
