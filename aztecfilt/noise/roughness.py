@@ -39,7 +39,7 @@ class Roughness:
         mean, weight = _in_cells(data, observation, self.side)
         self.variance = 1 / np.where(weight > 0, weight, np.nan)
         self.squares = np.array([_contrast(mean, scale) ** 2 for scale in SCALES])
-        self.known = np.isfinite(mean)
+        self._mean, self.known = mean, np.isfinite(mean)
 
     def typical(self, scale: int, values: Floats) -> Floats:
         """The local mean of values that go with a scale's squares, unmoved by compact sources."""
@@ -54,12 +54,12 @@ class Roughness:
             spread(np.log(patches[tuple(at)]), _PATCHES[scale], Box.whole(self.known.shape))
         )
 
-    def _excess(self, scale: int) -> Floats:
+    def _excess(self, scale: int, squares: Floats) -> Floats:
         """Each patch's power over the most that the quiet sky and its own weight would give it."""
         variance = _patch_means(self.variance, _PATCHES[scale])
         power, whitened = (
             _local_median(_patch_means(each, _PATCHES[scale]))
-            for each in (self.squares[scale], self.squares[scale] / self.variance)
+            for each in (squares, squares / self.variance)
         )
         known, excess = power > 0, np.ones_like(power)
         classes = np.floor(np.log(variance) / math.log(_CLASS_RATIO))
@@ -72,14 +72,14 @@ class Roughness:
 
     @cached_property
     def _excesses(self) -> list[Floats]:
-        return [self._excess(scale) for scale in range(len(SCALES) - 1)]
+        return [self._excess(scale, self.squares[scale]) for scale in range(len(SCALES) - 1)]
 
     @property
     def is_uneven(self) -> bool:
-        return any(
-            (excess > _LOUD).sum() > max(_NOTABLE_AREA * (excess > 0).sum(), _MEDIAN**2 / 2)
-            for excess in self._excesses
-        )
+        if not any(map(_is_notable, self._excesses)):
+            return False
+        # A crowd of points is rough too, but unlike cirrus it does not survive a median.
+        return _is_notable(self._excess(1, _contrast(_local_median(self._mean), SCALES[1]) ** 2))
 
     @cached_property
     def _loudness(self) -> Floats:
@@ -88,7 +88,9 @@ class Roughness:
     @property
     def quiet(self) -> Mask:
         widest = len(SCALES) - 1
-        excess = np.maximum(self._loudness, self._in_cells(widest, self._excess(widest)))
+        excess = np.maximum(
+            self._loudness, self._in_cells(widest, self._excess(widest, self.squares[widest]))
+        )
         return excess <= _QUIET * max(1, np.quantile(excess[self.known], _QUIET_SHARE))
 
     @property
@@ -96,6 +98,10 @@ class Roughness:
         """Where the excess is best measured: clearly there, and near its highest."""
         excess = self._loudness * self.known
         return excess > max(_QUIET, 0.2 * np.quantile(excess[excess > _QUIET], 0.8))
+
+
+def _is_notable(excess: Floats) -> bool:
+    return bool((excess > _LOUD).sum() > max(_NOTABLE_AREA * (excess > 0).sum(), _MEDIAN**2 / 2))
 
 
 def transfers(side: int, kx: Floats, ky: Floats) -> Floats:
