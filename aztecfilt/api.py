@@ -78,6 +78,12 @@ class Result:
     parts: Mapping[str, "Result"] = field(default_factory=dict)
     _stored: "_Stored | None" = field(default=None, repr=False)
 
+    def __getstate__(self) -> dict[str, Any]:
+        # Open files and scratch files cannot travel to another process.
+        maps = self._stored and self._stored.maps
+        is_whole = isinstance(maps, tuple) and isinstance(maps[0].signal, np.ndarray)
+        return vars(self) | {"_stored": self._stored if is_whole else None}
+
 
 class _Scratch:
     """A folder that lasts as long as any result that needs it."""

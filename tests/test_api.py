@@ -1,3 +1,5 @@
+import pickle
+
 import numpy as np
 import pytest
 from astropy import units
@@ -79,7 +81,7 @@ def test_a_ccddata_gives_its_uncertainty_mask_unit_wcs_and_beam(tmp_path):
 
 def test_photometry_takes_a_table_a_skycoord_or_a_path(tmp_path):
     with fits.open(standard(tmp_path / "map.fits")) as hdus:
-        result = aztecfilt.run(hdus, threshold=8)
+        result = pickle.loads(pickle.dumps(aztecfilt.run(hdus, threshold=8)))
     table = Table({"RA": SOURCES.ra, "DEC": SOURCES.dec, "kind": list("aabbb")})
     table.write(tmp_path / "list.ecsv")
     for positions in (SOURCES.galactic, tmp_path / "list.ecsv", table):

@@ -79,7 +79,9 @@ def clear_stamp(task: Task) -> None:
 def remove_products(folder: Path) -> None:
     """Those that its stamp vouches for, so nothing of the user's."""
     stamp = load_stamp(folder) or {}
-    for name in (*stamp.get("products", ()), *stamp.get("pictures", ()), STAMP):
+    # A stamp without that key may also name a user's own field.fits.
+    names = (*stamp["products"], *stamp["pictures"]) if "pictures" in stamp else ()
+    for name in (*names, STAMP):
         (folder / Path(name).name).unlink(missing_ok=True)
 
 
