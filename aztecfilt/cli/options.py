@@ -11,6 +11,7 @@ from aztecfilt.cli import console
 from aztecfilt.model import parsing
 from aztecfilt.model.errors import UsageError
 from aztecfilt.model.settings import OPTIONS, Settings, flag, override, parse_values
+from aztecfilt.runtime import machine, startup
 
 if TYPE_CHECKING:
     from aztecfilt.runtime.workspace import Workspace
@@ -113,3 +114,5 @@ def session(options: dict[str, Any]) -> Iterator[tuple[Settings, "Workspace"]]:
 
     with Workspace(settings.threads, settings.max_memory, console.progress) as workspace:
         yield settings, workspace
+        if startup.is_ours():
+            workspace.warn_if_over(machine.peak_memory())

@@ -34,7 +34,7 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
     shape = field.signal.shape
     step = max(1, round(math.sqrt(math.prod(shape) / _STATISTICS_PIXELS)))
     side = max(_SAMPLE_SIDE, beam.pixels(_SAMPLE_BEAMS))
-    workspace.largest_window(shape, math.prod(min(length, side) for length in shape))
+    workspace.check_room(shape, math.prod(min(length, side) for length in shape))
     field = _without_padding(without_nonsense(field, beam, step, workspace), step)
     field = with_inferred_weights(field, beam, workspace)
     offset, scale, weight_scale = map(storable, _scales(field, step))

@@ -48,6 +48,12 @@ def allowed_memory() -> int:
     return min(limit for limit in limits if limit > 0)
 
 
+def peak_memory() -> int:
+    """This program's largest resident size so far, or 0 where the system does not tell."""
+    lines = _text(Path("/proc/self/status")).splitlines()
+    return sum(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM:"))
+
+
 def reuse_freed_memory(tight: bool) -> None:
     """Have glibc keep one pool for all threads, where each would hoard its own freed arrays.
 

@@ -2,6 +2,7 @@
 
 import collections
 import functools
+import logging
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
@@ -18,6 +19,8 @@ from aztecfilt.runtime import helpers, machine, startup
 from aztecfilt.runtime.planes import split
 from aztecfilt.runtime.scratch import ScratchPlane
 
+log = logging.getLogger(__name__)
+
 T = TypeVar("T")
 R = TypeVar("R")
 Progress = Callable[[Iterable[Any], str, int | None], Iterable[Any]]
@@ -26,6 +29,7 @@ Progress = Callable[[Iterable[Any], str, int | None], Iterable[Any]]
 _PROGRAM_BYTES, _THREAD_BYTES = 150_000_000, 20_000_000
 _BYTES_OF_PLANES = 64  # for each pixel of the map
 _WINDOW_BYTES, _WINDOW_BYTES_A_THREAD = 100, 25  # for each cell of a padded tile
+_SAMPLE_BYTES = 260  # for each pixel of the part on which the noise is measured
 _TIGHT_BYTES, _ROOMY_BYTES = 7 * 10**8, 4 * 10**9
 # Larger transforms fall out of the caches, and lose more than the tiles' margins cost.
 _FASTEST_SIDE = 1700
@@ -46,6 +50,9 @@ class Workspace:
         progress: Progress | None = None,
     ) -> None:
         self.memory = memory or machine.allowed_memory() // 2
+        # The default is half of what there is, so to pass it by a little does no harm.
+        self._limit = memory or 2 * self.memory
+        self._said_too_low = False
         if startup.is_ours():
             machine.reuse_freed_memory(tight=self.memory < _TIGHT_BYTES)
         # Left to itself, it takes no more threads than leave most of the memory to the map.
@@ -143,21 +150,45 @@ class Workspace:
         planes = self._planes_fit(shape) * math.prod(shape) * _BYTES_OF_PLANES
         return self.memory - self._overhead - planes
 
-    def largest_window(self, shape: tuple[int, ...], needed: int, load: float = 1) -> int:
-        """The most pixels that may be worked on at once, which must be `needed` or more.
+    def _cell_bytes(self, load: float = 1) -> int:
+        return math.ceil((_WINDOW_BYTES + self.threads * _WINDOW_BYTES_A_THREAD) * load)
 
-        `load` is the work's memory over that of one filter in single precision.
+    def _remedy(self, needed: float) -> str:
+        fewer = ", or use fewer --threads" if self.threads > 2 else ""
+        return f"give --max-memory {math.ceil(needed / 1e7) * 10}MB or more{fewer}"
+
+    def warn_if_over(self, needed: float) -> None:
+        """Say, once, that the work takes these bytes, if the limit is below them."""
+        if needed > self._limit and not self._said_too_low:
+            self._said_too_low = True
+            log.warning(
+                "a memory limit of %.4g MB is too low for this map, and cannot be kept; %s",
+                self._limit / 1e6,
+                self._remedy(needed),
+            )
+
+    def check_room(self, shape: tuple[int, ...], sample: int) -> None:
+        """Before any work: is there room to measure the noise on `sample` pixels at once?"""
+        self._largest_window(shape, sample)
+        self.warn_if_over(self._overhead + sample * _SAMPLE_BYTES)
+
+    def _largest_window(self, shape: tuple[int, ...], needed: int, load: float = 1) -> int:
+        """The most pixels that may be worked on at once, which is `needed` or more.
+
+        `load` is the work's memory over that of one filter in single precision. It is known only
+        once the noise is measured, so it may bring a warning, but does not end the run.
         """
-        cost = math.ceil((_WINDOW_BYTES + self.threads * _WINDOW_BYTES_A_THREAD) * load)
-        free = self._free_memory(shape)
-        if free < needed * cost:
-            enough = math.ceil((self._overhead + 1.5 * needed * cost) / 1e7) * 10
-            fewer = ", or use fewer --threads" if self.threads > 2 else ""
+        cost, free = self._cell_bytes(load), self._free_memory(shape)
+        if free >= needed * cost:
+            return free // cost
+        enough = self._overhead + 1.5 * needed * cost
+        if free < needed * self._cell_bytes():
             raise AztecfiltError(
                 f"a memory limit of {self.memory / 1e6:.4g} MB is too small for one tile of this "
-                f"map; give --max-memory {enough}MB or more{fewer}"
+                f"map; {self._remedy(enough)}"
             )
-        return free // cost
+        self.warn_if_over(enough)
+        return int(1.5 * needed)
 
     def tiles(
         self, shape: tuple[int, ...], margin: int, load: float = 1, longest: int | None = None
@@ -169,7 +200,7 @@ class Workspace:
             return math.prod(min(length, side + 2 * margin) + margin for length in shape)
 
         smallest = max(margin, 64)
-        allowed = self.largest_window(shape, cells(smallest), load)
+        allowed = self._largest_window(shape, cells(smallest), load)
         side = min(max(shape), max(smallest, longest or max(_FASTEST_SIDE, 8 * margin)))
         while cells(side) > allowed:
             side = max(smallest, int(0.9 * side))

@@ -73,6 +73,22 @@ def test_a_budget_too_small_for_one_tile_says_what_would_do(small_field, tmp_pat
     command(*arguments, message.split("--max-memory ")[1].split()[0])
 
 
+def test_a_limit_that_a_blend_of_filters_cannot_keep_is_told_once_and_the_remedy_holds(caplog):
+    workspace = Workspace(2, 300_000_000)
+    for _ in range(2):
+        assert workspace.tiles((900, 900), 80, load=8)
+    (message,) = caplog.messages
+    enough = int(message.split("--max-memory ")[1].split("MB")[0])
+    Workspace(2, enough * 10**6).tiles((900, 900), 80, load=8)
+    assert caplog.messages == [message]
+
+
+@pytest.mark.parametrize(("limit", "warns"), [(300, True), (350, False)])
+def test_a_limit_too_low_to_measure_a_large_map_is_told_at_the_start(caplog, limit, warns):
+    Workspace(2, limit * 10**6).check_room((4000, 4000), 768**2)
+    assert ("--max-memory 350MB" in caplog.text) == warns
+
+
 def test_control_group_limits_are_obeyed(tmp_path, monkeypatch):
     (tmp_path / "job/step").mkdir(parents=True)
     files = {"own": "0::/job/step\n", "job/step/memory.max": "max", "job/memory.max": "600000000\n"}
