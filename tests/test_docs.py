@@ -34,7 +34,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                 else:
                     subprocess.run([program, *words], check=True)
     assert list(tmp_path.glob("*/catalog.fits"))
-    assert_documented(tmp_path.rglob("*.fits"))
+    assert_documented(list(tmp_path.rglob("*.fits")))
 
 
 def assert_documented(paths):
@@ -47,6 +47,7 @@ def assert_documented(paths):
     standard = r"SIMPLE|XTENSION|BITPIX|NAXIS.?|EXTEND|EXTNAME|.COUNT|TFIELDS"
     standard += r"|T(TYPE|FORM|UNIT)\d+|CHECKSUM|DATASUM|LONGSTRN"
     standard += r"|C[A-Z]+\d(_\d)?|RADESYS|BUNIT|BMAJ|BMIN|BPA|PRIMARY|[SM]_.*|input_.*"
+    assert paths
     for path in paths:
         with fits.open(path) as hdus:
             for hdu in hdus:
