@@ -8,6 +8,7 @@ from astropy.io import fits
 import aztecfilt
 from scripts.validation import catalogs, combining, consistency, real, size_peers, survey
 from scripts.validation.real import positions
+from scripts.validation.tools import nearest
 from tests.support import plane, read_table, run
 
 
@@ -105,7 +106,13 @@ def test_the_galactic_centre_has_right_coordinates_and_poor_fits(reduce):
         positions(catalog).separation(SkyCoord("17h45m40.04s -29d00m28.1s")).arcsec < 15
     ]
     assert len(centre) == 1 and centre["flags"][0] & 8
-    assert np.mean(catalog["flags"][:20] & 8 > 0) > 0.7
+    # The twenty strongest clumps under an even noise. The sky's level reorders the catalog, as it
+    # lowers the S/N of those on the bright ridge.
+    x = [343, 508, 596, 382, 330, 157, 127, 110, 457, 345]
+    x += [52, 211, 232, 77, 109, 175, 343, 289, 125, 360]
+    y = [297, 198, 268, 278, 91, 220, 340, 68, 133, 406]
+    y += [411, 62, 97, 316, 346, 82, 396, 216, 348, 168]
+    assert np.mean(nearest(catalog, np.array(x), np.array(y))[1]["flags"] & 8 > 0) > 0.7
     assert real.around_extended(catalog, *real.SGR_A)["points_near"] >= 1
 
 
@@ -128,7 +135,8 @@ def test_one_pacs_catalog_measured_on_the_other_map(reduce):
         assert figures["aligned_ratio"] == pytest.approx(1, abs=0.1)
 
 
-def test_gamma_dra_at_160_microns_is_a_point_of_its_model_flux(reduce):
+def test_three_maps_of_gamma_dra_at_160_microns_show_the_same_point(reduce):
+    """The beam's area was set on this star, so 667 mJy guards that constant and cannot test it."""
     stars = [catalog[0] for catalog in reduce("pacs_repeats/*JSMAPR*")]
     assert [star["flux"] for star in stars] == pytest.approx([667] * 3, rel=0.04)
     assert not any(star["flags"] & 8 for star in stars)
