@@ -2,7 +2,15 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench validate catalogs clean
+# Many tests start the command anew, and would each compile it where Python keeps no bytecode.
+# A file's tests share their fixtures, so each file goes to one worker.
+TEST = $(BIN)/python -m compileall -q aztecfilt scripts && $(BIN)/pytest -n auto --dist loadfile
+QUICK = tests/detection tests/filtering tests/fitting tests/io/instruments tests/io/lists \
+	tests/io/products tests/io/test_text.py tests/io/maps/test_bad_input.py \
+	tests/io/maps/test_selection.py tests/noise/test_spectrum.py tests/survey/test_posterior.py \
+	tests/test_api.py
+
+.PHONY: demo quick test lint bench validate catalogs clean
 
 demo: $(VENV)/.ready-run
 	$(BIN)/aztecfilt simulate -o demo --overwrite
@@ -10,7 +18,11 @@ demo: $(VENV)/.ready-run
 	$(BIN)/python scripts/compare_with_truth.py demo/catalog.fits demo/truth.fits
 
 test: $(VENV)/.ready-test
-	$(BIN)/pytest -n auto
+	$(TEST)
+
+# The parts that need no whole command, no real map and no large sample.
+quick: $(VENV)/.ready-test
+	$(TEST) $(QUICK)
 
 lint: $(VENV)/.ready-lint
 	$(BIN)/ruff check .

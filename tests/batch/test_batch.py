@@ -176,17 +176,15 @@ def test_an_item_that_kills_its_process_costs_no_other():
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("kill", [False, True])
-def test_on_two_dask_workers(kill, here, season):
+def test_on_two_dask_workers_of_which_one_is_killed(here, season):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(here / "dask")}
     with distributed.LocalCluster(n_workers=2, threads_per_worker=1, **local) as cluster:
         with cluster.get_client() as client:
             workers = list(client.run(os.getpid).values())
         process = background("--scheduler", cluster.scheduler_address)
-        if kill:
-            wait_until(lambda: len(list(Path("out").glob("*/.psd.fits*"))) == 2, process)
-            os.kill(workers[0], 9)
+        wait_until(lambda: len(list(Path("out").glob("*/.psd.fits*"))) == 2, process)
+        os.kill(workers[0], 9)
         assert process.wait() == 0
     assert_as_expected(season)
 

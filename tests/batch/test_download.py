@@ -184,7 +184,7 @@ def test_a_folder_with_no_map_is_an_error_and_a_results_folder_is_not_overwritte
     small_field, tmp_path
 ):
     (tmp_path / "notes.txt").write_text("Nothing yet.")
-    assert "holds no map" in command("run", tmp_path, "-o", tmp_path / "out", status=1).err
+    assert "no map to run" in command("run", tmp_path, "-o", tmp_path / "out", status=1).err
     shutil.copy(small_field, tmp_path)
     assert "--overwrite" in command("run", tmp_path, "-o", small_field.parent, status=1).err
 

@@ -10,11 +10,10 @@ from scripts.validation.tools import analyse, mock
 
 
 def test_pulls_have_unit_width_in_the_centre_and_at_the_rim():
-    for name, value in catalogs.mock_pulls(fields=6).items():
-        if name.endswith("width"):
-            assert value == pytest.approx(1, abs=0.1), name
-        elif name.endswith("mean"):
-            assert abs(value) < 0.2, name
+    figures = catalogs.mock_pulls(fields=6)
+    for name in ("centre_flux", "centre_position", "rim_flux", "rim_position"):
+        assert figures[f"{name}_width"] == pytest.approx(1, abs=0.1), name
+        assert abs(figures[f"{name}_mean"]) < 0.2, name
 
 
 @pytest.mark.parametrize(("realizations", "fields"), [(0, 2), (6, 12)])

@@ -10,6 +10,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
+from aztecfilt.pipeline.stage_job import StageJob
 from tests.io.sky import SIZE, header, noise, sky_through, standard
 from tests.support import command, read_table
 
@@ -66,12 +67,14 @@ def test_choosing_a_row_marks_its_source_and_shows_its_cutout(small_field, tmp_p
     assert not [entry for entry in browser.get_log("browser") if entry["level"] == "SEVERE"]
 
 
-def test_a_source_of_five_bands_shows_its_fluxes_and_limits(tmp_path, browser):
+def test_a_source_of_five_bands_shows_its_fluxes_and_limits(tmp_path, browser, monkeypatch):
     scales = {100: 1.0, 160: 0.6, 250: 0.3, 350: 0.1, 500: 0.0}
     for seed, (band, scale) in enumerate(scales.items()):
         signal = scale * sky_through(header()) + noise(seed)
         standard(tmp_path / f"{band}.fits", signal, realizations=None, BAND=str(band))
     options = ("--threshold", 8, "--no-align", "-o", tmp_path / "out")
+    # Only the joint report is looked at, so the bands' own figures are spared.
+    monkeypatch.setattr(StageJob, "draw", lambda *arguments: None)
     command("multiband", *(tmp_path / f"{band}.fits" for band in scales), *options)
     browser.get((tmp_path / "out/report.html").rename(tmp_path / "alone.html").as_uri())
 

@@ -64,7 +64,9 @@ def test_counts_are_unfolded_from_a_finder_with_known_errors():
     assert (rows["dnds_lo"] < rows["dnds"]).all() and (rows["dnds"] < rows["dnds_hi"]).all()
 
 
-def test_photometry_has_true_errors_alone_in_pairs_and_stacked():
+def test_photometry_has_true_errors_alone_in_pairs_and_stacked(monkeypatch):
+    # These are all of the linear fit. The posterior has tests of its own, and would take longer.
+    monkeypatch.setattr("aztecfilt.survey.photometry.cavities", lambda fit, linear, *more: linear)
     figures = survey.photometry(4)
     assert figures["noise_width"] == pytest.approx(1, abs=0.04)
     assert max(abs(figures["bright_mean"]), abs(figures["faint_mean"])) < 0.15

@@ -69,11 +69,13 @@ def test_the_denominator_is_the_response_to_the_local_template(northern):
     linear, stored = filter_on(model, Box(0, 600, 0, 90)), plane(path, "DENOM")
     assert len(linear.parts) > 3 and linear.kernels.reach > 0
     # Inland, at the map's edge and beside its gap, at nodes and between them.
-    for y, x in zip(range(5, 600, 25), [45, 0, 12, 89] * 6, strict=True):
+    places = zip(range(5, 600, 25), [45, 0, 12, 89] * 6, strict=True)
+    observed = [place for place in places if stored[place]]
+    assert len(observed) > 18
+    for y, x in observed:
         impulse = np.zeros(stored.shape, np.float32)
         impulse[y, x] = 1
-        if stored[y, x]:
-            assert linear.response(impulse)[y, x] == pytest.approx(stored[y, x], rel=1e-3)
+        assert linear.response(impulse)[y, x] == pytest.approx(stored[y, x], rel=1e-3)
 
 
 def test_the_area_and_the_position_errors_are_those_on_the_sky(northern):

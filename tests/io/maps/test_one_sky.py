@@ -8,8 +8,15 @@ import zipfile
 import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 
+from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.io.maps.opening import open_field
 from aztecfilt.io.maps.units import parse_unit
+from aztecfilt.model.images import Box
+from aztecfilt.model.settings import Settings, parse_values
+from aztecfilt.pipeline.reduction import Reduction
+from aztecfilt.runtime.workspace import Workspace
 from tests.io import sky
 from tests.io.sky import (
     FWHM,
@@ -30,29 +37,46 @@ from tests.support import PROGRAM, read_table
 SIGNAL_CARDS = {"BUNIT": "mJy/beam", "BMAJ": FWHM / 3600}
 
 
+def assert_read_as_plain(path, *options):
+    """All that the stages are given is the mock's own, so their catalog is the reference."""
+    given = dict(zip((flag[2:] for flag in options[::2]), map(str, options[1::2]), strict=True))
+    settings = Settings(**parse_values(given))
+    opened = open_field(Reader(), str(path), settings)
+    reduction = Reduction(opened.field, settings, Workspace(1))
+    found, whole = reduction.observation, Box.whole(SIGNAL.shape)
+    np.testing.assert_array_equal(found.weight > 0, OBSERVED)
+    np.testing.assert_allclose((found.data + found.offset)[OBSERVED], SIGNAL[OBSERVED], atol=0.02)
+    ratio = found.weight[OBSERVED] / WEIGHT[OBSERVED]
+    np.testing.assert_allclose(ratio, ratio.mean(), rtol=5e-3)
+    realizations = np.array(list(opened.field.noise.planes(whole)))
+    np.testing.assert_allclose(realizations[:, OBSERVED], NOISE[:, OBSERVED], atol=1e-3)
+    assert opened.sky.unit.to_flux(reduction.psf.solid_angle, found.grid.area) == pytest.approx(1)
+    assert reduction.psf.shape.fwhm == pytest.approx(FWHM / sky.PIXEL, rel=1e-3)
+    places = opened.sky.coordinates.pixels_of_icrs(sky.SOURCES)
+    np.testing.assert_allclose(places, WCS(header()).world_to_pixel(sky.SOURCES), atol=0.02)
+
+
 @pytest.mark.parametrize("by_flag", [False, True])
 @pytest.mark.parametrize(
     ("name", "values"), [("variance", SIGMA**2), ("sigma", SIGMA), ("coverage", 37 * WEIGHT)]
 )
-def test_kinds_of_weight(name, values, by_flag, path, reference):
+def test_kinds_of_weight(name, values, by_flag, path):
     write(
         path,
         image(SIGNAL, "SIGNAL", **SIGNAL_CARDS),
         image(values, "odd" if by_flag else name),
         image(NOISE, "NOISE"),
     )
-    assert_true_sky(
-        catalog_of(path, *([f"--{name}", f"{path}[odd]"] if by_flag else [])), reference
-    )
+    assert_read_as_plain(path, *([f"--{name}", f"{path}[odd]"] if by_flag else []))
 
 
 @pytest.mark.parametrize(
     ("signal", "weight"),
     [(np.nan, 1), (0, 0), (np.inf, 1), (1e30, 0), (-999, 0.1), (5, -1), (5, np.nan), (5, np.inf)],
 )
-def test_marks_for_missing_pixels(signal, weight, path, reference):
+def test_marks_for_missing_pixels(signal, weight, path):
     standard(path, np.where(OBSERVED, SIGNAL, signal), np.where(OBSERVED, WEIGHT, weight))
-    assert_true_sky(catalog_of(path), reference)
+    assert_read_as_plain(path)
 
 
 def test_a_huge_filler_that_is_no_longer_exact(path, reference):
@@ -86,14 +110,14 @@ def test_a_missing_pixel_on_a_peak_does_not_hide_it(path):
     assert_true_sky(catalog_of(standard(path, signal)))
 
 
-def test_gzip(path, reference):
+def test_gzip(path):
     packed = path.with_suffix(".fits.gz")
     packed.write_bytes(gzip.compress(standard(path).read_bytes()))
-    assert_true_sky(catalog_of(packed), reference)
+    assert_read_as_plain(packed)
 
 
 @pytest.mark.parametrize("algorithm", ["RICE_1", "GZIP_2"])
-def test_tile_compression(algorithm, path, reference):
+def test_tile_compression(algorithm, path):
     def packed(data, cards):
         return fits.CompImageHDU(
             data.astype("f4"), cards, compression_type=algorithm, quantize_level=-1e-4
@@ -101,11 +125,11 @@ def test_tile_compression(algorithm, path, reference):
 
     planes = {"SIGNAL": SIGNAL, "COVERAGE": WEIGHT, "NOISE": NOISE}
     write(path, *(image(data, name, kind=packed, **SIGNAL_CARDS) for name, data in planes.items()))
-    assert_true_sky(catalog_of(path), reference)
+    assert_read_as_plain(path)
 
 
 @pytest.mark.parametrize("kind", [fits.ImageHDU, fits.CompImageHDU])
-def test_scaled_integers_with_blank(kind, path, reference):
+def test_scaled_integers_with_blank(kind, path):
     signal = image(
         np.where(OBSERVED, np.rint((SIGNAL - 400) / 0.02), -32768).astype("i2"),
         "SIGNAL",
@@ -114,10 +138,10 @@ def test_scaled_integers_with_blank(kind, path, reference):
     )
     signal.header.update(BSCALE=0.02, BZERO=400.0, BLANK=-32768)
     write(path, signal, image(np.where(OBSERVED, WEIGHT, 0.1), "COVERAGE"), image(NOISE, "NOISE"))
-    assert_true_sky(catalog_of(path), reference)
+    assert_read_as_plain(path)
 
 
-def test_degenerate_axes_and_odd_names(path, reference):
+def test_degenerate_axes_and_odd_names(path):
     cards = header(CTYPE3="FREQ", CTYPE4="STOKES")
     realizations = [image(plane[None], "noise") for plane in NOISE]
     write(
@@ -127,10 +151,10 @@ def test_degenerate_axes_and_odd_names(path, reference):
         image(SIGNAL[None, None], "signal", cards, **SIGNAL_CARDS),
         *realizations[2:],
     )
-    assert_true_sky(catalog_of(path), reference)
+    assert_read_as_plain(path)
 
 
-def test_illegal_cards(path, reference):
+def test_illegal_cards(path):
     raw = standard(path, AAAA=1, BBBB=2, CCCC=3, RADESYS="radec").read_bytes()
     for key, card in (
         (b"AAAA", b"bad key!= 'open"),
@@ -140,7 +164,7 @@ def test_illegal_cards(path, reference):
         start = raw.index(key + b"    =")
         raw = raw[:start] + card.ljust(80) + raw[start + 80 :]
     path.write_bytes(raw)
-    assert_true_sky(catalog_of(path), reference)
+    assert_read_as_plain(path)
 
 
 _STEP, _COS, _SIN = sky.PIXEL / 3600, np.cos(0.5), np.sin(0.5)
@@ -255,14 +279,14 @@ def test_spellings(standard_form, spellings):
     assert {parse_unit(text).fits for text in spellings.split("|")} == {standard_form}
 
 
-def test_realizations_in_another_unit(path, reference):
+def test_realizations_in_another_unit(path):
     write(
         path,
         image(SIGNAL, "SIGNAL", **SIGNAL_CARDS),
         image(WEIGHT, "COVERAGE"),
         image(NOISE / 1e3, "NOISE", BUNIT="Jy/beam"),
     )
-    assert_true_sky(catalog_of(path), reference)
+    assert_read_as_plain(path)
 
 
 @pytest.mark.parametrize("option", ["--kernel", "--beam"])
@@ -301,14 +325,13 @@ def test_a_header_beam_in_arcsec_is_noticed(path, reference):
     assert_true_sky(catalog, reference)
 
 
-def test_awkward_paths(tmp_path, reference):
+def test_awkward_paths(tmp_path):
     folder = tmp_path / "donné es [v2]"
     folder.mkdir()
     source = standard(folder / "l'étoile [1].fits", realizations=None)
     for number, plane in enumerate(NOISE):
         fits.writeto(folder / f"bruit [{number}].fits", plane)
-    catalog = catalog_of(source, "--noise", folder / "bruit*.fits", "--coverage", f"{source}[2]")
-    assert_true_sky(catalog, reference)
+    assert_read_as_plain(source, "--noise", folder / "bruit*.fits", "--coverage", f"{source}[2]")
 
 
 def test_two_thousand_files_under_a_low_open_file_limit(path):
@@ -363,12 +386,12 @@ def test_old_spellings_of_a_matrix_that_holds_zeros(spelling, path):
     assert_true_sky(catalog_of(standard(path, signal + sky.noise(0), cards=cards)))
 
 
-def test_zip(path, reference):
+def test_zip(path):
     with zipfile.ZipFile(
         packed := path.with_suffix(".fits.zip"), "w", zipfile.ZIP_DEFLATED
     ) as file:
         file.write(standard(path), path.name)
-    assert_true_sky(catalog_of(packed), reference)
+    assert_read_as_plain(packed)
 
 
 def test_unsigned_64_bit_integers(path, reference):
@@ -378,8 +401,8 @@ def test_unsigned_64_bit_integers(path, reference):
     )
 
 
-def test_a_stale_card_after_the_end_of_a_header_is_ignored(path, reference):
+def test_a_stale_card_after_the_end_of_a_header_is_ignored(path):
     raw = standard(path).read_bytes()
     end = raw.index(b"END".ljust(80), raw.index(b"XTENSION")) + 80
     path.write_bytes(raw[:end] + b"BSCALE  =                  2.0".ljust(80) + raw[end + 80 :])
-    assert_true_sky(catalog_of(path), reference)
+    assert_read_as_plain(path)

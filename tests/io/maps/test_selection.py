@@ -31,7 +31,7 @@ def regions(path, text):
 def test_a_mask_blanks_its_regions_but_not_what_they_exclude(path):
     hole = CIRCLE.replace("circle", "-circle").replace("60", "20")
     signal = read(
-        opened(path, mask=regions(path, CIRCLE + hole + "image; box(100,20,5,3)\n")).field.signal
+        opened(path, mask=regions(path, CIRCLE + hole + "image; box(100,20,5,3,0)\n")).field.signal
     )
     expected = ~np.isfinite(SIGNAL) | ((APART < 60) & (APART > 20))
     expected[18:21, 97:102] = True

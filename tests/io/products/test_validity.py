@@ -50,6 +50,7 @@ def products(tmp_path_factory, small_field):
 
 
 def assert_valid(paths):
+    assert paths
     for path in paths:
         with warnings.catch_warnings(action="error"), fits.open(path, checksum=True) as hdus:
             hdus.verify("exception")
