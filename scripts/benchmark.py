@@ -1,7 +1,8 @@
 """Time whole processes, FITS in to FITS out, against peers on the same threads.
 
-PARTS are any of: commands, paper, peers, denominator, scaling, survey, confused, coadd, batch. The
-default is all of them. Set AZTECFILT_TEST_DATA to include real maps. Run it on an idle machine.
+PARTS are any of: commands, paper, peers, denominator, scaling, survey, confused, varying, folder,
+coadd, batch. The default is all of them. Set AZTECFILT_TEST_DATA to include real maps. Run it on an
+idle machine.
 """
 
 import compileall
@@ -13,7 +14,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import click
@@ -21,7 +22,7 @@ import click
 HERE = Path(__file__).parent
 AZTECFILT = (sys.executable, "-m", "aztecfilt")
 IMPORTS = "import numpy, astropy.io.fits, astropy.wcs"
-FIRST_RELEASE = "63a1850a4c566045fcf47b918b125ec4235a1c8e"
+RELEASE = "899693b85619990f3322ab4338b90a72118194b6"
 # Imports astropy, reads every input byte, and writes as many as it is told.
 FLOOR = """
 import sys, numpy
@@ -52,13 +53,15 @@ class Bench:
     folder: Path
     threads: int
     repeats: int
+    keeps_output: bool = False
 
     def time(self, name: str, *command: object, repeats: int | None = None) -> Cost:
         """The median of a few runs, each writing a new `name`."""
         output, costs = self.folder / name, []
         environment = os.environ | {"OMP_NUM_THREADS": str(self.threads)}
         for _ in range(repeats or self.repeats):
-            subprocess.run(["rm", "-rf", output], check=True)
+            if not self.keeps_output:
+                subprocess.run(["rm", "-rf", output], check=True)
             os.sync()
             start = time.perf_counter()
             process = subprocess.Popen([*map(str, command), "-o", output], env=environment)
@@ -83,7 +86,7 @@ class Bench:
         """The median cost, and its time over that of the imports. In turns, as the speed swings."""
         pairs = [
             (
-                self.time("none", sys.executable, "-c", IMPORTS),
+                self.time("none", sys.executable, "-c", IMPORTS, repeats=1),
                 self.ours(name, *arguments, repeats=1),
             )
             for _ in range(self.repeats)
@@ -113,6 +116,10 @@ class Bench:
         command = [sys.executable, "-m", "scripts.probes", *map(str, arguments)]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         return subprocess.check_output(command, cwd=HERE.parent, env=environment, text=True).strip()
+
+
+def _median(costs: list[Cost]) -> Cost:
+    return sorted(costs, key=lambda cost: cost.seconds)[len(costs) // 2]
 
 
 def _head(line: str) -> str:
@@ -164,9 +171,14 @@ def peers(bench: Bench) -> Iterator[str]:
     yield _head("| Map | Program | Time | Memory | Over aztecfilt | Error of D |")
     for name, field in _fields(bench):
         model = bench.model(field)
-        costs = {"aztecfilt": bench.ours("filtered.fits", "filter", field, *model)}
-        if importlib.util.find_spec("pixell"):
-            costs["pixell"] = bench.peer("pixell_filter", field, model)
+        turns = []
+        for _ in range(bench.repeats):
+            turns.append(
+                {"aztecfilt": bench.ours("filtered.fits", "filter", field, *model, repeats=1)}
+            )
+            if importlib.util.find_spec("pixell"):
+                turns[-1]["pixell"] = bench.peer("pixell_filter", field, model, repeats=1)
+        costs = {program: _median([turn[program] for turn in turns]) for program in turns[0]}
         if "1440" not in name:  # It would take minutes.
             costs["literal recipe"] = bench.peer("literal_recipe", field, model, repeats=1)
         costs["floor"] = bench.floor(field, costs["aztecfilt"].output)
@@ -214,14 +226,14 @@ def survey(bench: Bench) -> Iterator[str]:
     found = bench.probe("recovered", run.output / "catalog.fits", field.with_name("truth.fits"))
     yield _head("| 8192², 10 realizations | Time | Memory | Sources found |")
     yield f"| `run --max-memory 2GB` | {run} | {found} |"
-    source = subprocess.run(["git", "archive", FIRST_RELEASE], cwd=HERE.parent, capture_output=True)
+    source = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True)
     if source.returncode == 0:
         subprocess.run(["tar", "-x", "-C", bench.folder], input=source.stdout, check=True)
         # Python looks for the package in the current folder first.
         with contextlib.chdir(bench.folder):
             run = bench.run(field, "--max-memory", "2GB", "--min-coverage", 0.05, repeats=1)
         found = bench.probe("recovered", run.output / "catalog.fits", field.with_name("truth.fits"))
-        yield f"| The same in the first release | {run} | {found} |"
+        yield f"| The same in {RELEASE[:7]} | {run} | {found} |"
 
 
 def confused(bench: Bench) -> Iterator[str]:
@@ -241,6 +253,34 @@ def confused(bench: Bench) -> Iterator[str]:
         ):
             cost, ratio = bench.in_imports("table.fits", *arguments)
             yield f"| {name}: {job} | {cost} | {ratio:.1f} |"
+
+
+def varying(bench: Bench) -> Iterator[str]:
+    bench.probe("varying", bench.folder)
+    turns = [
+        {kind: bench.run(bench.folder / f"{kind}.fits", repeats=1) for kind in ("plain", "varying")}
+        for _ in range(bench.repeats)
+    ]
+    plain, cost = (_median([turn[kind] for turn in turns]) for kind in turns[0])
+    yield _head("| `run --no-plots`, 900² | Time | Memory | Ratio |")
+    yield f"| White noise | {plain} | 1.0 |"
+    name = "Cirrus in one half, stripes, and plate carrée up to 45°"
+    yield f"| {name} | {cost} | {cost.seconds / plain.seconds:.1f} |"
+
+
+def folder(bench: Bench) -> Iterator[str]:
+    if not (data := os.environ.get("AZTECFILT_TEST_DATA")):
+        return
+    (download := bench.folder / "download").mkdir()
+    for pattern in ("abell_1689/*", "spire/hspirepsw*", "pacs/*_1312_*"):
+        for path in Path(data).resolve().glob(pattern):
+            (download / path.name).symlink_to(path)
+    yield _head("| Abell 1689's eleven maps, `--no-plots` | Time | Memory | Over the imports |")
+    cost, ratio = bench.in_imports("folder", "run", download, "--no-plots")
+    yield f"| `run FOLDER` | {cost} | {ratio:.1f} |"
+    again = replace(bench, keeps_output=True)
+    cost, ratio = again.in_imports("folder", "run", download, "--no-plots")
+    yield f"| The same again | {cost} | {ratio:.1f} |"
 
 
 def coadd(bench: Bench) -> Iterator[str]:
@@ -268,14 +308,18 @@ def batch(bench: Bench) -> Iterator[str]:
 
 PARTS = {
     part.__name__: part
-    for part in (commands, paper, peers, denominator, scaling, survey, confused, coadd, batch)
+    for parts in (
+        (commands, paper, peers, denominator, scaling, survey),
+        (confused, varying, folder, coadd, batch),
+    )
+    for part in parts
 }
 
 
 @click.command(help=__doc__)
 @click.argument("parts", nargs=-1, type=click.Choice(list(PARTS)))
 @click.option("--threads", default=len(os.sched_getaffinity(0)), show_default=True)
-@click.option("--repeats", default=3, show_default=True)
+@click.option("--repeats", default=5, show_default=True)
 def main(parts: tuple[str, ...], threads: int, repeats: int) -> None:
     # An installed package is compiled, as its peers are; a checkout may not be.
     compileall.compile_dir(HERE.parent / "aztecfilt", quiet=1)

@@ -24,6 +24,7 @@ from aztecfilt.runtime.workspace import Workspace
 from scripts import literal_recipe
 from scripts.validation.confused import DeepField
 from scripts.validation.tools import mock, nearest, periodic_filter
+from scripts.validation.varying import FWHM, Dusty
 
 
 def _model(filtered: str) -> FilterModel:
@@ -112,8 +113,21 @@ def deep(galaxies: str, folder: str, area: str) -> str:
     return f"{listed.sum():,}"
 
 
+def varying(folder: str) -> str:
+    """plain.fits, which needs one filter, and varying.fits, which needs every kind of blend."""
+    for name, sky, pixel in (
+        ("plain", Dusty("none", side=900), 0.001),
+        ("varying", Dusty("half", side=900, angles=(0.5,)), 0.05),
+    ):
+        header = fits.Header({"CTYPE1": "RA---CAR", "CTYPE2": "DEC--CAR", "CRPIX1": 450})
+        header.update(CDELT1=-pixel, CDELT2=pixel, BMAJ=FWHM * pixel, BUNIT="mJy/beam")
+        weight = fits.ImageHDU(np.ones(sky.image.shape, np.float32), name="WEIGHT")
+        hdus = [fits.PrimaryHDU(sky.image.astype(np.float32), header), weight]
+        fits.HDUList(hdus).writeto(Path(folder, f"{name}.fits"))
+    return ""
+
+
 if __name__ == "__main__":
-    probes = {
-        probe.__name__: probe for probe in (error, denominator, repack, recovered, fields, deep)
-    }
+    every = (error, denominator, repack, recovered, fields, deep, varying)
+    probes = {probe.__name__: probe for probe in every}
     print(probes[sys.argv[1]](*sys.argv[2:]))
