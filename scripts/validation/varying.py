@@ -148,8 +148,10 @@ def injected_by_noise(path: Path, rounds: int, **options: Any) -> Figures:
             fwhm = 2.355 * math.sqrt(max(hdus["PSF"].header[key] for key in ("COVXX", "COVYY")))
     known, pulls, errors = plain.catalog[plain.catalog["snr"] > 5], [], []
     for seed in range(rounds):
-        x, y = lattice(max(data.shape), 8 * fwhm, seed, 10)
-        inside = (x < data.shape[1] - 10) & (y < data.shape[0] - 10)
+        # Moved by up to a whole step, so that each round falls on another part of the sky.
+        shift = np.random.default_rng([seed, 1]).uniform(0, 8 * fwhm, (2, 1))
+        x, y = lattice(round(max(data.shape) + 8 * fwhm), 8 * fwhm, seed, 10) - shift
+        inside = (np.minimum(x, y) > 10) & (x < data.shape[1] - 10) & (y < data.shape[0] - 10)
         x, y = x[inside], y[inside]
         usable = fraction[y.astype(int), x.astype(int)] > 0.2
         usable &= nearest(known, x, y)[0] > 2 * fwhm if len(known) else True
