@@ -10,7 +10,7 @@ QUICK = tests/detection tests/filtering tests/fitting tests/io/instruments tests
 	tests/io/maps/test_selection.py tests/noise/test_spectrum.py tests/survey/test_posterior.py \
 	tests/test_api.py
 
-.PHONY: demo quick test lint bench validate catalogs clean
+.PHONY: demo quick test slow lint bench validate catalogs clean
 
 demo: $(VENV)/.ready-run
 	$(BIN)/aztecfilt simulate -o demo --overwrite
@@ -18,7 +18,10 @@ demo: $(VENV)/.ready-run
 	$(BIN)/python scripts/compare_with_truth.py demo/catalog.fits demo/truth.fits
 
 test: $(VENV)/.ready-test
-	$(TEST)
+	$(TEST) -m "not slow"
+
+slow: $(VENV)/.ready-test
+	$(TEST) -m slow
 
 # The parts that need no whole command, no real map and no large sample.
 quick: $(VENV)/.ready-test
@@ -33,7 +36,7 @@ lint: $(VENV)/.ready-lint
 bench: $(VENV)/.ready-bench
 	$(BIN)/python scripts/benchmark.py $(PARTS)
 
-validate: $(VENV)/.ready-validate
+validate: $(VENV)/.ready-validate $(if $(PARTS),,slow)
 	$(BIN)/python -m scripts.validate $(PARTS)
 
 # make catalogs MAPS=dir OUT=dir [CONFIG=file.toml] [AZTECFILT=command]

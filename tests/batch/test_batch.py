@@ -176,6 +176,7 @@ def test_an_item_that_kills_its_process_costs_no_other():
 
 
 @pytest.mark.filterwarnings("ignore")
+@pytest.mark.slow
 def test_on_two_dask_workers_of_which_one_is_killed(here, season):
     distributed = pytest.importorskip("distributed")
     local = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(here / "dask")}
@@ -218,6 +219,7 @@ def test_the_crontab_line_is_silent_unless_something_fails(here):
     assert done.returncode == 1 and "empty.fits is empty" in done.stderr
 
 
+@pytest.mark.slow
 def test_make_builds_two_fields_and_then_nothing(here, season):
     for name in NAMES[2:]:
         Path(f"maps/{name}.fits").unlink()

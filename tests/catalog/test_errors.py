@@ -29,6 +29,7 @@ def test_false_probabilities_add_up_to_the_false_entries():
     assert figures["sum_of_false_prob"] == pytest.approx(figures["false"], rel=0.2)
 
 
+@pytest.mark.slow
 def test_confusion_lowers_the_scatter_and_is_in_the_errors():
     figures = catalogs.confusion(fields=4)
     assert figures["scatter_with"] < 0.85 * figures["scatter_without"]

@@ -24,6 +24,7 @@ def ellipse(shape, x, y, total, xx, xy, yy, beam_variance):
     return total * beam_variance / np.sqrt(determinant) * np.exp(-exponent / 2)
 
 
+@pytest.mark.slow
 def test_ellipses_under_red_noise_have_true_totals_sizes_and_errors():
     figures = sizes.size_figures(3)
     assert figures["one_entry"] == 1 and figures["resolved"] > 0.9
@@ -33,6 +34,7 @@ def test_ellipses_under_red_noise_have_true_totals_sizes_and_errors():
     assert figures["points_resolved"] <= 0.03
 
 
+@pytest.mark.slow
 def test_the_limit_covers_sources_too_small_to_resolve():
     assert sizes.limit_coverage(2)["covered"] >= 0.95
 
@@ -57,6 +59,7 @@ def test_a_gaussian_on_uneven_coverage_matches_an_independent_fit():
     assert [found["size_minor"], found["size_major"]] == pytest.approx(axes, rel=0.02)
 
 
+@pytest.mark.slow
 def test_a_faint_point_beside_a_bright_wide_source_is_found():
     results = [sizes.companion(seed) for seed in range(10)]
     assert sum(each["found"] for each in results) >= 9

@@ -40,6 +40,7 @@ def assert_same_catalog(folder, field):
     assert read_table(folder / "catalog.fits").as_array().tobytes() == expected.as_array().tobytes()
 
 
+@pytest.mark.slow
 def test_killed_at_random_moments(small_field, tmp_path):
     # Forked from a server that has done the imports, which would be most of each run.
     context = multiprocessing.get_context("forkserver")

@@ -96,6 +96,7 @@ def test_one_bad_night_does_not_move_the_others():
     np.testing.assert_allclose(result.scale, [1, 1, 1, 1, 0.6, np.nan], atol=0.04)
 
 
+@pytest.mark.slow
 def test_six_nights_reach_the_summed_depth_with_true_errors():
     figures = combining.coadd_figures(2)
     assert figures["flux_ratio"] == pytest.approx(1, abs=0.02)

@@ -258,6 +258,7 @@ def test_three_bands_of_hatlas_keep_the_first_ones_fluxes(real_data, tmp_path):
         "other/F0441*",
     ],
 )
+@pytest.mark.slow
 def test_python_gives_the_commands_catalog_in_each_layout(pattern, reduce):
     (expected,) = reduce(pattern)
     catalog = aztecfilt.run(expected.meta["map"]).catalog

@@ -13,6 +13,7 @@ from scripts.validation import survey
 from scripts.validation.tools import gaussian, lattice, mock
 
 
+@pytest.mark.slow
 def test_completeness_agrees_with_running_the_whole_pipeline():
     figures = survey.completeness_on_a_mock(2500, 24, size=256, fwhm=9, sources=20, min_flux=5)
     assert figures["injections"] == pytest.approx(2500, rel=0.1)
@@ -26,6 +27,7 @@ def test_the_interval_is_wilsons(successes):
     assert wilson_interval(successes, 20) == pytest.approx(expected, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_deboosting_undoes_the_bias_of_steep_counts():
     figures = survey.schechter_fields(6, 0, beam="gaussian", spectrum="red", fwhm=12, rms=2)
     assert figures["raw_ratio"] > 1.25
@@ -64,6 +66,7 @@ def test_counts_are_unfolded_from_a_finder_with_known_errors():
     assert (rows["dnds_lo"] < rows["dnds"]).all() and (rows["dnds"] < rows["dnds_hi"]).all()
 
 
+@pytest.mark.slow
 def test_photometry_has_true_errors_alone_in_pairs_and_stacked(monkeypatch):
     # These are all of the linear fit. The posterior has tests of its own, and would take longer.
     monkeypatch.setattr("aztecfilt.survey.photometry.cavities", lambda fit, linear, *more: linear)

@@ -334,6 +334,7 @@ def test_awkward_paths(tmp_path):
     assert_read_as_plain(source, "--noise", folder / "bruit*.fits", "--coverage", f"{source}[2]")
 
 
+@pytest.mark.slow
 def test_two_thousand_files_under_a_low_open_file_limit(path):
     standard(path, realizations=None)
     head = fits.PrimaryHDU(SIGNAL.astype("f4")).header.tostring().encode()
