@@ -158,6 +158,8 @@ def injected_by_noise(path: Path, rounds: int, **options: Any) -> Figures:
         x, y = x[usable], y[usable]
         flux = 10 * error_at(plain.coverage, x, y)
         x, y, flux = (each[np.isfinite(flux)] for each in (x, y, flux))
+        if not len(x):
+            continue
         added = signal.fftconvolve(scatter(data.shape, x, y, flux, np.dtype(float)), psf, "same")
         found = aztecfilt.find_sources(
             data + added, coverage=weight, kernel=psf, symmetrize=False, pixel_size=1
