@@ -133,6 +133,8 @@ class SpectrumSurvey:
         # knows that. A mere beam does not, and would lean on just the scales that they have lost.
         if settings.plateau or (from_map and psf.origin not in ("kernel", "supplied")):
             power = _plateau(power)
+        elif from_map:
+            power = _falling_with_template(power, spectrum.passed)
         if (confusion := settings.confusion or 0.0) and from_map:
             log.info("a PSD from the map holds its confusion already, so --confusion adds nothing")
             confusion = 0.0
@@ -177,6 +179,13 @@ def _coverage_cut(fraction: Floats, psf: Psf, asked: float) -> float:
 
 def _plateau(power: Floats) -> Floats:
     return np.where(np.arange(len(power)) < np.argmax(power), power.max(), power)
+
+
+def _falling_with_template(power: Floats, passed: Floats) -> Floats:
+    """Towards low k, the noise may fall only a little further than the kernel says sources do."""
+    top = int(np.argmax(power))
+    kept = np.minimum(passed[:top] / max(passed[top], np.finfo(float).tiny), 1)
+    return np.r_[np.maximum(power[:top], power[top] * kept / _SMOOTHED_FALL), power[top:]]
 
 
 def _floored(power: Floats, spectrum: Spectrum) -> tuple[Floats, bool]:

@@ -43,6 +43,17 @@ def test_an_interferometers_sources_have_their_flux_and_the_maps_rms(taper, clea
     assert np.median(found["flux_err"]) == pytest.approx(1, abs=0.2)
 
 
+def test_a_kernel_that_lacks_the_maps_missing_short_spacings_does_not_lean_on_them():
+    image, x, y, (width, *_) = observed("rising", True, 1, 1)
+    spacings = np.hypot(KX, KY) > 0.02
+    image = np.fft.ifft2(np.fft.fft2(image) * spacings).real
+    kernel = gaussian((41, 41), 20, 20, width)
+    catalog = aztecfilt.find_sources(image, kernel=kernel, pixel_size=1).catalog
+    distance, found = nearest(catalog, x, y)
+    assert distance.max() < 1.5
+    assert np.mean(found["flux"]) == pytest.approx(15, rel=0.15)
+
+
 def test_a_regridded_map_has_true_errors():
     coarse, (x, y) = np.random.default_rng(0).normal(size=(64, 64)), lattice(SIZE, 45, 0)
     spectrum = np.fft.ifftshift(np.pad(np.fft.fftshift(np.fft.fft2(coarse)), 96))
