@@ -32,6 +32,7 @@ _BAND_EDGE, _SMOOTHED_FALL = 0.1, 8.0
 # towards it at a k that is `_END_BLUR` times lower.
 _SHOULDER, _ENDED_CLIMB, _REDDEST_SLOPE, _END_BLUR = 0.7, 2.0, 4, 1.1
 _CLIP = 5.0  # σ of a pixel
+_DEEPEST_DIP = 8.0  # of V² towards low k, beyond the fall of the kernel's own power
 
 
 @dataclass(frozen=True, eq=False)
@@ -185,7 +186,7 @@ def _falling_with_template(power: Floats, passed: Floats) -> Floats:
     """Towards low k, the noise may fall only a little further than the kernel says sources do."""
     top = int(np.argmax(power))
     kept = np.minimum(passed[:top] / max(passed[top], np.finfo(float).tiny), 1)
-    return np.r_[np.maximum(power[:top], power[top] * kept / _SMOOTHED_FALL), power[top:]]
+    return np.r_[np.maximum(power[:top], power[top] * kept / _DEEPEST_DIP), power[top:]]
 
 
 def _floored(power: Floats, spectrum: Spectrum) -> tuple[Floats, bool]:
