@@ -22,10 +22,15 @@ def lend(helpers: Helpers) -> Helpers:
     return before
 
 
+def is_sharing() -> bool:
+    """Whether this thread is in the midst of `shared`, so that its helpers are taken."""
+    return getattr(_lent, "sharing", False)
+
+
 def shared(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
     """`map`, on this thread and on any helpers that are free."""
     helpers: Helpers = getattr(_lent, "helpers", None)
-    if helpers is None or len(items) < 2:
+    if helpers is None or is_sharing() or len(items) < 2:
         return list(map(function, items))
     results: dict[int, R] = {}
     waiting = iter(range(len(items)))
@@ -36,11 +41,11 @@ def shared(function: Callable[[T], R], items: Sequence[T]) -> list[R]:
 
     pool, count = helpers
     futures = [pool.submit(work) for _ in range(min(count, len(items) - 1))]
-    lend(None)
+    _lent.sharing = True
     try:
         work()
     finally:
-        lend(helpers)
+        _lent.sharing = False
     for future in futures:
         if not future.cancel():
             future.result()

@@ -74,7 +74,7 @@ class Workspace:
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """`map` on the threads, in order, holding only a few items at a time."""
-        if self._pool is None or _on_the_pool():
+        if self._pool is None or _on_the_pool() or helpers.is_sharing():
             yield from map(function, items)
             return
         pending: collections.deque[Future[R]] = collections.deque()
