@@ -2,13 +2,15 @@
 
 A part is one level of the noise with one template. On a wide map the template at a pixel is
 f = Σ_m ψ_m f_m over the nodes around it, so N blends over the nodes as it does over the levels.
+D, which sees no further than the template, is worked part by part, and N level by level.
 """
 
 import functools
 import itertools
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import TypeVar
 
 import numpy as np
 
@@ -18,36 +20,39 @@ from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import cirrus_in, filter_margin, levels_of
 from aztecfilt.filtering.local_templates import Node, at_node, difference
-from aztecfilt.filtering.numerator import Filter
+from aztecfilt.filtering.numerator import Filter, LocalTemplate
 from aztecfilt.filtering.terms import Terms
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import FilterModel
+from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import bounds, read
 
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Its `share` is 0 outside `box`, so it is worked on a `window` around that alone.
-
-    `fitted` are the weights in the window.
-    """
+    """Its `share` is 0 outside `box`, so it is worked on a `window` around that alone."""
 
     level: int
     kernels: Kernels
     box: Box
     share: Floats
     window: Box
-    fitted: Floats
-
-    @cached_property
-    def filter(self) -> Filter:
-        return Filter(self.fitted, self.kernels)
 
     def share_at(self, x: Floats, y: Floats) -> Floats:
         box = self.box
         inside = (x > box.x0 - 1) & (x < box.x1) & (y > box.y0 - 1) & (y < box.y1)
         return bilinear(self.share, x - box.x0, y - box.y0).clip(0) * inside
+
+
+@dataclass(frozen=True, eq=False)
+class Layer(Part):
+    """One level with all of its templates, which share the work of whitening."""
+
+    filter: Filter
+
+
+P = TypeVar("P", bound=Part)
 
 
 class BlendedFilter:
@@ -116,9 +121,8 @@ class BlendedFilter:
                 return None
             own = bounds(share)
             box, share = own.moved(box.x0, box.y0), share[own.slices]
-        # A response passes through the template twice.
-        window = box.grown(filter_margin(kernels) + kernels.half).clipped(self.shape)
-        return Part(level, kernels, box, share, window, self.fitted[window.slices])
+        # Any closer, and D's series would spend terms on the window's own edges.
+        return Part(level, kernels, box, share, box.grown(3 * kernels.half).clipped(self.shape))
 
     @cached_property
     def parts(self) -> list[Part]:
@@ -127,6 +131,25 @@ class BlendedFilter:
             for level, node in itertools.product(self.shares, self._nodes)
         )
         return [part for part in made if part]
+
+    @cached_property
+    def layers(self) -> list[Layer]:
+        return shared(self._layer, sorted({part.level for part in self.parts}))
+
+    def _layer(self, level: int) -> Layer:
+        parts, share = [part for part in self.parts if part.level == level], self.shares[level]
+        box = bounds(share) if len(self.shares) > 1 else Box.whole(self.shape)
+        kernels = max((part.kernels for part in parts), key=lambda each: each.half)
+        # A response passes through the template twice.
+        window = box.grown(filter_margin(kernels) + kernels.half).clipped(self.shape)
+        local = []
+        if len(self._nodes) > 1:
+            for node, (place, node_share) in self._nodes.items():
+                if all((own := place.overlap(box)).shape):
+                    at, kept = own.moved(-window.x0, -window.y0), node_share[own.within(place)]
+                    local.append(LocalTemplate(self._kernels(level, node), at, kept, window.shape))
+        linear = Filter(self.fitted[window.slices], kernels, local)
+        return Layer(level, kernels, box, share[box.slices], window, linear)
 
     @property
     def overlaps(self) -> list[Part]:
@@ -143,28 +166,29 @@ class BlendedFilter:
                         made.append(self._part(level, kernels, box, share))
         return [part for part in made if part]
 
-    def blend(
-        self, of_part: Callable[[Part], Floats], parts: Iterable[Part] | None = None
-    ) -> Floats:
+    def blend(self, of_part: Callable[[P], Floats], parts: Sequence[P]) -> Floats:
         """Σ share × each part's map, which covers its window."""
-        if parts is None and len(self.parts) == 1:
-            return of_part(self.parts[0])
-        total = None
-        for part in self.parts if parts is None else parts:
-            values = of_part(part)[part.box.within(part.window)]
-            total = np.zeros(self.shape, values.dtype) if total is None else total
-            total[part.box.slices] += part.share * values
-        return np.zeros(self.shape, self.kernels.dtype) if total is None else total
+        if len(parts) == len(self.shares) == len(self._nodes) == 1:
+            return of_part(parts[0])
+
+        def weighted(part: P) -> Floats:
+            return part.share * of_part(part)[part.box.within(part.window)]
+
+        each = shared(weighted, parts)
+        total = np.zeros(self.shape, np.result_type(self.kernels.dtype, *(v.dtype for v in each)))
+        for part, values in zip(parts, each, strict=True):
+            total[part.box.slices] += values
+        return total
 
     def numerator(
         self, data: Floats | Mask, before: Floats | None = None, after: Floats | None = None
     ) -> Floats:
-        def of_part(part: Part) -> Floats:
-            at = part.window.slices
+        def of_layer(layer: Layer) -> Floats:
+            at = layer.window.slices
             factors = (None if each is None else each[at] for each in (before, after))
-            return part.filter.numerator(data[at], *factors)
+            return layer.filter.numerator(data[at], *factors)
 
-        return self.blend(of_part)
+        return self.blend(of_layer, self.layers)
 
     def model(self, impulses: Floats) -> Floats:
         """The unfiltered map of these sources."""
@@ -181,15 +205,20 @@ class BlendedFilter:
     def response(self, impulses: Floats, negligible: float = 0) -> Floats:
         if len(self._nodes) > 1:
             return self.numerator(self.model(impulses))
-        return self.blend(lambda p: p.filter.response(impulses[p.window.slices], negligible))
+        return self.blend(
+            lambda layer: layer.filter.response(impulses[layer.window.slices], negligible),
+            self.layers,
+        )
 
     def level_weights(self) -> Floats:
         return Filter(self.fitted, self.levels.kernels[min(self.shares)]).level_weights()
 
     @cached_property
     def rough_denominator(self) -> Floats:
-        dtype = self.kernels.dtype
-        return self.blend(lambda part: rough_denominator(part.fitted.astype(dtype), part.kernels))
+        fitted = self.fitted.astype(self.kernels.dtype, copy=False)
+        return self.blend(
+            lambda part: rough_denominator(fitted[part.window.slices], part.kernels), self.parts
+        )
 
     def variance_ratio(self) -> Floats:
         """Var(N)/D away from gaps, for an instrument whose variance is 1/w.
@@ -204,9 +233,15 @@ class BlendedFilter:
             np.array(list(self.shares.values())) if len(self.shares) > 1 else np.ones((1, 1, 1))
         )
 
+        parts = [
+            replace(part, window=part.box.grown(_squared_half(part.kernels)).clipped(self.shape))
+            for part in self.parts
+        ]
+
         def local(image: Floats) -> Floats:
             smoothed = self.blend(
-                lambda part: fft.smooth(image[part.window.slices], _squared_kernel(part.kernels))
+                lambda part: fft.smooth(image[part.window.slices], _squared_kernel(part.kernels)),
+                parts,
             )
             return np.maximum(smoothed, 1e-12)
 
@@ -220,10 +255,14 @@ class BlendedFilter:
         return total / (local(fitted) * np.tensordot(depth, shares, 1))
 
 
+def _squared_half(kernels: Kernels) -> int:
+    return max(kernels.half, min(filter_margin(kernels), kernels.beam.pixels(6)))
+
+
 @functools.lru_cache(maxsize=64)
 def _squared_kernel(kernels: Kernels) -> Floats:
-    half = max(kernels.half, min(filter_margin(kernels), kernels.beam.pixels(6)))
-    return fft.correlate(centred(kernels.template, half), kernels.inverse_correlation) ** 2
+    template = centred(kernels.template, _squared_half(kernels))
+    return fft.correlate(template, kernels.inverse_correlation) ** 2
 
 
 def filter_on(model: FilterModel, box: Box) -> BlendedFilter:

@@ -42,9 +42,8 @@ def denominator_map(
             """`size` is the part's D over the whole D, at most."""
             own = np.zeros(part.window.shape, bool)
             own[part.box.within(part.window)] = verified[part.box.slices] & (part.share != 0)
-            each = denominator(
-                part.fitted, own, part.kernels, min(tolerance / size, 0.5), workspace
-            )
+            fitted = linear.fitted[part.window.slices]
+            each = denominator(fitted, own, part.kernels, min(tolerance / size, 0.5), workspace)
             found.append((each.error * size, each.terms))
             return each.values
 
@@ -52,11 +51,12 @@ def denominator_map(
             usual = linear.levels.kernels[part.level].uniform_denominator
             return of_part(part, max(part.kernels.uniform_denominator / usual, tolerance))
 
-        values = linear.blend(of_part)
+        values = linear.blend(of_part, linear.parts)
         if overlaps := linear.overlaps:
             values += linear.blend(of_overlap, overlaps)
         usual = linear.blend(
-            lambda part: np.broadcast_to(part.kernels.uniform_denominator, part.window.shape)
+            lambda part: np.broadcast_to(part.kernels.uniform_denominator, part.window.shape),
+            linear.parts,
         )
         usable = (linear.fitted > 0) & (values > _FAINTEST_DENOMINATOR[kernels.dtype] * usual)
         result[core.slices] = np.where(usable, values, 0)[inner]

@@ -13,7 +13,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from aztecfilt.filtering import fft
-from aztecfilt.filtering.blend import BlendedFilter, Part, filter_on
+from aztecfilt.filtering.blend import BlendedFilter, Layer, filter_on
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.filtering.power import Level, power_on, radial_power
@@ -55,16 +55,16 @@ def gap_leaks(
         return iter(())
     levels, seen = linear.levels, (linear.root > 0).astype(linear.kernels.dtype)
     order = {level: n for n, level in enumerate(linear.shares)}
-    loudness = {part: _loudness(model, linear, part) for part in linear.parts}
+    loudness = {layer: _loudness(model, linear, layer) for layer in linear.layers}
 
     def leak(numbered: tuple[int, tuple[tuple[Floats, Floats], ...]]) -> Floats:
-        def of_part(part: Part) -> Floats:
-            window, (number, probes) = part.window.moved(box.x0, box.y0), numbered
-            noise, whitened = (_repeated(each, window) for each in probes[order[part.level]])
-            leaked = part.filter.unobserved_share(noise, whitened, seen[part.window.slices])
-            return leaked * loudness[part][number >= _WAVES]
+        def of_layer(layer: Layer) -> Floats:
+            window, (number, probes) = layer.window.moved(box.x0, box.y0), numbered
+            noise, whitened = (_repeated(each, window) for each in probes[order[layer.level]])
+            leaked = layer.filter.unobserved_share(noise, whitened, seen[layer.window.slices])
+            return leaked * loudness[layer][number >= _WAVES]
 
-        return linear.blend(of_part)
+        return linear.blend(of_layer, linear.layers)
 
     # Every level draws the same random numbers, so that they see one and the same noise.
     probes = (_probes(model, levels.kernels[n], levels.levels[n]) for n in order)
@@ -81,16 +81,16 @@ def slow_leak(model: FilterModel, linear: BlendedFilter, box: Box) -> Floats | N
     if not _has_gaps(model, linear, box) or max(shares) < 1:
         return None
 
-    def of_part(part: Part) -> Floats:
-        rms = math.sqrt(2) * _slow_wave(model, part.kernels, levels.levels[part.level])[0]
-        level = np.full(part.window.shape, rms, part.kernels.dtype)
-        whitened = level * float(part.kernels.inverse_correlation.sum())
-        leaked = part.filter.unobserved_share(
-            level, whitened, (part.fitted > 0).astype(level.dtype)
+    def of_layer(layer: Layer) -> Floats:
+        rms = math.sqrt(2) * _slow_wave(model, layer.kernels, levels.levels[layer.level])[0]
+        level = np.full(layer.window.shape, rms, layer.kernels.dtype)
+        whitened = level * float(layer.kernels.inverse_correlation.sum())
+        leaked = layer.filter.unobserved_share(
+            level, whitened, (layer.filter.root > 0).astype(level.dtype)
         )
-        return leaked * _loudness(model, linear, part)[0]
+        return leaked * _loudness(model, linear, layer)[0]
 
-    return linear.blend(of_part)
+    return linear.blend(of_layer, linear.layers)
 
 
 def _has_gaps(model: FilterModel, linear: BlendedFilter, box: Box) -> bool:
@@ -98,15 +98,15 @@ def _has_gaps(model: FilterModel, linear: BlendedFilter, box: Box) -> bool:
     return linear.kernels.reach > 0 and not (inland and linear.root.all())
 
 
-def _loudness(model: FilterModel, linear: BlendedFilter, part: Part) -> list[Floats | float]:
-    """The rms of the largest scales and of a pixel, over those of the part's own level."""
-    terms, level = linear.levels.terms, linear.levels.levels[part.level]
+def _loudness(model: FilterModel, linear: BlendedFilter, layer: Layer) -> list[Floats | float]:
+    """The rms of the largest scales and of a pixel, over those of the layer's own level."""
+    terms, level = linear.levels.terms, linear.levels.levels[layer.level]
     if not terms or isinstance(linear.cirrus, float):
         return [1.0, 1.0]
-    slow = [_slow_wave(model, part.kernels, Level(level.weight, a))[0] ** 2 for a in (0, 1)]
+    slow = [_slow_wave(model, layer.kernels, Level(level.weight, a))[0] ** 2 for a in (0, 1)]
     pixel = [1 + level.weight * terms.sky_variance(a) for a in (0, 1)]
     rises = (float(one / none - 1) for none, one in (slow, pixel))
-    here = linear.cirrus[part.window.slices]
+    here = linear.cirrus[layer.window.slices]
     return [np.sqrt((1 + rise * here) / (1 + rise * float(level.cirrus))) for rise in rises]
 
 

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -9,43 +10,82 @@ from aztecfilt.filtering import fft
 from aztecfilt.filtering.fft import Step, into
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.model.geometry import centred
-from aztecfilt.model.images import Box, Floats, Mask, Transform
+from aztecfilt.model.images import Box, Floats, Mask, Shape, Transform
 
 _WINDOW_OVERHEAD = 15_000  # the fixed cost of a window, in cells of a transform
+
+
+class LocalTemplate:
+    """A template that has a `share` in the `box` of a window, and none elsewhere in it."""
+
+    def __init__(self, kernels: Kernels, box: Box, share: Floats, shape: Shape) -> None:
+        self._box, self._share, self._dtype = box, share, kernels.dtype
+        self._window = box.grown(kernels.half).clipped(shape)
+        self._grid = fft.padded_shape(box.shape, 2 * kernels.half)
+        transfer = fft.transfer_of(kernels.template, self._grid, self._dtype, trim=True)
+        self._matched = transfer.conj()
+
+    def add_matched(self, image: Floats, total: Floats) -> None:
+        own = np.empty(self._window.shape, self._dtype)
+        steps = [Step(self._matched, into(own))]
+        fft.chain(self._grid, self._dtype).run(image[self._window.slices], None, steps)
+        total[self._box.slices] += self._share * own[self._box.within(self._window)]
 
 
 class Filter:
     """The linear filter on one window of a map. Its methods may run on several threads at once.
 
     The window is padded with zero weight by the longer of the two stamps, so nothing wraps.
+    Any `local` templates take the place of the kernels' own, which leaves `response` unusable.
     """
 
-    def __init__(self, weight: Floats, kernels: Kernels) -> None:
-        self.kernels = kernels
+    def __init__(
+        self, weight: Floats, kernels: Kernels, local: Sequence[LocalTemplate] = ()
+    ) -> None:
+        self.kernels, self._local = kernels, local
         self.root = np.sqrt(weight, dtype=kernels.dtype)
         self.shape = (weight.shape[0], weight.shape[1])
         self._grid = fft.padded_shape(self.shape, max(kernels.half, kernels.reach))
         self._inverse_power = fft.transfer_of(
             kernels.inverse_correlation, self._grid, kernels.dtype
         )
-        self._template = fft.transfer_of(kernels.template, self._grid, kernels.dtype, trim=True)
-        self._matched = self._template.conj()
+
+    @functools.cached_property
+    def _template(self) -> Transform:
+        return fft.transfer_of(self.kernels.template, self._grid, self.kernels.dtype, trim=True)
+
+    @functools.cached_property
+    def _correlating(self) -> Transform:
+        return self._template.conj()
 
     def _times_root(self, block: Floats, rows: slice) -> None:
         block *= self.root[rows]
 
-    def _run(
+    def _run(self, image: Floats | Mask, before: Floats | None, steps: list[Step]) -> None:
+        fft.chain(self._grid, self.kernels.dtype).run(image, before, steps)
+
+    def _matched(
         self,
         image: Floats | Mask,
         before: Floats | None,
         steps: list[Step],
-        last: Transform,
         after: Floats | None = None,
     ) -> Floats:
+        """f ⋆ what the steps make. However many templates there are, the steps are taken once."""
         result = np.empty(self.shape, self.kernels.dtype if after is None else after.dtype)
-        steps = [*steps, Step(last, into(result, after))]
-        fft.chain(self._grid, self.kernels.dtype).run(image, before, steps)
-        return result
+        if not self._local:
+            self._run(image, before, [*steps, Step(self._correlating, into(result, after))])
+            return result
+        (*first, last), whitened = steps, np.empty_like(self.root)
+
+        def keep(block: Floats, rows: slice) -> None:
+            last.then(block, rows)
+            whitened[rows], result[rows] = block, 0
+
+        self._run(image, before, [*first, Step(last.transfer, keep)])
+        for template in self._local:
+            template.add_matched(whitened, result)
+        return result if after is None else np.multiply(result, after, out=result)
 
     def numerator(
         self, data: Floats | Mask, before: Floats | None = None, after: Floats | None = None
@@ -56,7 +96,7 @@ class Filter:
         caller who scales its maps two passes over each.
         """
         steps = [Step(self._inverse_power, self._times_root)]
-        return self._run(data, self.root if before is None else before, steps, self._matched, after)
+        return self._matched(data, self.root if before is None else before, steps, after)
 
     def response(self, impulses: Floats, negligible: float = 0) -> Floats:
         """N of these sources: the filter's full response, local coverage included.
@@ -75,7 +115,7 @@ class Filter:
                 steps = [
                     Step(each, self._times_root) for each in (self._template, self._inverse_power)
                 ]
-                return self._run(impulses, None, steps, self._matched)
+                return self._matched(impulses, None, steps)
         result = np.zeros(self.shape, self.kernels.dtype)
         for box, reach, side, lags in windows:
             inside = box.grown(reach).clipped(self.shape)
@@ -88,9 +128,10 @@ class Filter:
 
     def level_weights(self) -> Floats:
         """Weights whose sum against a map is its generalized least-squares constant."""
-        root = self.root.astype(float)
+        root, whitened = self.root.astype(float), np.empty_like(self.root)
+        self._run(self.root, None, [Step(self._inverse_power, into(whitened))])
         # A filter blind to constants says nothing of them; a trace of the weighted mean decides.
-        influence = root * (self._run(self.root, None, [], self._inverse_power) + 1e-6 * root)
+        influence = root * (whitened + 1e-6 * root)
         influence = influence if influence.sum() > 0 else root**2
         return influence / influence.sum()
 
@@ -104,7 +145,7 @@ class Filter:
             np.subtract(whitened[rows], block, out=block)
             self._times_root(block, rows)
 
-        return self._run(noise, seen, [Step(self._inverse_power, lacking)], self._matched)
+        return self._matched(noise, seen, [Step(self._inverse_power, lacking)])
 
 
 def _islands(image: Floats, gap: int) -> list[Box]:
