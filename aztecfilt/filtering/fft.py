@@ -137,106 +137,121 @@ class Step(NamedTuple):
     then: Callable[[Floats, slice], object]
 
 
-class Chain:
-    """Successive convolutions on one grid, worked in blocks that stay in a core's cache.
+def run_chain(
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    image: Floats | Mask,
+    times: Floats | None,
+    steps: Sequence[Step],
+) -> None:
+    """Pass `image × times`, padded to the grid `shape`, through the steps. The last keeps it.
 
-    Between steps the image exists only as the transforms of its rows, stored column by column.
-    The blocks of a large grid are shared with any idle threads.
+    Between steps the image exists only as the transforms of its rows, stored column by column. It
+    is worked in blocks that stay in a core's cache, and those are shared with any idle threads.
     """
+    (height, width), complex_type = image.shape, np.result_type(dtype, 1j)
+    store = _room("store", (max(len(step.transfer) for step in steps), height), complex_type)
+    row_blocks = _blocks(height, (shape[1] // 2 + 1) * complex_type.itemsize)
 
-    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        self._shape, self._dtype = shape, dtype
-        self._store = _spaced((shape[1] // 2 + 1, shape[0]), np.result_type(dtype, 1j))
-        self.nbytes = self._store.nbytes
+    def own_rows() -> _Rows:
+        return _cached(_Rows, (row_blocks[0].stop, shape[1]), dtype)
 
-    def run(self, image: Floats | Mask, times: Floats | None, steps: Sequence[Step]) -> None:
-        """Pass `image × times`, padded with zeros, through the steps. The last keeps the result."""
-        (height, width), store, own = image.shape, self._store, self._buffers()
-
-        def start(rows: slice) -> None:
-            buffers = self._buffers()
-            block = buffers.rows[: rows.stop - rows.start, :width]
-            if times is None:
-                block[...] = image[rows]
-            else:
-                np.multiply(image[rows], times[rows], out=block, casting="same_kind")
-            buffers.put(store[: len(steps[0].transfer), rows], width)
-
-        def convolve(step: Step, columns: slice) -> None:
-            self._buffers().convolve(store[columns, :height], step.transfer[columns])
-
-        def go_on(step: Step, following: Step | None, rows: slice) -> None:
-            buffers = self._buffers()
-            step.then(buffers.take(store[: len(step.transfer), rows])[:, :width], rows)
-            if following:
-                buffers.put(store[: len(following.transfer), rows], width)
-
-        self._each(start, height, len(own.rows))
-        for step, following in zip(steps, [*steps[1:], None], strict=True):
-            self._each(functools.partial(convolve, step), len(step.transfer), len(own.lines))
-            self._each(functools.partial(go_on, step, following), height, len(own.rows))
-
-    def _buffers(self) -> "_Buffers":
-        return _cached(_Buffers, self._shape, self._dtype)
-
-    def _each(self, function: Callable[[slice], None], length: int, step: int) -> None:
-        blocks = [slice(start, min(start + step, length)) for start in range(0, length, step)]
-        if len(blocks) >= _WORTH_SHARING:
-            shared(function, blocks)
+    def start(rows: slice) -> None:
+        own = own_rows()
+        block = own.values[: rows.stop - rows.start, :width]
+        if times is None:
+            block[...] = image[rows]
         else:
-            for block in blocks:
-                function(block)
+            np.multiply(image[rows], times[rows], out=block, casting="same_kind")
+        own.put(store[: len(steps[0].transfer), rows], width)
+
+    def convolve(step: Step, count: int, columns: slice) -> None:
+        own = _cached(_Columns, (count, shape[0]), complex_type)
+        own.convolve(store[columns], step.transfer[columns])
+
+    def go_on(step: Step, following: Step | None, rows: slice) -> None:
+        own = own_rows()
+        step.then(own.take(store[: len(step.transfer), rows])[:, :width], rows)
+        if following:
+            own.put(store[: len(following.transfer), rows], width)
+
+    _each(start, row_blocks)
+    for step, following in zip(steps, [*steps[1:], None], strict=True):
+        blocks = _blocks(len(step.transfer), shape[0] * complex_type.itemsize)
+        _each(functools.partial(convolve, step, blocks[0].stop), blocks)
+        _each(functools.partial(go_on, step, following), row_blocks)
 
 
-class _Buffers:
-    """One thread's room and plans for a block of rows, and for a block of columns."""
+@functools.lru_cache(maxsize=512)
+def _blocks(lines: int, bytes_a_line: int) -> list[slice]:
+    """Even blocks, since a plan transforms a whole one. Their few sizes can share their plans."""
+    count = math.ceil(lines / max(8, _BLOCK_BYTES // bytes_a_line))
+    step = 4 * math.ceil(lines / count / 4)
+    return [slice(start, min(start + step, lines)) for start in range(0, lines, step)]
 
-    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        height, width = shape
-        complex_type, columns = np.result_type(dtype, 1j), width // 2 + 1
-        rows = min(height, max(8, _BLOCK_BYTES // (complex_type.itemsize * columns)))
-        lines = min(columns, max(8, _BLOCK_BYTES // (complex_type.itemsize * height)))
-        self.rows, self._row_spectra = (
-            _spaced((rows, width), dtype),
-            _spaced((rows, columns), complex_type),
+
+def _each(function: Callable[[slice], None], blocks: list[slice]) -> None:
+    if len(blocks) >= _WORTH_SHARING:
+        shared(function, blocks)
+    else:
+        for block in blocks:
+            function(block)
+
+
+class _Block:
+    """Plans between two arrays. All of one thread's blocks use the same memory."""
+
+    nbytes = _CACHED_BYTES // 200  # what the plans take
+
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike, frequencies: int) -> None:
+        self.values = _room("values", shape, dtype)
+        self._spectra = _room("spectra", (shape[0], frequencies), np.result_type(dtype, 1j))
+        self._forward, self._inverse = (
+            _plan(self.values, self._spectra, -1, forward) for forward in (True, False)
         )
-        self.lines, self._line_spectra = (_spaced((lines, height), complex_type) for _ in range(2))
-        self._row_plans = _plan_pair(self.rows, self._row_spectra)
-        self._line_plans = _plan_pair(self.lines, self._line_spectra)
-        self.nbytes = 2 * (self.rows.nbytes + self.lines.nbytes)
+
+
+class _Rows(_Block):
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        super().__init__(shape, dtype, shape[1] // 2 + 1)
 
     def put(self, stored: Transform, width: int) -> None:
         columns, count = stored.shape
-        self.rows[:, width:] = self.rows[count:] = 0
-        self._row_plans[0].execute()
-        stored[...] = self._row_spectra[:count, :columns].T
+        self.values[:, width:] = self.values[count:] = 0
+        self._forward.execute()
+        stored[...] = self._spectra[:count, :columns].T
 
     def take(self, stored: Transform) -> Floats:
         columns, count = stored.shape
-        self._row_spectra[:count, :columns] = stored.T
-        self._row_spectra[:, columns:] = self._row_spectra[count:] = 0
-        self._row_plans[1].execute()
-        return self.rows[:count]
+        self._spectra[:count, :columns] = stored.T
+        self._spectra[:, columns:] = self._spectra[count:] = 0
+        self._inverse.execute()
+        return self.values[:count]
+
+
+class _Columns(_Block):
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        super().__init__(shape, dtype, shape[1])
 
     def convolve(self, stored: Transform, factor: Transform) -> None:
         count, height = stored.shape
-        self.lines[:count, :height] = stored
-        self.lines[:, height:] = self.lines[count:] = 0
-        self._line_plans[0].execute()
-        self._line_spectra[:count] *= factor
-        self._line_plans[1].execute()
-        stored[...] = self.lines[:count, :height]
+        self.values[:count, :height] = stored
+        self.values[:, height:] = self.values[count:] = 0
+        self._forward.execute()
+        self._spectra[:count] *= factor
+        self._inverse.execute()
+        stored[...] = self.values[:count, :height]
 
 
-def _spaced(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """Aligned zeros whose rows are an odd number of cache lines apart, and so do not alias."""
-    line = 64 // np.dtype(dtype).itemsize
-    stride = (-(-shape[-1] // line) | 1) * line
-    return pyfftw.zeros_aligned((*shape[:-1], stride), dtype, n=64)[..., : shape[-1]]
+def _room(use: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
+    """This thread's memory for one use, as rows an odd number of cache lines apart.
 
-
-def _plan_pair(values: Floats, spectra: Transform) -> tuple[pyfftw.FFTW, pyfftw.FFTW]:
-    return _plan(values, spectra, -1, True), _plan(values, spectra, -1, False)
+    Those do not alias. It holds whatever its last user left.
+    """
+    stride = (-(-shape[1] * np.dtype(dtype).itemsize // 64) | 1) * 64
+    if len(getattr(_per_thread, use, ())) < (size := shape[0] * stride):
+        setattr(_per_thread, use, pyfftw.empty_aligned(max(size, 2 * _BLOCK_BYTES), "u1", n=64))
+    return getattr(_per_thread, use)[:size].view(dtype).reshape(shape[0], -1)[:, : shape[1]]
 
 
 def _plan(values: Floats, spectra: Transform, axis: int, forward: bool) -> pyfftw.FFTW:
@@ -250,7 +265,7 @@ def _plan(values: Floats, spectra: Transform, axis: int, forward: bool) -> pyfft
 
 
 def _cached(kind: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
-    # Each kind has its own cache, so that a large grid's store cannot push out its buffers.
+    # Each kind has its own cache, so that a large grid cannot push out the blocks' plans.
     cache = vars(_per_thread).setdefault(kind.__name__, collections.OrderedDict())
     key = (shape, np.dtype(dtype))
     if key not in cache:
@@ -264,10 +279,6 @@ def _cached(kind: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
 def plan(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> RealFFT:
     """This thread's transform for a grid, made on first use."""
     return _cached(RealFFT, shape, dtype)
-
-
-def chain(shape: tuple[int, ...], dtype: DTypeLike) -> Chain:
-    return _cached(Chain, shape, dtype)
 
 
 def transfer_of(
@@ -305,7 +316,7 @@ def correlate(image: Floats | Mask, stamp: Floats | Mask) -> Floats:
     dtype = np.result_type(image.dtype, np.float32)
     grid, result = padded_shape(image.shape, max(stamp.shape) // 2), np.empty(image.shape, dtype)
     transfer = transfer_of(stamp[::-1, ::-1], grid, dtype, trim=True)
-    chain(grid, dtype).run(image, None, [Step(transfer, into(result))])
+    run_chain(grid, dtype, image, None, [Step(transfer, into(result))])
     return result
 
 

@@ -28,7 +28,7 @@ class LocalTemplate:
     def add_matched(self, image: Floats, total: Floats) -> None:
         own = np.empty(self._window.shape, self._dtype)
         steps = [Step(self._matched, into(own))]
-        fft.chain(self._grid, self._dtype).run(image[self._window.slices], None, steps)
+        fft.run_chain(self._grid, self._dtype, image[self._window.slices], None, steps)
         total[self._box.slices] += self._share * own[self._box.within(self._window)]
 
 
@@ -62,7 +62,7 @@ class Filter:
         block *= self.root[rows]
 
     def _run(self, image: Floats | Mask, before: Floats | None, steps: list[Step]) -> None:
-        fft.chain(self._grid, self.kernels.dtype).run(image, before, steps)
+        fft.run_chain(self._grid, self.kernels.dtype, image, before, steps)
 
     def _matched(
         self,
@@ -183,5 +183,5 @@ def _on_window(impulses: Floats, root: Floats, side: int, lags: int, kernels: Ke
     steps = [
         Step(each, lambda block, rows: np.multiply(block, root[rows], out=block)) for each in inner
     ]
-    fft.chain((side, side), kernels.dtype).run(impulses, None, [*steps, Step(last, into(result))])
+    fft.run_chain((side, side), kernels.dtype, impulses, None, [*steps, Step(last, into(result))])
     return result
