@@ -8,14 +8,13 @@ D, which sees no further than the template, is worked part by part, and N level 
 import functools
 import itertools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
 
 import numpy as np
 
 from aztecfilt.filtering import fft
-from aztecfilt.filtering.denominator import rough_denominator
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import cirrus_in, filter_margin, levels_of
@@ -215,10 +214,18 @@ class BlendedFilter:
 
     @cached_property
     def rough_denominator(self) -> Floats:
+        """A node has one template at every level, so the levels share its convolution."""
         fitted = self.fitted.astype(self.kernels.dtype, copy=False)
-        return self.blend(
-            lambda part: rough_denominator(fitted[part.window.slices], part.kernels), self.parts
-        )
+        total = np.zeros_like(fitted)
+        for node, (box, share) in self._nodes.items():
+            template = self._kernels(0, node).template
+            window = box.grown(len(template) // 2).clipped(self.shape)
+            smoothed = fft.smooth(fitted[window.slices], template**2)[box.within(window)]
+            total[box.slices] += (share * smoothed) * sum(
+                own[box.slices] * self._kernels(level, node).uniform_denominator
+                for level, own in self.shares.items()
+            )
+        return total
 
     def variance_ratio(self) -> Floats:
         """Var(N)/D away from gaps, for an instrument whose variance is 1/w.
@@ -233,17 +240,13 @@ class BlendedFilter:
             np.array(list(self.shares.values())) if len(self.shares) > 1 else np.ones((1, 1, 1))
         )
 
-        parts = [
-            replace(part, window=part.box.grown(_squared_half(part.kernels)).clipped(self.shape))
-            for part in self.parts
-        ]
-
         def local(image: Floats) -> Floats:
-            smoothed = self.blend(
-                lambda part: fft.smooth(image[part.window.slices], _squared_kernel(part.kernels)),
-                parts,
-            )
-            return np.maximum(smoothed, 1e-12)
+            def of_layer(layer: Layer) -> Floats:
+                # Only ratios of these means count, so the template's stretch does not.
+                stamp = _squared_kernel(self.levels.kernels[layer.level])
+                return fft.smooth(image[layer.window.slices], stamp)
+
+            return np.maximum(self.blend(of_layer, self.layers), 1e-12)
 
         sky = local(fitted**2) if model.psd.sky_power is not None else 0
         variances = (local(fitted**2 / np.maximum(self._weight, 1e-9)), sky, sky * self.cirrus)
@@ -255,14 +258,10 @@ class BlendedFilter:
         return total / (local(fitted) * np.tensordot(depth, shares, 1))
 
 
-def _squared_half(kernels: Kernels) -> int:
-    return max(kernels.half, min(filter_margin(kernels), kernels.beam.pixels(6)))
-
-
 @functools.lru_cache(maxsize=64)
 def _squared_kernel(kernels: Kernels) -> Floats:
-    template = centred(kernels.template, _squared_half(kernels))
-    return fft.correlate(template, kernels.inverse_correlation) ** 2
+    half = max(kernels.half, min(filter_margin(kernels), kernels.beam.pixels(6)))
+    return fft.correlate(centred(kernels.template, half), kernels.inverse_correlation) ** 2
 
 
 def filter_on(model: FilterModel, box: Box) -> BlendedFilter:
