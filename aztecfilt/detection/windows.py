@@ -7,8 +7,7 @@ from typing import TypeVar
 import numpy as np
 
 from aztecfilt.filtering import fft
-from aztecfilt.filtering.blend import BlendedFilter, filter_on
-from aztecfilt.filtering.gaps import gap_leaks, slow_leak
+from aztecfilt.filtering.gaps import gaps_on
 from aztecfilt.filtering.interpolation import BORDER
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import filter_margin, kernels_of
@@ -58,7 +57,7 @@ class Window:
         sign: int = 1,
         coverage: Plane | None = None,
     ) -> None:
-        self.maps, self.core, self._workspace, self._sign = maps, core, workspace, sign
+        self.maps, self.core, self._sign = maps, core, sign
         observation, kernels = maps.model.observation, kernels_of(maps.model)
         box = core.grown(window_margin(kernels)).clipped(observation.data.shape).grown(BORDER + 1)
         self.box, self.inner, self.unit = box, core.within(box), scene_unit(maps.model)
@@ -67,23 +66,19 @@ class Window:
         weight = scaled(
             maps.coverage if coverage is None else coverage, box, self.unit**2, kernels.dtype
         )
-        linear = filter_on(maps.model, box)
-        if (leak := slow_leak(maps.model, linear, box)) is not None:
-            leak *= maps.gap_scale**0.5 if isinstance(maps, Calibrated) else 1
+        gaps = gaps_on(maps.model, box, workspace)
+        gap_scale = maps.gap_scale if isinstance(maps, Calibrated) else None
+        if (leak := gaps.slow_leak) is not None and gap_scale is not None:
+            leak = leak * gap_scale**0.5
         self.scene = Scene.build(
-            linear,
+            gaps.filter,
             scaled(observation.data, box, sign / observation.scale, kernels.dtype),
             denominator,
             np.sqrt(denominator / np.where(weight > 0, weight, np.inf)),
             self._fraction >= lowest,
-            self._gap_variance if isinstance(maps, Calibrated) else None,
+            None if gap_scale is None else lambda: gap_scale * gaps.variance(workspace),
             leak,
         )
-
-    def _gap_variance(self, linear: BlendedFilter) -> Floats:
-        assert isinstance(self.maps, Calibrated)
-        leaks = gap_leaks(self.maps.model, linear, self.box, self._workspace)
-        return self.maps.gap_scale * sum((leak**2 for leak in leaks), np.zeros_like(linear.root))
 
     @cached_property
     def surroundings(self) -> Floats:

@@ -9,11 +9,15 @@ exactly.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.blend import BlendedFilter, Layer, filter_on
+from aztecfilt.filtering.interpolation import BORDER
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.filtering.power import Level, power_on, radial_power
@@ -29,21 +33,58 @@ _LOWEST_MODE = 2.5
 _WAVES = 4  # two directions, in two phases
 
 
+class Gaps:
+    """The filter on one `box` of a map, and what the missing pixels do to it."""
+
+    def __init__(self, model: FilterModel, box: Box) -> None:
+        self._model, self.box, self.filter = model, box, filter_on(model, box)
+        self._variance: Floats | None = None
+
+    @cached_property
+    def slow_leak(self) -> Floats | None:
+        return slow_leak(self._model, self.filter, self.box)
+
+    def variance(self, workspace: Workspace) -> Floats:
+        """Var(N_gap), in the units of D, for noise that D describes."""
+        if self._variance is None:
+            leaks = gap_leaks(self._model, self.filter, self.box, workspace)
+            self._variance = sum((leak**2 for leak in leaks), np.zeros_like(self.filter.root))
+        return self._variance
+
+
+_of_whole_maps: WeakKeyDictionary[FilterModel, Gaps] = WeakKeyDictionary()
+
+
+def gaps_on(model: FilterModel, box: Box, workspace: Workspace) -> Gaps:
+    """A map of one tile is asked for the same by each stage, so that is kept if there is room."""
+    if not (workspace.has_room and box == _bordered(model)):
+        return Gaps(model, box)
+    if model not in _of_whole_maps:
+        # A copy, or the entry would keep its own key alive.
+        _of_whole_maps[model] = Gaps(replace(model), box)
+    return _of_whole_maps[model]
+
+
+def _bordered(model: FilterModel) -> Box:
+    """The whole map, as the search for sources sees it."""
+    return Box.whole(model.observation.data.shape).grown(BORDER + 1)
+
+
 def gap_variance(model: FilterModel, core: Box, workspace: Workspace) -> Floats:
-    """Var(N_gap) in `core`, in the units of D, for noise that D describes."""
+    """`Gaps.variance` in one tile."""
     kernels, weight = kernels_of(model), model.observation.weight
     total, margin = np.zeros(core.shape, kernels.dtype), filter_margin(kernels)
-    gaps = read(weight, core.grown(margin)) == 0
-    if not gaps.any():
+    missing = read(weight, core.grown(margin)) == 0
+    if not missing.any():
         return total
     # Only the part of the core that the gaps reach is worked on.
-    rows, columns = (np.flatnonzero(gaps.any(axis=axis)).tolist() for axis in (1, 0))
+    rows, columns = (np.flatnonzero(missing.any(axis=axis)).tolist() for axis in (1, 0))
     near = Box(rows[0] - 2 * margin, rows[-1] + 1, columns[0] - 2 * margin, columns[-1] + 1)
     near = near.clipped(core.shape)
-    place = Box(core.y0 + near.y0, core.y0 + near.y1, core.x0 + near.x0, core.x0 + near.x1)
+    place = near.moved(core.x0, core.y0)
     box = place.grown(margin).clipped(weight.shape)
-    for leak in gap_leaks(model, filter_on(model, box), box, workspace):
-        total[near.slices] += leak[place.within(box)] ** 2
+    box = _bordered(model) if place == Box.whole(weight.shape) else box
+    total[near.slices] = gaps_on(model, box, workspace).variance(workspace)[place.within(box)]
     return total
 
 

@@ -56,7 +56,7 @@ class Scene:
         denominator: Floats,
         noise: Floats,
         searched: Mask,
-        gap_variance: Callable[[BlendedFilter], Floats] | None = None,
+        gap_variance: Callable[[], Floats] | None = None,
         leak: Floats | None = None,
     ) -> Self:
         """D and the noise are carried into gaps, so that missing pixels cannot hide a source.
@@ -75,11 +75,7 @@ class Scene:
             )
         observed = fft.smooth(known.astype(kernels.dtype), kernels.template**2)
         holes = small_holes(known, observed)
-        added = (
-            gap_variance(linear)
-            if gap_variance and (observed[holes] < _MOSTLY_OBSERVED).any()
-            else 0
-        )
+        added = gap_variance() if gap_variance and (observed[holes] < _MOSTLY_OBSERVED).any() else 0
         layers[1] /= np.sqrt(1 + added / np.where(known, denominator, 1))
         bridge_gaps(layers, known, kernels.beam.pixels(_BRIDGED), holes)
         layers[0] *= rough
