@@ -1,5 +1,7 @@
 """The two stamps that define the filter: the template f and the inverse correlation Z."""
 
+import bisect
+import functools
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -116,16 +118,22 @@ def _shortened(
         return centred(full, 0)
     allowed = _TRUNCATION_ERROR**2 * (seen * inverse_power).sum()
     error_weight = seen / inverse_power
-    reach = min(beam.pixels(3), limit)
-    while True:
+
+    @functools.cache
+    def tapered(reach: int) -> Floats:
         radius = np.hypot(*offsets(reach)) / (reach + 1)
         taper = np.sin(np.pi / 2 * np.clip((1 - radius) / 0.35, 0, 1)) ** 2
         lags = centred(full, reach) * taper
         # The lost tail would let through the largest scales, which are the loudest. Its sum goes
         # back in along the rim.
         rim = taper * (1 - taper)
-        lags += (inverse_power[0, 0] - lags.sum()) * rim / rim.sum()
-        change = transform.of_stamp(lags).real - inverse_power
-        if reach == limit or (error_weight * change**2).sum() <= allowed:
-            return lags
-        reach = min(math.ceil(1.3 * reach), limit)
+        return lags + (inverse_power[0, 0] - lags.sum()) * rim / rim.sum()
+
+    def is_enough(reach: int) -> bool:
+        change = transform.of_stamp(tapered(reach)).real - inverse_power
+        return bool((error_weight * change**2).sum() <= allowed)
+
+    reaches = [min(beam.pixels(3), limit)]
+    while reaches[-1] < limit:
+        reaches.append(min(math.ceil(1.3 * reaches[-1]), limit))
+    return tapered(reaches[bisect.bisect_left(reaches[:-1], True, key=is_enough)])
