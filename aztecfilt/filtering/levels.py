@@ -25,6 +25,7 @@ from aztecfilt.model.distortion import Distortion
 from aztecfilt.model.geometry import PixelGrid, centred
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.model.records import Cirrus, FilterModel, Observation, Psd, Psf
+from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import read
 
 # The shares follow the noise smoothed over this many FWHM, which keeps N as smooth as the beam.
@@ -110,7 +111,7 @@ def _levels(
             ladder = terms.ladder(deepest, float(psd.cirrus.level.max()))
             levels += [Level(deepest, cirrus) for cirrus in ladder.cirrus]
         gains = [terms.gain(level) for level in levels]
-    made = [make_kernels(psf, psd, grid, double, level) for level in levels]
+    made = shared(functools.partial(make_kernels, psf, psd, grid, double), levels)
     reach, dtype = max(each.reach for each in made), np.result_type(*(each.dtype for each in made))
     kernels = [
         replace(
