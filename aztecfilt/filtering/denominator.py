@@ -10,8 +10,8 @@ one map span few dimensions. In an orthonormal basis a_m of those,
 The basis grows in rounds, from the kernels of sampled pixels, until D agrees with exact values.
 """
 
+import itertools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -65,11 +65,13 @@ def denominator(
         return Denominator(rough, tests.add(picker.mixed(_CHECK_PIXELS), rough), 1)
 
     series = _Series(patches, workspace)
-    values, suspects, history, idle = rough, np.empty(0, int), [], 0
+    values, suspects, history, idle, widely = rough, np.empty(0, int), [], 0, False
     tests.add(picker.mixed(_STOP_PIXELS), values)
-    for count in workspace.track(_round_sizes(), "D"):
-        learnt = picker.kernels_to_learn(patches, (2 * count + 8) << idle, suspects, idle > 0)
+    for _ in workspace.track(itertools.count(), "D"):
+        count = max(_FIRST_TERMS, series.terms // 2)
+        learnt = picker.kernels_to_learn(patches, (2 * count + 8) << idle, suspects, widely)
         added = series.extend(learnt, count)
+        widely = 2 * added < count
         previous, values = values, series.total()
         # D is least settled where the last terms moved it most.
         suspects = picker.largest(np.abs(values - previous) / np.maximum(rough, 1e-30), _SUSPECTS)
@@ -88,14 +90,6 @@ def denominator(
         if idle == 3 or at_rounding or series.terms >= _MOST_TERMS:
             break
     return Denominator(values, tests.add(picker.mixed(_CHECK_PIXELS), values), series.terms)
-
-
-def _round_sizes() -> Iterator[int]:
-    total = 0
-    while True:
-        count = max(_FIRST_TERMS, total // 2)
-        total += count
-        yield count
 
 
 class _TestPixels:
@@ -170,7 +164,7 @@ class _PixelPicker:
     ) -> Floats:
         """Kernels h_x of pixels all over and around `suspects`, scaled by their effect on D.
 
-        Once the likeliest pixels teach nothing new, they are drawn more `widely`.
+        Once the likeliest pixels teach little that is new, they are drawn more `widely`.
         """
         parts = [self.mixed(count if not len(suspects) else count // 2)]
         template, shape = np.abs(patches.kernels.template), self._weight.shape
