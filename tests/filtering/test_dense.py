@@ -6,7 +6,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from aztecfilt.filtering import fft
-from aztecfilt.filtering.denominator import denominator
+from aztecfilt.filtering.denominator import _Series, denominator
 from aztecfilt.filtering.kernels import make_kernels
 from aztecfilt.filtering.numerator import Filter
 from aztecfilt.model.geometry import BeamShape, PixelGrid
@@ -54,6 +54,20 @@ def test_numerator_and_denominator_match_the_dense_model(shape, workspace):
     assert kernels.reach > kernels.half
     np.testing.assert_allclose(Filter(weight, kernels).numerator(data).ravel(), dense_n, rtol=1e-6)
     np.testing.assert_allclose(found.values.ravel()[root > 0], dense_d[root > 0], rtol=1e-6)
+
+
+def test_the_work_on_d_is_bounded_by_its_terms_when_rounds_add_few(workspace, monkeypatch):
+    extend, drawn = _Series.extend, []
+
+    def one_term(series, learnt, count):
+        drawn.append(len(learnt))
+        assert drawn[-1] < 20 * (series.terms + 6)
+        return extend(series, learnt, 1)
+
+    monkeypatch.setattr(_Series, "extend", one_term)
+    weight = lopsided_weight((60, 60), 1)
+    found = denominator(weight, weight > 0, lopsided_kernels(), 1e-3, workspace)
+    assert len(drawn) > 10 and found.error <= 1e-3
 
 
 def test_inverse_correlation_matches_a_closed_form():
