@@ -19,6 +19,7 @@ from aztecfilt.catalog.entries import fitted_threshold, search, searched_window
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.detection.windows import once_each, over_windows
 from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.model.distortion import sky_pixels
 from aztecfilt.model.images import Box, Floats, Rows
 from aztecfilt.model.records import Calibrated, Catalog
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
@@ -135,6 +136,5 @@ def searched_area(calibrated: Calibrated, cut: float) -> float:
     observation, pixels = calibrated.model.observation, 0.0
     for box in strips(calibrated.coverage.shape):
         inside = (observation.fraction[box.slices] >= cut) & (calibrated.coverage[box.slices] > 0)
-        areas = observation.distortion.areas(box)[inside] if observation.distortion else inside
-        pixels += float(areas.sum())
+        pixels += sky_pixels(inside, box, observation.distortion)
     return pixels * observation.grid.sky_area

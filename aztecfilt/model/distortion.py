@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.model.images import Box, Floats, Integers
+from aztecfilt.model.images import Box, Floats, Integers, Mask
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,6 +32,11 @@ class Distortion:
         """Of each pixel, over that of one where the template is defined."""
         along_y, along_x = self.shares(box)
         return along_y.T @ np.linalg.det(self.matrices) @ along_x
+
+
+def sky_pixels(chosen: Mask, box: Box, distortion: Distortion | None) -> float:
+    """The area of some pixels of a box, in pixels of where the template is defined."""
+    return float((distortion.areas(box)[chosen] if distortion else chosen).sum())
 
 
 def hats(at: Floats | Integers, knots: Floats) -> Floats:

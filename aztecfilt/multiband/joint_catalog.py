@@ -14,6 +14,7 @@ from aztecfilt.detection.disturbance import disturbed_zone
 from aztecfilt.detection.windows import NEIGHBOURHOOD, inside, once_each
 from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.fitting.sources import Sources
+from aztecfilt.model.distortion import Distortion, sky_pixels
 from aztecfilt.model.images import Box, Floats, Integers, Plane, Rows
 from aztecfilt.model.records import NoisePeaks
 from aztecfilt.model.settings import Settings
@@ -36,6 +37,7 @@ class JointCatalog:
 
     `residual`, `depth` and `spectrum` are those of the first trial. `depth` is the 1σ of the factor
     on that spectrum, and `covariance` is that of the bands' S/N, both where the maps are deep.
+    `pixels` is the searched area, as `sky_pixels` gives it.
     """
 
     entries: Rows
@@ -45,7 +47,7 @@ class JointCatalog:
     covariance: Floats
     trials: float
     expected_false: float
-    pixels: int
+    pixels: float
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,6 +63,7 @@ class _Tile:
     neighbours: Floats
     covariance: Floats
     shared: int
+    searched: float
 
 
 def _neighbour_sums(maps: Floats) -> Floats:
@@ -74,7 +77,11 @@ def _neighbour_sums(maps: Floats) -> Floats:
 
 
 def find_jointly(
-    bands: Sequence[Band], shape: tuple[int, ...], settings: Settings, workspace: Workspace
+    bands: Sequence[Band],
+    shape: tuple[int, ...],
+    distortion: Distortion | None,
+    settings: Settings,
+    workspace: Workspace,
 ) -> JointCatalog:
     depths, widths = np.array([(band.depth, band.beam.fwhm) for band in bands]).T
     spectra = np.array([settings.colours]) if settings.colours else trial_spectra(depths, widths)
@@ -106,6 +113,7 @@ def find_jointly(
         for view, fit in zip(views, joint.fits, strict=True):
             maps *= view.on_window(disturbed_zone(fit)) == 0
         fraction = np.max([view.fraction for view in views], axis=0)
+        searched = (fraction[inner] > 0) & (fraction[inner] >= settings.min_coverage)
         return _Tile(
             entries[inside(Sources.at(entries["x"], entries["y"]), core.grown(1))],
             count_peaks(-maps.min(axis=0), fraction, inner),
@@ -115,6 +123,7 @@ def find_jointly(
             _neighbour_sums(maps),
             search.covariances.deepest,
             int(used.all() * np.all([view.searched for view in views], axis=0).sum()),
+            sky_pixels(searched, core, distortion),
         )
 
     tiles = [
@@ -151,7 +160,7 @@ def find_jointly(
         covariance,
         trials,
         reliability.number_above(density, settings.threshold),
-        pixels,
+        sum(tile.searched for tile in tiles),
     )
 
 

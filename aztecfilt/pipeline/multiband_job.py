@@ -11,6 +11,7 @@ import numpy as np
 from aztecfilt.io.fitsfiles.reader import split_selector
 from aztecfilt.io.maps.common_grid import common_grid, pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
+from aztecfilt.io.maps.distortion import distortion_of
 from aztecfilt.io.maps.sky import Sky, flux_factor
 from aztecfilt.io.products.calibrated_file import read_calibrated
 from aztecfilt.io.products.catalog_file import read_fitted
@@ -85,7 +86,8 @@ class MultibandJob(Job):
                 bands = aligned(bands, names, grid.grid, self.settings.align)
             if any(run.settings.counts for run in runs):
                 log.info("--counts deboosts only each band's own catalog")
-            catalog = find_jointly(bands, grid.shape, self.settings, self.workspace)
+            distortion = distortion_of(grid, per_pixel=False, warns=False)  # Each band has warned.
+            catalog = find_jointly(bands, grid.shape, distortion, self.settings, self.workspace)
             with self.keeping_warnings():
                 _check_signs(catalog, sources)
             units = {name: run.sky.unit.flux_unit for name, run in zip(names, runs, strict=True)}

@@ -6,6 +6,7 @@ import math
 import numpy as np
 from scipy.special import gammaincinv
 
+from aztecfilt.catalog.catalog import coverage_areas, searched_area
 from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats, Rows
@@ -49,7 +50,9 @@ def map_counts(
     fitted = fit_counts(deflections, beam)
     log.debug("fitted %.0f beams, with a misfit of %.3f", used / beam.area, fitted.misfit)
     _check_points(deflections, fitted, observation.name)
-    return _rows(deflections, fitted, edges, to_flux, observation.grid.sky_area / 3600**2)
+    cut = settings.min_coverage
+    pixel = searched_area(calibrated, cut) / coverage_areas(calibrated, cut)[1]
+    return _rows(deflections, fitted, edges, to_flux, pixel / 3600**2)
 
 
 def _check_points(deflections: Deflections, fitted: FittedCounts, name: str) -> None:
@@ -83,7 +86,7 @@ def _edges(deflections: Deflections, to_flux: float, settings: Settings) -> Floa
 def _rows(
     deflections: Deflections, fitted: FittedCounts, edges: Floats, to_flux: float, pixel: float
 ) -> Rows:
-    """`pixel` is in deg²."""
+    """`pixel` is the mean area of one, in deg²."""
     own, area = np.append(edges / to_flux, np.inf), deflections.area
     faint, slopes = (area * each for each in fitted.between(own))
     bright = np.histogram(deflections.apart, own)[0].astype(float)

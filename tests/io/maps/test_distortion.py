@@ -19,7 +19,7 @@ from tests.support import command, plane, read_table, run
 STEP = 0.1  # degrees
 
 
-def wide(path, projection, shape, reference, unit="mJy/beam", correlated=False):
+def wide(path, projection, shape, reference, unit="mJy/beam", correlated=False, seed=0, gap=12):
     """Points of 100 mJy along a diagonal, in a beam of 3.5 pixels at the reference."""
     cards = fits.Header({"BUNIT": unit, "BMAJ": 3.5 * STEP})
     for axis, name, pixel in zip("12", ("RA---", "DEC--"), reference, strict=True):
@@ -27,14 +27,14 @@ def wide(path, projection, shape, reference, unit="mJy/beam", correlated=False):
             {f"CTYPE{axis}": name + projection, f"CRPIX{axis}": pixel, f"CDELT{axis}": STEP}
         )
     x, y = (np.linspace(25.3, length - 25.6, 8) for length in shape[::-1])
-    random = np.random.default_rng(0)
+    random = np.random.default_rng(seed)
     image = 100 * round_on_sky(cards, shape, x, y, 3.5 * STEP) + 0.5 * random.normal(size=shape)
     if correlated:
         image += signal.fftconvolve(random.normal(size=shape), np.ones((9, 9)) / 20, "same")
     if unit == "mJy/pixel":
         latitude = np.radians(WCS(cards).all_pix2world(*np.indices(shape)[::-1], 0)[1])
         image *= np.cos(latitude) / (1.1331 * 3.5**2)
-    image[shape[0] // 2 + 20 :, :12] = np.nan
+    image[shape[0] // 2 + 20 :, :gap] = np.nan
     fits.writeto(path, image, cards)
     return x, y
 
@@ -85,6 +85,15 @@ def test_the_area_and_the_position_errors_are_those_on_the_sky(northern):
     assert catalog.meta["AREA"] == pytest.approx(area, rel=0.005)
     # On the sky the beam is the same everywhere, and so is this.
     assert np.ptp(np.log(catalog["pos_err"] * catalog["snr"])) < 0.15
+
+
+def test_the_joint_area_of_two_bands_is_that_on_the_sky(tmp_path):
+    maps = [tmp_path / "a.fits", tmp_path / "b.fits"]
+    for seed, path in enumerate(maps):
+        wide(path, "CAR", (600, 60), (30.0, 1.0), seed=seed, gap=0)
+    command("multiband", *maps, "-o", tmp_path, "--no-plots")
+    area = (60 * np.cos(np.radians(STEP * np.arange(600)))).sum() * STEP**2
+    assert read_table(tmp_path / "catalog.fits").meta["AREA"] == pytest.approx(area, rel=0.005)
 
 
 def test_photometry_uses_the_stored_templates(northern, tmp_path):
