@@ -138,21 +138,27 @@ class Job:
 
         With a figure process it is only started, and `finish_figures` writes it.
         """
-        started = (
-            self.figure_process.start(figure)
-            if self.figure_process and outputs.holds(target)
-            else None
-        )
+        if not outputs.holds(target) or not self._has_room_to_draw:
+            return
+        started = self.figure_process.start(figure) if self.figure_process else None
 
         def make() -> bytes:
-            if self.workspace.memory < _DRAWING_BYTES:
-                raise MemoryError(f"figures need --max-memory {_DRAWING_BYTES // 10**6}MB or more")
             self.figures[target.name] = (started and started.result()) or style.png(figure())
             return self.figures[target.name]
 
         self._unfinished.append(functools.partial(write_extra, outputs, target, make))
         if not self.figure_process:
             self.finish_figures()
+
+    @functools.cached_property
+    def _has_room_to_draw(self) -> bool:
+        if not (enough := self.workspace.memory >= _DRAWING_BYTES):
+            log.warning(
+                "the figures are left out, since they need --max-memory %dMB or more; raise it, or "
+                "pass --no-plots",
+                _DRAWING_BYTES // 10**6,
+            )
+        return enough
 
     def finish_figures(self) -> None:
         while self._unfinished:

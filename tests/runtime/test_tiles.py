@@ -5,7 +5,7 @@ import pytest
 from astropy.io import fits
 
 from aztecfilt.io.products.mock_files import write_field
-from aztecfilt.runtime import machine, workspace
+from aztecfilt.runtime import machine, startup, workspace
 from aztecfilt.runtime.planes import split
 from aztecfilt.runtime.workspace import Workspace
 from scripts.validation.sky import SkyField
@@ -87,6 +87,24 @@ def test_a_limit_that_a_blend_of_filters_cannot_keep_is_told_once_and_the_remedy
 def test_a_limit_too_low_to_measure_a_large_map_is_told_at_the_start(caplog, limit, warns):
     Workspace(2, limit * 10**6).check_room((4000, 4000), 768**2)
     assert ("--max-memory 350MB" in caplog.text) == warns
+
+
+@pytest.mark.parametrize(("peak", "warns"), [(499, False), (620, True)])
+def test_a_limit_that_was_passed_unforeseen_is_told_at_the_end(
+    peak, warns, small_field, tmp_path, monkeypatch
+):
+    monkeypatch.setattr(startup, "is_ours", lambda: True)
+    monkeypatch.setattr(machine, "reuse_freed_memory", lambda tight: None)
+    monkeypatch.setattr(machine, "peak_memory", lambda: peak * 10**6)
+    log = command("psf", small_field, "-o", tmp_path / "psf.fits", "--max-memory", "500MB").err
+    assert ("limit of 500 MB is too low" in log) == warns
+    assert not warns or int(log.split("--max-memory ")[1].split("MB")[0]) >= peak
+
+
+def test_figures_that_have_no_room_are_told_of_once(small_field, tmp_path):
+    log = command("run", small_field, "-o", tmp_path, "--max-memory", "380MB").err
+    assert log.count("--max-memory 400MB") == 1
+    assert (tmp_path / "catalog.fits").exists() and not list(tmp_path.glob("*.png"))
 
 
 def test_control_group_limits_are_obeyed(tmp_path, monkeypatch):
