@@ -36,7 +36,7 @@ lint: $(VENV)/.ready-lint
 bench: $(VENV)/.ready-bench
 	$(BIN)/python scripts/benchmark.py $(PARTS)
 
-validate: $(VENV)/.ready-validate $(if $(PARTS),,slow)
+validate: $(VENV)/.ready-validate
 	$(BIN)/python -m scripts.validate $(PARTS)
 
 # make catalogs MAPS=dir OUT=dir [CONFIG=file.toml] [AZTECFILT=command]
