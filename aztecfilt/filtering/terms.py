@@ -20,6 +20,7 @@ _SHALLOWEST = 0.03
 # Levels are added until no error is this many times what that place's own filter would give.
 _ALLOWED_LOSS, _MOST_LEVELS = 1.015, 4
 _LEAST_SHARE = 0.1  # Under this a filter gains next to nothing, and is not worth working out.
+_CACHED_VALUES = 100_000  # Blocks of this size stay in a core's cache.
 
 
 @dataclass(frozen=True, eq=False)
@@ -67,9 +68,9 @@ class Terms:
         """The factor on a level's Z that keeps D near one over the variance under any cirrus."""
         return (1 + self._sky) / (1 + self._sky + self._cirrus * level.cirrus)
 
-    def inverse_power(self, level: Level) -> Floats:
+    def inverse_power(self, level: Level, rows: slice = slice(None)) -> Floats:
         """That of the level's filter, on the scale of its Z."""
-        instrument, sky, cirrus = self._terms
+        instrument, sky, cirrus = self._terms[:, rows]
         variance = 1 + level.weight * (self._sky + self._cirrus * level.cirrus)
         return (
             self.gain(level)
@@ -79,10 +80,14 @@ class Terms:
 
     def products(self, levels: Sequence[Level]) -> tuple[Floats, Floats]:
         """At a weight of 1: each level's D, and [term, level, level], the covariance of their N."""
-        filters = np.array([self.inverse_power(level).ravel() for level in levels])
-        passed = filters * self._passed.ravel()
-        covariances = [(passed * term.ravel()) @ filters.T for term in self._terms]
-        return passed.sum(axis=1), np.array(covariances)
+        depth, covariances = np.zeros(len(levels)), np.zeros((3, len(levels), len(levels)))
+        step = math.ceil(_CACHED_VALUES / (len(levels) * self._passed.shape[1]))
+        for rows in (slice(start, start + step) for start in range(0, len(self._passed), step)):
+            filters = np.array([self.inverse_power(level, rows).ravel() for level in levels])
+            passed = filters * self._passed[rows].ravel()
+            depth += passed.sum(axis=1)
+            covariances += [(passed * term[rows].ravel()) @ filters.T for term in self._terms]
+        return depth, covariances
 
     def variances(self, inverse_power: Floats, level: Level) -> tuple[float, float]:
         """What the instrument and the sky give N/D under this filter, at an even level."""
