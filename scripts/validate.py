@@ -145,10 +145,10 @@ def real_thirds() -> Rows:
     for name, pattern, rounds in (
         ("Bolocam, the Galactic Centre", "other/gc_bolocam*", 5),
         ("SPIRE, NGC 5584", "spire/NGC5584*", 3),
-        ("SPIRE, Abell 1689", "spire/hspirepsw*1342201247*", 40),
+        ("SPIRE, Abell 1689", "spire/hspirepsw*1342201247*", 160),
         ("PACS, Abell 1689", "pacs/*_1312_*", 24),
         ("SCUBA-2, U Hya", "scuba2/uhya_850*", 20),
-        ("ALMA, AzTEC-3", "other/sci.spw*image*", 30),
+        ("ALMA, AzTEC-3", "other/sci.spw*image*", 120),
     ):
         f = varying.injected_by_noise(sorted(DATA.glob(pattern))[0], rounds)
         yield name, f["sources"], *(f"{f[f'width_{n}']:.2f}" for n in range(3))
