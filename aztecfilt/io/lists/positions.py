@@ -3,7 +3,6 @@
 import itertools
 import logging
 import re
-import warnings
 from dataclasses import dataclass, replace
 from pathlib import Path
 
@@ -11,6 +10,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 
+from aztecfilt.io.ds9 import REGION_ERRORS, parse_regions
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.angles import degrees, equatorial_frame, is_sexagesimal, with_parts_joined
 from aztecfilt.io.lists.table_files import read_user_table, table_in_memory
@@ -253,18 +253,13 @@ def _targets_only(text: str) -> str:
 
 
 def _from_regions(name: str, text: str, sky: Sky) -> Positions:
-    from regions import Regions
-
     try:
-        # The library skips what it cannot read with only a warning, but no row may be lost.
-        with warnings.catch_warnings(record=True, action="always") as skipped:
-            regions = list(Regions.parse(_targets_only(text), format="ds9"))
-        lost = [str(w.message) for w in skipped or () if "skipping" in str(w.message).lower()]
-        if lost or not all(hasattr(region, "center") for region in regions):
-            raise ValueError(lost[0] if lost else "one of its shapes has no centre")
+        regions = parse_regions(_targets_only(text))
+        if not all(hasattr(region, "center") for region in regions):
+            raise ValueError("one of its shapes has no centre")
         if not (regions := [region for region in regions if region.meta.get("include", True)]):
             raise ValueError("all of them are excluded")
-    except (ValueError, TypeError, IndexError, KeyError) as error:
+    except REGION_ERRORS as error:
         raise AztecfiltError(
             f"cannot read the regions in {name} ({error}); save circles or points, in fk5, icrs or "
             "image"

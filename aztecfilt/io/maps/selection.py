@@ -2,7 +2,6 @@
 
 import logging
 import re
-import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -10,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from aztecfilt.io.ds9 import REGION_ERRORS, parse_regions
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.maps.common_grid import footprint, pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
@@ -24,22 +24,17 @@ log = logging.getLogger(__name__)
 
 class _Regions:
     def __init__(self, path: Path, coordinates: Coordinates) -> None:
-        from regions import Regions, SkyRegion
+        from regions import SkyRegion
 
         try:
-            # The library skips what it cannot read with only a warning.
-            with warnings.catch_warnings(record=True, action="always") as skipped:
-                found = list(Regions.parse(read_text(path), format="ds9"))
-            for each in skipped or ():
-                if "skipping" in str(each.message).lower():
-                    raise ValueError(str(each.message))
+            found = parse_regions(read_text(path))
             if not coordinates.is_sky and any(isinstance(each, SkyRegion) for each in found):
                 raise ValueError(f"they are on the sky, and {coordinates.label} is not")
             found = [each for each in found if not re.match("Point|Line|Text", type(each).__name__)]
             own = [r.to_pixel(coordinates.wcs) if isinstance(r, SkyRegion) else r for r in found]
             if not any(region.meta.get("include", True) for region in own):
                 raise ValueError("none of them has an area to include")
-        except (ValueError, TypeError, IndexError, KeyError) as error:
+        except REGION_ERRORS as error:
             raise AztecfiltError(
                 f"cannot use the regions in {path} ({error}); save circles, ellipses, boxes or "
                 "polygons from DS9"
