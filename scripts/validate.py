@@ -1,7 +1,7 @@
 """Measure every figure in docs/validation.md, and write its tables.
 
-PARTS are the names in that file's markers. The default is all, which takes about twenty
-minutes on two cores. Set AZTECFILT_TEST_DATA to include the real maps.
+PARTS are the names in that file's markers. The default is all, which takes about half an
+hour on two cores. Set AZTECFILT_TEST_DATA to include the real maps.
 """
 
 import os
