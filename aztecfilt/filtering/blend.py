@@ -7,6 +7,7 @@ D, which sees no further than the template, is worked part by part, and N level 
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -173,6 +174,8 @@ class BlendedFilter:
         def weighted(part: P) -> Floats:
             return part.share * of_part(part)[part.box.within(part.window)]
 
+        # The largest come first, so that no thread is left with one of them at the end.
+        parts = sorted(parts, key=lambda part: -math.prod(part.window.shape))
         each = shared(weighted, parts)
         total = np.zeros(self.shape, np.result_type(self.kernels.dtype, *(v.dtype for v in each)))
         for part, values in zip(parts, each, strict=True):
@@ -191,15 +194,21 @@ class BlendedFilter:
 
     def model(self, impulses: Floats) -> Floats:
         """The unfiltered map of these sources."""
-        image = np.zeros(self.shape, self.kernels.dtype)
-        for node, (box, share) in self._nodes.items():
-            kernels = self._kernels(0, node)
+
+        def of_node(node: Node) -> tuple[Box, Floats]:
+            (box, share), kernels = self._nodes[node], self._kernels(0, node)
             window = box.grown(kernels.half).clipped(self.shape)
-            own = np.zeros(window.shape, image.dtype)
+            own = np.zeros(window.shape, self.kernels.dtype)
             own[box.within(window)] = impulses[box.slices] * share
-            if own.any():
-                image[window.slices] += fft.correlate(own, kernels.template[::-1, ::-1])
-        return image
+            return window, fft.correlate(own, kernels.template[::-1, ::-1]) if own.any() else own
+
+        return self._sum_over_nodes(of_node)
+
+    def _sum_over_nodes(self, of_node: Callable[[Node], tuple[Box, Floats]]) -> Floats:
+        total = np.zeros(self.shape, self.kernels.dtype)
+        for box, values in shared(of_node, list(self._nodes)):
+            total[box.slices] += values
+        return total
 
     def response(self, impulses: Floats, negligible: float = 0) -> Floats:
         if len(self._nodes) > 1:
@@ -216,16 +225,17 @@ class BlendedFilter:
     def rough_denominator(self) -> Floats:
         """A node has one template at every level, so the levels share its convolution."""
         fitted = self.fitted.astype(self.kernels.dtype, copy=False)
-        total = np.zeros_like(fitted)
-        for node, (box, share) in self._nodes.items():
-            template = self._kernels(0, node).template
+
+        def of_node(node: Node) -> tuple[Box, Floats]:
+            (box, share), template = self._nodes[node], self._kernels(0, node).template
             window = box.grown(len(template) // 2).clipped(self.shape)
             smoothed = fft.smooth(fitted[window.slices], template**2)[box.within(window)]
-            total[box.slices] += (share * smoothed) * sum(
+            return box, (share * smoothed) * sum(
                 own[box.slices] * self._kernels(level, node).uniform_denominator
                 for level, own in self.shares.items()
             )
-        return total
+
+        return self._sum_over_nodes(of_node)
 
     def variance_ratio(self) -> Floats:
         """Var(N)/D away from gaps, for an instrument whose variance is 1/w.
