@@ -40,7 +40,7 @@ class Kernels:
     @property
     def memory_load(self) -> float:
         """For `Workspace.tiles`. Each further level brings transforms, shares and results."""
-        return self.dtype.itemsize / 4 * (1 + 0.5 * (self.levels - 1))
+        return self.dtype.itemsize / 4 * (1 + 0.3 * (self.levels - 1))
 
     @property
     def half(self) -> int:

@@ -119,7 +119,7 @@ def _levels(
             inverse_correlation=gain * each.inverse_correlation,
             power_scale=gain * each.power_scale,
             dtype=dtype,
-            levels=len(made) * (2 if distortion else 1),
+            levels=len(made) + bool(distortion),  # The local templates weigh as one more.
         )
         for each, gain in zip(made, gains, strict=True)
     ]
