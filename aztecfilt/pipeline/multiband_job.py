@@ -86,7 +86,8 @@ class MultibandJob(Job):
                 bands = aligned(bands, names, grid.grid, self.settings.align)
             if any(run.settings.counts for run in runs):
                 log.info("--counts deboosts only each band's own catalog")
-            distortion = distortion_of(grid, per_pixel=False, warns=False)  # Each band has warned.
+            with quietly():  # Each band has warned already.
+                distortion = distortion_of(grid, per_pixel=False)
             catalog = find_jointly(bands, grid.shape, distortion, self.settings, self.workspace)
             with self.keeping_warnings():
                 _check_signs(catalog, sources)

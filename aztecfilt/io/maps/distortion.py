@@ -20,9 +20,7 @@ _FOLLOWED = np.log([0.25, 2.0])
 _PROBES, _MOST_NODES, _CLOSEST_NODES = 129, 20, 16  # along an axis; the last is in pixels
 
 
-def distortion_of(
-    coordinates: Coordinates, per_pixel: bool, warns: bool = True
-) -> Distortion | None:
+def distortion_of(coordinates: Coordinates, per_pixel: bool) -> Distortion | None:
     """None if the beam has the same shape at every pixel."""
     if not coordinates.stretches_the_beam:
         return None
@@ -39,7 +37,7 @@ def distortion_of(
     nodes = np.ix_(rows, columns)
     shares = hats(y, y[rows]), hats(x, x[columns])
     error = true - np.einsum("ry,cx,rcij->yxij", *shares, stretch[nodes], optimize=True)
-    if warns and (wrong := np.mean(np.abs(error[on_sky]).max(axis=(1, 2)) > _WRONG)):
+    if wrong := np.mean(np.abs(error[on_sky]).max(axis=(1, 2)) > _WRONG):
         log.warning(
             "%s: over %.0f%% of the map, the projection stretches the beam further than the "
             "template can follow, so fluxes there are off by 2%% or more; cut off its rim or its "
