@@ -13,6 +13,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.fft
 from numpy.typing import DTypeLike, NDArray
 
 from aztecfilt.model.images import Floats, Integers, Mask, Shape, Transform
@@ -285,8 +286,17 @@ def transfer_of(
     stamp: Floats | Mask, shape: tuple[int, ...], dtype: DTypeLike, trim: bool = False
 ) -> Transform:
     """[kx, ky]: what convolves with a stamp. `trim` drops the columns that hold only rounding."""
-    spectrum = plan(shape, dtype).of_stamp(stamp / math.prod(shape))
-    return spectrum[:, : passed_columns(spectrum) if trim else None].T.copy()
+    # Not through `plan`, whose buffers for a whole grid would cost more than the transform.
+    rows = scipy.fft.rfft(_about_origin((stamp / math.prod(shape)).astype(dtype), shape[1]))
+    columns = rows[:, : passed_columns(rows) if trim else None].T
+    return scipy.fft.fft(_about_origin(columns, shape[0]), overwrite_x=True)
+
+
+def _about_origin(rows: NDArray[Any], length: int) -> NDArray[Any]:
+    """Rows of an odd length, each with its middle at the start of a ring of this `length`."""
+    half, rings = rows.shape[1] // 2, np.zeros((len(rows), length), rows.dtype)
+    rings[:, : half + 1], rings[:, length - half :] = rows[:, half:], rows[:, :half]
+    return rings
 
 
 def passed_columns(spectrum: Transform) -> int:
