@@ -75,8 +75,7 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
 
     some = thinned(fraction, step)
     top = np.float32(np.percentile(some[some > 0], _TOP_PERCENTILE))
-    for box in strips(shape):
-        fraction[box.slices] = np.minimum(fraction[box.slices] / top, 1)
+    workspace.fill(fraction, lambda box: np.minimum(fraction[box.slices] / top, 1))
     sample = best_window(some, step, shape, side)
     double = double or max(peaks) > _SINGLE_PRECISION_PEAK * scale
     return Observation(
@@ -183,11 +182,13 @@ def best_window(coverage: Floats, step: int, shape: tuple[int, ...], side: int) 
 def with_offset(observation: Observation, level: float, workspace: Workspace) -> Observation:
     """The same observation, with its data counted from `level`."""
     level = storable(level)
-    data = workspace.plane(observation.data.shape, observation.data.dtype)
-    for box in strips(data.shape):
+
+    def values(box: Box) -> Floats:
         moved = observation.data[box.slices] + (observation.offset - level)
-        data[box.slices] = np.where(observation.weight[box.slices] > 0, moved, 0)
-    return replace(observation, data=data, offset=level)
+        return np.where(observation.weight[box.slices] > 0, moved, 0)
+
+    data = workspace.plane(observation.data.shape, observation.data.dtype)
+    return replace(observation, data=workspace.fill(data, values), offset=level)
 
 
 def scaled(plane: Plane, box: Box, factor: float, dtype: np.dtype) -> Floats:

@@ -2,6 +2,7 @@
 
 import logging
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -112,12 +113,17 @@ class Calibration:
 
     def _empirical(self, square: Plane, count: int) -> Plane:
         """The paper's T. For noise of zero mean, (n − 2)/Σs² is unbiased."""
-        result = self.workspace.plane(self.shape, self.filtered.coverage.dtype)
-        for box in strips(self.shape):
+
+        def values(box: Box) -> Floats:
             measured = square[box.slices]
             measured = np.where(measured > 0, measured, np.inf) * count / (count - 2)
-            result[box.slices] = self._to_snr(box) ** 2 / measured
-        return result
+            return self._to_snr(box) ** 2 / measured
+
+        return self._like_coverage(values)
+
+    def _like_coverage(self, values: Callable[[Box], Floats]) -> WritablePlane:
+        plane = self.workspace.plane(self.shape, self.filtered.coverage.dtype)
+        return self.workspace.fill(plane, values)
 
     def fit(self, square: Plane, realizations: int) -> tuple[WidthModel, Verdict]:
         beam, response = self.kernels.beam, self.kernels.response
@@ -152,14 +158,14 @@ class Calibration:
         return fit_widths(samples, beam, self.eta)
 
     def coverage(self, widths: WidthModel, confusion: float = 0.0) -> WritablePlane:
-        result = self.workspace.plane(self.shape, self.filtered.coverage.dtype)
-        for box in strips(self.shape):
+        def values(box: Box) -> Floats:
             relative = widths.variance(
                 self.gaps[box.slices], self.observation.fraction[box.slices], box
             )
             weight = self.filtered.coverage[box.slices].astype(float) * (widths.eta / self.unit)
-            result[box.slices] = weight / (relative + confusion * weight)
-        return result
+            return weight / (relative + confusion * weight)
+
+        return self._like_coverage(values)
 
     def _realization_peaks(self, noise: Realizations, coverage: Plane) -> NoisePeaks:
         wanted = math.ceil(_ENOUGH_BEAMS * self.kernels.beam.area / math.prod(self.shape))

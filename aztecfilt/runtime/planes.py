@@ -39,11 +39,11 @@ def bounds(image: Floats | Mask) -> Box:
     return Box.around(np.any(image, axis=1), np.any(image, axis=0))
 
 
-def split(shape: tuple[int, ...], side: int) -> list[Box]:
-    """Cover a map with near-equal boxes that are at most `side` pixels across."""
+def split(shape: tuple[int, ...], side: int, width: int | None = None) -> list[Box]:
+    """Cover a map with near-equal boxes, at most `side` pixels high and as wide, or `width`."""
     rows, columns = (
-        np.linspace(0, length, math.ceil(length / side) + 1).round().astype(int).tolist()
-        for length in shape
+        np.linspace(0, length, math.ceil(length / most) + 1).round().astype(int).tolist()
+        for length, most in zip(shape, (side, width or side), strict=True)
     )
     return [Box(*y, *x) for y in itertools.pairwise(rows) for x in itertools.pairwise(columns)]
 

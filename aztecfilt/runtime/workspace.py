@@ -14,9 +14,9 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.images import Box, WritablePlane
+from aztecfilt.model.images import Box, Floats, WritablePlane
 from aztecfilt.runtime import helpers, machine, startup
-from aztecfilt.runtime.planes import split
+from aztecfilt.runtime.planes import split, strips
 from aztecfilt.runtime.scratch import ScratchPlane
 
 log = logging.getLogger(__name__)
@@ -33,6 +33,7 @@ _SAMPLE_BYTES = 260  # for each pixel of the part on which the noise is measured
 _TIGHT_BYTES, _ROOMY_BYTES = 7 * 10**8, 4 * 10**9
 # Larger transforms fall out of the caches, and lose more than the tiles' margins cost.
 _FASTEST_SIDE = 1700
+_STRIP_PIXELS = 1 << 18  # Ten doubles for each are a thread's bytes.
 _THREAD_NAME = "aztecfilt-worker"
 
 
@@ -104,6 +105,15 @@ class Workspace:
         if self._pool and 2 * at_once > max(self.threads, 2):
             results = self._in_turn(self._pool, function, tiles, at_once)
         return list(self.track(results, label, len(tiles)) if label else results)
+
+    def fill(self, plane: WritablePlane, values: Callable[[Box], Floats]) -> WritablePlane:
+        """Give each pixel a value that needs no neighbours."""
+
+        def fill_strip(box: Box) -> None:
+            plane[box.slices] = values(box)
+
+        list(self.map(fill_strip, strips(plane.shape, _STRIP_PIXELS)))
+        return plane
 
     @staticmethod
     def _in_turn(
@@ -205,3 +215,10 @@ class Workspace:
         while cells(side) > allowed:
             side = max(smallest, int(0.9 * side))
         return split(shape, side)
+
+    def wide_tiles(self, shape: tuple[int, ...], margin: int, load: float = 1) -> list[Box]:
+        """`tiles` of whole rows, which a file gives and takes in one piece, if there is room."""
+        tiles = self.tiles(shape, margin, load)
+        room = self._free_memory(shape) // self._cell_bytes(load) // (shape[1] + margin)
+        height = min(room - 3 * margin, max(_FASTEST_SIDE**2 // shape[1], 6 * margin))
+        return split(shape, height, shape[1]) if len(tiles) > 1 and height > 4 * margin else tiles

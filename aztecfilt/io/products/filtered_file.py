@@ -32,7 +32,7 @@ def write_filtered(
         shape, kernels = filtered.signal.shape, kernels_of(filtered.model)
 
         def pieces() -> Iterator[tuple[int, Box, Floats]]:
-            for box in workspace.tiles(shape, filter_margin(kernels), kernels.memory_load):
+            for box in workspace.wide_tiles(shape, filter_margin(kernels), kernels.memory_load):
                 planes = workspace.track(noise.planes(box), "filter", len(noise))
                 yield from ((index, box, plane) for index, plane in enumerate(planes))
 
