@@ -54,12 +54,13 @@ def peak_memory() -> int:
     return sum(1024 * int(line.split()[1]) for line in lines if line.startswith("VmHWM:"))
 
 
-def reuse_freed_memory(tight: bool) -> None:
+def reuse_freed_memory(spare: int) -> None:
     """Have glibc keep one pool for all threads, where each would hoard its own freed arrays.
 
-    Fresh pages are slow, so it keeps some tens of MB in that, unless memory is `tight`.
+    Fresh pages are slow, so it keeps up to `spare` bytes in that.
     """
     if set_option := getattr(ctypes.CDLL(None), "mallopt", None):
+        spare = min(max(spare, 1 << 20), 1 << 30)
         set_option(_M_ARENA_MAX, 1)
-        set_option(_M_MMAP_THRESHOLD, (1 if tight else 31) << 20)
-        set_option(_M_TRIM_THRESHOLD, (1 if tight else 32) << 20)
+        set_option(_M_MMAP_THRESHOLD, min(spare, 31 << 20))  # It takes no more.
+        set_option(_M_TRIM_THRESHOLD, spare)

@@ -55,7 +55,7 @@ class Workspace:
         self._limit = memory or 2 * self.memory
         self._said_too_low = False
         if startup.is_ours():
-            machine.reuse_freed_memory(tight=self.memory < _TIGHT_BYTES)
+            machine.reuse_freed_memory(self.memory // 8 if self.memory >= _TIGHT_BYTES else 0)
         # Left to itself, it takes no more threads than leave most of the memory to the map.
         affordable = max(1, self.memory // (8 * _THREAD_BYTES))
         self.threads = threads or min(machine.allowed_cpus(), max(2, affordable))
