@@ -35,7 +35,8 @@ def product_argument(name: str) -> Any:
 @contextlib.contextmanager
 def job_for(options: dict[str, Any]) -> Iterator["StageJob"]:
     with session(options) as (settings, workspace):
-        from aztecfilt.pipeline.stage_job import StageJob
+        with startup.loading_libraries():
+            from aztecfilt.pipeline.stage_job import StageJob
 
         yield StageJob(settings, workspace, command_line())
 

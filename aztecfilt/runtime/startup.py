@@ -2,9 +2,11 @@
 
 import contextlib
 import gc
+import importlib
 import logging
 import os
 import sys
+import types
 import warnings
 from collections.abc import Iterator
 
@@ -27,6 +29,33 @@ def take_over_process() -> None:
     logging.getLogger().addHandler(logging.NullHandler())
     log = logging.getLogger("aztecfilt")
     warnings.showwarning = lambda message, *details, **more: log.debug("library: %s", message)
+
+
+@contextlib.contextmanager
+def loading_libraries() -> Iterator[None]:
+    """Around a command's large imports, to spare them the work that no command needs."""
+    if not is_ours():
+        yield
+        return
+    # scipy asks numpy for each of its names, which would load a Fortran wrapper and a test kit.
+    for name in ("numpy.f2py", "numpy.testing"):
+        _load_on_first_use(name)
+    gc.disable()
+    try:
+        # As it loads, astropy looks through all the modules that are there, so it goes first.
+        importlib.import_module("astropy.coordinates")
+        yield
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+def _load_on_first_use(name: str) -> None:
+    """Not by importlib's LazyLoader, whose modules astropy loads by looking through them all."""
+    if name not in sys.modules:
+        stand_in, (package, own) = types.ModuleType(name), name.split(".")
+        vars(stand_in)["__getattr__"] = lambda key: getattr(importlib.import_module(name), key)
+        setattr(importlib.import_module(package), own, stand_in)
 
 
 @contextlib.contextmanager

@@ -99,6 +99,18 @@ def test_help_imports_neither_numpy_nor_astropy():
     assert done.stdout.count("Example") == done.stdout.count("Usage:") > 7
 
 
+def test_a_stage_loads_only_what_it_uses_and_the_rest_still_works(small_field, tmp_path):
+    code = (
+        "import gc, sys; from aztecfilt.cli.main import main\n"
+        "try: main()\n"
+        "finally:\n"
+        "    print({'matplotlib', 'numpy.f2py', 'numpy.testing', 'radio_beam'} & set(sys.modules))\n"
+        "    import numpy; numpy.testing.assert_equal(gc.isenabled(), True)"
+    )
+    arguments = ["psf", small_field, "-q", "-o", tmp_path / "psf.fits"]
+    assert subprocess.check_output([sys.executable, "-c", code, *arguments]) == b"set()\n"
+
+
 def test_bright_sources_are_searched_for_once_and_only_in_their_own_map(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     mock = "--size 128 --fwhm 11 --realizations 0 --sources 8 --min-flux 40 --max-flux 90"
