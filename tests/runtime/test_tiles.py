@@ -66,6 +66,17 @@ def test_tiles_shrink_with_the_memory_allowed():
     assert counts[0] < counts[1]
 
 
+def test_wide_tiles_have_whole_rows_where_there_is_room_and_cover_the_map_once():
+    for memory, widths in ((2 * 10**9, {8000}), (4 * 10**8, set(range(1000)))):
+        tiles, times = (
+            Workspace(2, memory).wide_tiles((3000, 8000), 100),
+            np.zeros((3000, 8000), "i1"),
+        )
+        for tile in tiles:
+            times[tile.slices] += 1
+        assert len(tiles) > 1 and {tile.shape[1] for tile in tiles} <= widths and (times == 1).all()
+
+
 def test_a_budget_too_small_for_one_tile_says_what_would_do(small_field, tmp_path):
     arguments = ["filter", small_field, "-o", tmp_path / "out.fits", "--max-memory"]
     message = command(*arguments, "20MB", status=1).err
@@ -94,7 +105,7 @@ def test_a_limit_that_was_passed_unforeseen_is_told_at_the_end(
     peak, warns, small_field, tmp_path, monkeypatch
 ):
     monkeypatch.setattr(startup, "is_ours", lambda: True)
-    monkeypatch.setattr(machine, "reuse_freed_memory", lambda tight: None)
+    monkeypatch.setattr(machine, "reuse_freed_memory", lambda spare: None)
     monkeypatch.setattr(machine, "peak_memory", lambda: peak * 10**6)
     log = command("psf", small_field, "-o", tmp_path / "psf.fits", "--max-memory", "500MB").err
     assert ("limit of 500 MB is too low" in log) == warns
