@@ -40,7 +40,7 @@ def leftover_peaks(fit: Fit, window: Window, settings: Settings) -> Rows:
         return np.empty(0, LEFTOVER)
     least = max(settings.threshold, _SIGNIFICANT_SNR)
     peaks = Sources.at(*find_peaks(fit.residual_snr, least))
-    peaks = peaks[(window.fraction[peaks.pixels] >= settings.min_coverage) & window.owns(peaks)]
+    peaks = peaks[(window.fraction_at(peaks) >= settings.min_coverage) & window.owns(peaks)]
     misfit = Misfit.at(peaks, np.zeros(len(peaks)), fit.sources, fit.snr, fit.scene.beam)
     rows = np.empty(len(peaks), LEFTOVER)
     rows["snr"], rows["x"], rows["y"] = window.on_map(peaks).values.T[:3]

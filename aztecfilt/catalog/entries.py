@@ -55,7 +55,7 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
     entries, scores = np.zeros(len(sources), ENTRY), extent_scores(fit)
     entries["x"], entries["y"] = sources.x + window.box.x0, sources.y + window.box.y0
     entries["total"], entries["extent"] = sources.amplitude, sources.extent
-    entries["coverage"] = window.fraction[sources.pixels]
+    entries["coverage"] = window.fraction_at(sources)
     entries["flags"] = placement_flags(sources.with_amplitude(measured.point), window)
     if judged:
         entries["flags"] += shape_flags(fit, measured, scores)

@@ -93,6 +93,11 @@ class Window:
         nearby = fft.smooth(self._fraction, self.scene.beam.gaussian(width=_SURROUNDINGS))
         return np.where(seen, self._fraction, np.minimum(nearby / self.surroundings, 1))
 
+    def fraction_at(self, sources: Sources) -> Floats:
+        """`fraction`, which need not be made unless a source lies on an unobserved pixel."""
+        is_seen = self.scene.filter.root[sources.pixels].all()
+        return (self._fraction if is_seen else self.fraction)[sources.pixels]
+
     def known_sources(self) -> Sources:
         """The bright ones that earlier stages have found."""
         return in_scene(self.maps.bright, self.unit * self._sign, self.box, self.scene)

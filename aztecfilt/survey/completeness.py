@@ -198,7 +198,7 @@ class _Tile:
             batch["x"], batch["y"] = x[keep], y[keep]
             batch["flux"] = faintest * (brightest / faintest) ** random.random(len(batch))
             placed = self._in_scene(batch["x"], batch["y"], batch["flux"])
-            batch["coverage"] = window.fraction[placed.pixels]
+            batch["coverage"] = window.fraction_at(placed)
             inside = batch["coverage"] >= self._settings.min_coverage
             if (inside := inside & window.scene.allows(placed.x, placed.y)).any():
                 yield batch[inside]

@@ -152,7 +152,7 @@ class Photometry:
         forced, own = ForcedFit(window, at), window.owns(at)
         measured = np.zeros(len(rows), MEASUREMENT)
         measured["flux"], measured["error"], measured["flags"] = forced.measured()
-        measured["coverage"] = window.fraction[at.pixels]
+        measured["coverage"] = window.fraction_at(at)
         footprint = self._listed.footprint.mask(at, window.box.shape)
         per_level, imprint = forced.response_to_level(footprint)
         pixels = (window.scene.searched & footprint & (window.fraction > TRUSTED_COVERAGE))[
