@@ -104,7 +104,7 @@ def test_a_stage_loads_only_what_it_uses_and_the_rest_still_works(small_field, t
         "import gc, sys; from aztecfilt.cli.main import main\n"
         "try: main()\n"
         "finally:\n"
-        "    print({'matplotlib', 'numpy.f2py', 'numpy.testing', 'radio_beam'} & set(sys.modules))\n"
+        "    print({'matplotlib', 'numpy.f2py', 'numpy.testing', 'radio_beam'} & {*sys.modules})\n"
         "    import numpy; numpy.testing.assert_equal(gc.isenabled(), True)"
     )
     arguments = ["psf", small_field, "-q", "-o", tmp_path / "psf.fits"]
