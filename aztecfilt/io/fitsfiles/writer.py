@@ -24,6 +24,7 @@ Header = Mapping[str, object]
 _BLOCK = 2880
 _MODULUS = 2**32 - 1  # of sums in ones' complement
 _NO_CHECKSUM = "0" * 16
+_SMALL_TABLE_BYTES = 1 << 18
 
 
 def ascii_text(text: str) -> str:
@@ -60,6 +61,18 @@ def _image_structure(name: str, shape: tuple[int, ...], dtype: np.dtype) -> list
     )
 
 
+def _table_hdu(name: str, dtype: np.dtype, rows: bytes) -> tuple[list[Any], bytes]:
+    """Its structure's cards, and its data as they are stored."""
+    hdu, stream = fits.BinTableHDU(np.frombuffer(rows, dtype).copy(), name=name), io.BytesIO()
+    fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(stream, "ignore")
+    data = stream.getvalue()[_BLOCK + len(hdu.header.tostring()) :]
+    return list(map(tuple, hdu.header.cards)), data
+
+
+# Each product repeats the last one's spectrum and bright sources.
+_small_table_hdu = functools.lru_cache(maxsize=8)(_table_hdu)
+
+
 def _sum_of(content: bytes | memoryview) -> int:
     return int(np.frombuffer(content, ">u4").sum(dtype=np.uint64))
 
@@ -70,6 +83,7 @@ def _with_sums(cards: str, datasum: int, checksum: str = _NO_CHECKSUM) -> bytes:
     return (text + " " * (-len(text) % _BLOCK)).encode()
 
 
+@functools.lru_cache(maxsize=32)
 def _sealed(cards: str, datasum: int) -> bytes:
     """The header with its checksums. astropy encodes that of a tiny HDU with the same sum."""
     datasum = datasum and (datasum - 1) % _MODULUS + 1
@@ -128,14 +142,13 @@ class FitsWriter:
         rows = np.empty(len(table), [(key, v.dtype, v.shape[1:]) for key, v in stored.items()])
         for key, values in stored.items():
             rows[key] = values
-        hdu, stream = fits.BinTableHDU(rows, name=name), io.BytesIO()
-        fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(stream, "ignore")
-        data = stream.getvalue()[_BLOCK + len(hdu.header.tostring()) :]
+        encode = _small_table_hdu if rows.nbytes < _SMALL_TABLE_BYTES else _table_hdu
+        structure, data = encode(name, rows.dtype, rows.tobytes())
         about: dict[str, object] = {}
         for number, (key, each) in enumerate(zip(stored, table.itercols(), strict=True), 1):
             about[f"TTYPE{number}"] = key, each.description or ""
             about[f"TUNIT{number}"] = fits_spelling(each.unit) or None
-        header = _cards(map(tuple, hdu.header.cards), {**about, **cards})
+        header = _cards(structure, {**about, **cards})
         self._append(_sealed(header, _sum_of(data)) + data)
 
 
