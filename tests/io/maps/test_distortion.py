@@ -87,6 +87,14 @@ def test_the_area_and_the_position_errors_are_those_on_the_sky(northern):
     assert np.ptp(np.log(catalog["pos_err"] * catalog["snr"])) < 0.15
 
 
+def test_counts_are_per_area_on_the_sky(northern, tmp_path):
+    folder, catalog = northern
+    command("counts", folder / "calibrated.fits", "--bins", "50,200", "-o", tmp_path / "n.fits")
+    density = read_table(tmp_path / "n.fits")["cumulative"][0]
+    # Sources are also counted from just beyond the edges, which is 2% of so narrow a map.
+    assert 1.02 * density * catalog.meta["AREA"] == pytest.approx(8, rel=0.01)
+
+
 def test_the_joint_area_of_two_bands_is_that_on_the_sky(tmp_path):
     maps = [tmp_path / "a.fits", tmp_path / "b.fits"]
     for seed, path in enumerate(maps):
