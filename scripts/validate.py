@@ -125,6 +125,7 @@ def varying_sky() -> Rows:
     yield (
         "Cirrus, in five mocks of each", "Scatter over the optimum", "S/N width: quiet, loud",
         "Above 4σ (expected)", "At the edge", "Above 5σ (expected)", "At the edge",
+        "Peaks of the S/N map above 4σ",
     )  # fmt: skip
     for number, kind in enumerate(("even", "half", "cloud", "patchy")):
         settings = zip((30, 10, 100, 30, 30), (-3, -3, -3, -2.5, -3.5), strict=True)
@@ -137,7 +138,8 @@ def varying_sky() -> Rows:
             for snr in (4, 5)
             for where in ("", "edge_")
         )
-        yield kind, f"{f['scatter']:.2f}", f"{f['quiet_width']:.2f}, {f['loud_width']:.2f}", *counts
+        widths = f"{f['quiet_width']:.2f}, {f['loud_width']:.2f}"
+        yield kind, f"{f['scatter']:.2f}", widths, *counts, f"{5 * f['map_above_4']:.0f}"
 
 
 def real_thirds() -> Rows:

@@ -15,6 +15,7 @@ from scipy import fft, ndimage, signal
 
 import aztecfilt
 from aztecfilt.filtering.interpolation import scatter
+from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.model.images import Floats
 from scripts.validation.tools import Figures, error_at, lattice, nearest
 
@@ -124,6 +125,7 @@ def source_free(field: Dusty) -> Figures:
     loud = field.height > np.median(field.height)
     for name, half in (("quiet", ~loud), ("loud", loud if loud.any() else ~loud)):
         figures[f"{name}_width"] = float(result.snr[half & inland].std())
+    figures["map_above_4"] = len(find_peaks(result.snr, 4)[0])
     for snr in (4, 5):
         figures[f"above_{snr}"] = (catalog["snr"] > snr).sum()
         figures[f"edge_above_{snr}"] = (catalog["snr"][at_edge] > snr).sum()
