@@ -1,6 +1,5 @@
 """Is every entry a source, and every error bar true?"""
 
-import itertools
 from pathlib import Path
 from typing import Any
 
@@ -59,10 +58,9 @@ def close_companion(seed: int, **settings: Any) -> Figures:
     }
 
 
-def _injected(run: Any, shape: tuple[int, ...], fwhm: float, pixel: float, seed: int) -> Floats:
+def _injected(run: Any, blank: aztecfilt.Result, fwhm: float, pixel: float, seed: int) -> Floats:
     """[source]: coverage, and pulls of flux, x and y. S/N is log-uniform from 5 to 50."""
-    x, y = lattice(min(shape), 7 * fwhm, seed)
-    blank = run(x[:0], y[:0], x[:0])
+    x, y = lattice(min(blank.signal.shape), 7 * fwhm, seed)
     error = error_at(blank.coverage, x, y)
     # Not on a source that the map already holds.
     keep = error < 4 * blank.coverage.max() ** -0.5
@@ -98,7 +96,8 @@ def mock_pulls(fields: int, **settings: Any) -> Figures:
         def run(x: Floats, y: Floats, flux: Floats, field: Any = field) -> aztecfilt.Result:
             return analyse(field, field.signal + field.sky(x, y, flux), min_coverage=0.05)
 
-        rows.append(_injected(run, field.weight.shape, field.settings.fwhm / 3, 3, seed))
+        blank = analyse(field, min_coverage=0.05)
+        rows.append(_injected(run, blank, field.settings.fwhm / 3, 3, seed))
     return _pull_figures(np.concatenate(rows), 0.5)
 
 
@@ -107,7 +106,7 @@ def _observed_pulls(
 ) -> Figures:
     """Gaussians added to observed signals, given with their weights, that have no realizations."""
     rows, options = [], {"fwhm": fwhm, "pixel_size": pixel, "min_coverage": 0.05}
-    for seed, (planes, _) in enumerate(itertools.product(maps, range(rounds))):
+    for number, planes in enumerate(maps):
 
         def run(x: Floats, y: Floats, flux: Floats, planes: Any = planes) -> aztecfilt.Result:
             signal, weight = planes
@@ -117,7 +116,9 @@ def _observed_pulls(
             )
             return aztecfilt.find_sources(signal + sky, coverage=weight, **options)
 
-        rows.append(_injected(run, planes[0].shape, fwhm / pixel, pixel, seed))
+        blank = aztecfilt.find_sources(planes[0], coverage=planes[1], **options)
+        seeds = range(number * rounds, (number + 1) * rounds)
+        rows += [_injected(run, blank, fwhm / pixel, pixel, seed) for seed in seeds]
     return _pull_figures(np.concatenate(rows), 0.3)
 
 

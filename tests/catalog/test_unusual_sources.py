@@ -3,10 +3,11 @@
 import numpy as np
 import pytest
 
+from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.model.settings import Settings
 from aztecfilt.survey.photometry import Photometry
 from scripts.validation.survey import calibrated_mock
-from scripts.validation.tools import analyse, gaussian, mock, nearest
+from scripts.validation.tools import analyse, gaussian, mock
 
 X, Y = np.array([[60.2, 140.5, 100.0, 50.0, 150.3], [70.4, 60.0, 140.7, 130.0, 120.0]])
 
@@ -61,14 +62,12 @@ def test_the_wings_of_a_blanked_core_give_its_flux_and_error(spectrum, level, wo
         )
         sky = field.sky(X + seed / 5, Y, np.full(5, 3000.0))
         signal = np.where(sky > level * 3000, np.nan, field.signal + sky)
-        catalog = analyse(field, signal, threshold=5).catalog
-        found = nearest(catalog, X, Y)[1]
-        assert len(catalog) == 5 and (found["flags"] == 2).all()
         calibrated = calibrated_mock(field, signal, workspace)
+        catalog = make_catalog(calibrated, Settings(threshold=5), workspace)
+        assert len(catalog.x) == 5 and (catalog.flags == 2).all()
         forced = Photometry(calibrated, X + seed / 5, Y, Settings(), workspace).fluxes()
-        pulls.append(
-            [(found["flux"] - 3000) / found["flux_err"], (forced["flux"] - 3000) / forced["error"]]
-        )
+        both = (catalog.amplitude, catalog.amplitude_error), (forced["flux"], forced["error"])
+        pulls.append([(flux - 3000) / error for flux, error in both])
     assert np.sqrt(np.mean(np.square(pulls), axis=(0, 2))) == pytest.approx([1, 1], abs=0.4)
 
 

@@ -178,9 +178,9 @@ def test_from_catalog_to_counts(calibrated, tmp_path, monkeypatch):
     assert (
         catalog["flux_deboosted"] < np.minimum(catalog["flux"], catalog["flux_deboosted_hi"])
     ).all()
-    inject = ["completeness", calibrated, "--injections", 500, "--plots"]
+    inject = ["completeness", calibrated, "--injections", 500]
     for name, options in (
-        ("a", ["--like", "cat.fits"]),
+        ("a", ["--like", "cat.fits", "--plots"]),
         ("b", ["--threshold", 4, "--threads", 1]),
         ("c", []),
     ):

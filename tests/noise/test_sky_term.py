@@ -52,6 +52,7 @@ def test_the_filter_agrees_with_a_dense_solve_of_the_two_terms(coverage, tmp_pat
     field = SkyField("confusion", coverage, size=size, scatter=0.1)
     y, x = (axis.ravel() for axis in np.indices((size, size)))
     distance = np.hypot(x - x[:, None], y - y[:, None])
+    distance = np.minimum(distance, 5 * FWHM)  # Any further, and denormal numbers slow the solve.
     # White sky through a Gaussian is correlated as one √2 times as wide.
     covariance = 4 * 0.5 ** (2 * distance**2 / FWHM**2) + np.diag(1 / field.weight.ravel())
     inside = (np.minimum(x, y) > 7) & (np.maximum(x, y) < size - 8)
