@@ -211,7 +211,12 @@ class BlendedFilter:
         return total
 
     def response(self, impulses: Floats, negligible: float = 0) -> Floats:
-        if len(self._nodes) > 1:
+        first, *others = self.layers
+        # Levels that each need their whole grid can share the first pass through the template.
+        if len(self._nodes) > 1 or (
+            len(others) > 1
+            and first.filter.small_windows(impulses[first.window.slices], negligible) is None
+        ):
             return self.numerator(self.model(impulses))
         return self.blend(
             lambda layer: layer.filter.response(impulses[layer.window.slices], negligible),

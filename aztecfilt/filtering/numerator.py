@@ -104,18 +104,9 @@ class Filter:
         It has a finite reach, so a few sources are worked on small windows of their own. A window
         ends sooner where the response stays under that of a source of the `negligible` amplitude.
         """
-        windows, cost = [], 0
-        for box in _islands(impulses, 4 * self.kernels.half):
-            strength = float(np.abs(impulses[box.slices]).sum())
-            lags = self.kernels.lags_above(negligible / strength)
-            reach = 2 * self.kernels.half + lags
-            side = fft.coarse_size(max(box.shape) + 2 * reach)
-            windows.append((box, reach, side, lags))
-            if (cost := cost + side**2 + _WINDOW_OVERHEAD) > math.prod(self._grid):
-                steps = [
-                    Step(each, self._times_root) for each in (self._template, self._inverse_power)
-                ]
-                return self._matched(impulses, None, steps)
+        if (windows := self.small_windows(impulses, negligible)) is None:
+            steps = [Step(each, self._times_root) for each in (self._template, self._inverse_power)]
+            return self._matched(impulses, None, steps)
         result = np.zeros(self.shape, self.kernels.dtype)
         for box, reach, side, lags in windows:
             inside = box.grown(reach).clipped(self.shape)
@@ -125,6 +116,21 @@ class Filter:
                 own, self.root[inside.slices], side, lags, self.kernels
             )
         return result
+
+    def small_windows(
+        self, impulses: Floats, negligible: float
+    ) -> list[tuple[Box, int, int, int]] | None:
+        """Each group's box, reach, transform's side and lags of Z, unless one grid is cheaper."""
+        windows, cost = [], 0
+        for box in _islands(impulses, 4 * self.kernels.half):
+            strength = float(np.abs(impulses[box.slices]).sum())
+            lags = self.kernels.lags_above(negligible / strength)
+            reach = 2 * self.kernels.half + lags
+            side = fft.coarse_size(max(box.shape) + 2 * reach)
+            windows.append((box, reach, side, lags))
+            if (cost := cost + side**2 + _WINDOW_OVERHEAD) > math.prod(self._grid):
+                return None
+        return windows
 
     def level_weights(self) -> Floats:
         """Weights whose sum against a map is its generalized least-squares constant."""

@@ -84,6 +84,7 @@ class Problem:
     ) -> tuple[list[Fit], Floats, Mask]:
         """The new fits, the χ² that each group's move removes, and which groups keep theirs."""
         kept, gains = np.ones(groups.max() + 1, bool), np.zeros(groups.max() + 1)
+        moved = fits
         while True:
             values = [
                 np.where(
@@ -95,7 +96,7 @@ class Problem:
                     fits, self._involved, self._free, models, strict=True
                 )
             ]
-            moved = self._moved(fits, list(map(Sources, values)))
+            moved = self._moved(moved, list(map(Sources, values)))
             gains[kept] = self._gains(fits, moved, models, groups)[kept]
             if not (worse := kept & (gains < -_ROUNDING)).any():
                 return moved, gains, kept
