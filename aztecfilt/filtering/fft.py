@@ -28,7 +28,7 @@ with hiding("dask"):
 _ODD_FACTORS = {1: 1.0, 5: 1.0, 25: 1.04, 3: 1.08, 15: 1.15, 7: 1.17, 9: 1.17}
 _BLOCK_BYTES = 1 << 18  # Three of these sit in a core's own cache.
 _CACHED_BYTES = 6 << 20
-_WORTH_SHARING = 9  # blocks; fewer are done before another thread has woken
+_WORTH_SHARING = 5  # blocks; fewer are done before another thread has woken
 _per_thread = threading.local()
 
 

@@ -126,9 +126,10 @@ def offsets(half: int) -> tuple[NDArray[Any], NDArray[Any]]:
 
 def centred(stamp: Floats, half: int) -> Floats:
     """An odd-sized stamp, cut or padded about its middle to ±`half` pixels."""
-    padded = np.pad(stamp, [(max(0, half - length // 2),) * 2 for length in stamp.shape])
-    y, x = (length // 2 for length in padded.shape)
-    return padded[y - half : y + half + 1, x - half : x + half + 1]
+    if 2 * half >= min(stamp.shape):
+        stamp = np.pad(stamp, [(max(0, half - length // 2),) * 2 for length in stamp.shape])
+    y, x = (length // 2 for length in stamp.shape)
+    return stamp[y - half : y + half + 1, x - half : x + half + 1].copy()
 
 
 def as_matrices(extent: Floats) -> Floats:
