@@ -5,6 +5,8 @@ BIN := $(VENV)/bin
 # Many tests start the command anew, and would each compile it where Python keeps no bytecode.
 # A file's tests share their fixtures, so each file goes to one worker.
 TEST = $(BIN)/python -m compileall -q aztecfilt scripts && $(BIN)/pytest -n auto --dist loadfile
+# `make test MARKS=` runs the slow tests too.
+MARKS = not slow
 QUICK = tests/detection tests/filtering tests/fitting tests/io/instruments tests/io/lists \
 	tests/io/products tests/io/test_text.py tests/io/maps/test_bad_input.py \
 	tests/io/maps/test_selection.py tests/noise/test_spectrum.py tests/survey/test_posterior.py \
@@ -18,7 +20,7 @@ demo: $(VENV)/.ready-run
 	$(BIN)/python scripts/compare_with_truth.py demo/catalog.fits demo/truth.fits
 
 test: $(VENV)/.ready-test
-	$(TEST) -m "not slow"
+	$(TEST) -m "$(MARKS)"
 
 slow: $(VENV)/.ready-test
 	$(TEST) -m slow

@@ -17,7 +17,13 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/survey.md", "docs/batch.md", "docs/combining.md"]
+    "page",
+    [
+        "README.md",
+        "docs/batch.md",
+        "docs/combining.md",
+        pytest.param("docs/survey.md", marks=pytest.mark.slow),
+    ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -159,6 +159,7 @@ def test_a_wrong_survey_file(text, words, here):
     assert words in batch(status=2).err and not Path("out").exists()
 
 
+@pytest.mark.slow
 def test_killed_with_two_jobs_it_resumes_to_the_same_products(here, season):
     process = background("--jobs", "2")
     wait_until(lambda: any(Path("out").glob("*/.batch.json")), process)

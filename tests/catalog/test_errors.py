@@ -9,6 +9,7 @@ from scripts.validation import catalogs
 from scripts.validation.tools import analyse, mock
 
 
+@pytest.mark.slow
 def test_pulls_have_unit_width_in_the_centre_and_at_the_rim():
     figures = catalogs.mock_pulls(fields=6)
     for name in ("centre_flux", "centre_position", "rim_flux", "rim_position"):
@@ -23,6 +24,7 @@ def test_snr_beside_holes_has_unit_width(realizations, fields):
     assert figures["width"] == pytest.approx(1, abs=0.1) and figures["kept"] > 0.9
 
 
+@pytest.mark.slow
 def test_false_probabilities_add_up_to_the_false_entries():
     figures = catalogs.false_entries(15, fwhm=9, sources=40, min_flux=4)
     assert figures["false"] > 50

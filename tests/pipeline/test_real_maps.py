@@ -77,7 +77,7 @@ def test_hawc_has_one_faint_source(reduce):
     assert positions(catalog)[0].separation(SkyCoord("08h31m41.7s +52d45m17.5s")).arcsec < 5
 
 
-@pytest.mark.parametrize("dirty_beam", [False, True])
+@pytest.mark.parametrize("dirty_beam", [False, pytest.param(True, marks=pytest.mark.slow)])
 def test_the_alma_galaxy_is_first(dirty_beam, reduce, real_data):
     options = ("--beam", *real_data.glob("other/sci*psf.fits"), "--no-symmetrize") * dirty_beam
     (catalog,) = reduce("other/sci*image.fits", *options)
@@ -100,6 +100,7 @@ def test_the_crush_scan_is_read_rightly(reduce):
     assert (planet["flags"] & 8).all()
 
 
+@pytest.mark.slow
 def test_the_galactic_centre_has_right_coordinates_and_poor_fits(reduce):
     (catalog,) = reduce("other/gc_bolocam*")
     centre = catalog[
@@ -121,6 +122,7 @@ def test_ngc_5584_is_flagged_and_not_shredded(reduce):
     assert figures["flagged"] and figures["entries"] <= 5 and figures["points_near"] >= 5
 
 
+@pytest.mark.slow
 def test_sources_injected_into_scuba2_noise_have_true_errors(real_data):
     figures = catalogs.scuba2_pulls([real_data / "scuba2/rleo_850.fits"], rounds=4)
     widths = [value for name, value in figures.items() if name.endswith("width")]
@@ -199,11 +201,13 @@ def test_a_lone_star_has_no_companion(pattern, reduce):
     assert not any((others_within(2, each)["snr"] > 5).any() for each in reduce(pattern))
 
 
+@pytest.mark.slow
 def test_a_part_in_a_million_changes_no_entry_of_a_confused_map(real_data, tmp_path):
     figures = consistency.barely_changed(next(real_data.glob("spire/hspirepsw*247*")), tmp_path)
     assert figures["kept"] >= 0.95 * figures["entries"] > 40
 
 
+@pytest.mark.slow
 def test_no_secure_entry_at_a_sharp_edge_is_brighter_than_the_map(reduce):
     (catalog,) = reduce("deep/goodsn_250*", "--fwhm", 18.15)
     image = plane(catalog.meta["map"], 0)
