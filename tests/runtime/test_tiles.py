@@ -27,7 +27,8 @@ def test_tiled_and_whole_runs_agree(realizations, coverage, tmp_path, monkeypatc
     whole = run(
         tmp_path / "field.fits", tmp_path / "whole", "--threshold", 5, "--min-coverage", 0.05
     )
-    monkeypatch.setattr(Workspace, "tiles", lambda self, shape, *more: split(shape, 140))
+    for kind in ("tiles", "wide_tiles"):
+        monkeypatch.setattr(Workspace, kind, lambda self, shape, *more: split(shape, 140))
     monkeypatch.setattr(workspace, "_BYTES_OF_PLANES", 10**9)
     tiled = run(
         tmp_path / "field.fits", tmp_path / "tiled", "--threshold", 5, "--min-coverage", 0.05
