@@ -125,7 +125,9 @@ def source_free(field: Dusty) -> Figures:
     loud = field.height > np.median(field.height)
     for name, half in (("quiet", ~loud), ("loud", loud if loud.any() else ~loud)):
         figures[f"{name}_width"] = float(result.snr[half & inland].std())
-    figures["map_above_4"] = len(find_peaks(result.snr, 4)[0])
+    # The filter's peaks are so sharp that the pixels miss their tops, so it is sampled finer.
+    fine = signal.resample(signal.resample(result.snr, 3 * field.side), 3 * field.side, axis=1)
+    figures["map_above_4"] = len(find_peaks(fine, 4)[0])
     for snr in (4, 5):
         figures[f"above_{snr}"] = (catalog["snr"] > snr).sum()
         figures[f"edge_above_{snr}"] = (catalog["snr"][at_edge] > snr).sum()
