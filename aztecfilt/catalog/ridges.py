@@ -35,14 +35,14 @@ def on_ridge(fit: Fit, resolved: Mask) -> Mask:
         snr = _restored(fit, 2 * least)
         least = _chance_level(snr, scene.searched, lines)
     along, least = _along(snr, sources.x, sources.y, lines), max(least, _RIDGE_SNR)
-    medians = _median(along)
+    medians = np.median(along, axis=2)
     # A bright source's own misfit is no ridge.
     misfit = WORST_MISFIT * fit.snr * wings(steps.mean())
     high = medians.max(axis=1) > np.hypot(least, _RIDGE_SNR * misfit)
     minor, major = principal_variances(scene.beam.relative(sources.extent)).T
     high |= resolved & (1 + major > _THIN**2 * (1 + minor))
     # At a stripe's ends half of the line is empty, so the others' lines are followed outwards.
-    half_high = _median(np.array(np.split(along, 2, axis=2))).max(axis=0) > least / 2
+    half_high = np.median(np.split(along, 2, axis=2), axis=3).max(axis=0) > least / 2
     turn, reach = medians.argmax(axis=1), _FURTHEST + np.sqrt(major.clip(0)) / 2
     found, steps = np.flatnonzero(high), np.linspace(-1, 1, 4 * _SAMPLES)
     while len(found):
@@ -54,12 +54,6 @@ def on_ridge(fit: Fit, resolved: Mask) -> Mask:
         turn[other[joins]], high[other[joins]] = followed[joins], True
         found = np.unique(other[joins])
     return high
-
-
-def _median(samples: Floats) -> Floats:
-    """Of each line. On so many short ones, np.median takes several times as long as a sort."""
-    ordered, count = np.sort(samples), samples.shape[-1]
-    return (ordered[..., (count - 1) // 2] + ordered[..., count // 2]) / 2
 
 
 def _restored(fit: Fit, highest: float) -> Floats:
@@ -104,7 +98,7 @@ def _chance_level(snr: Floats, searched: Mask, lines: Floats) -> float:
     if not len(places):
         return 0.0
     y, x = np.divmod(np.random.default_rng(0).choice(places, _PLACES), searched.shape[1])
-    medians = _median(_around_pixels(snr, x, y, lines))
+    medians = np.median(_around_pixels(snr, x, y, lines), axis=2)
     # Sources skew the tail, which a parabola through three quantiles follows outwards.
     sigmas = np.array([-2, 0, 2])
     levels = np.median(np.quantile(medians, ndtr(sigmas), axis=0), axis=1)
