@@ -15,7 +15,6 @@ from aztecfilt.filtering.interpolation import spread
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.model.records import Field
-from aztecfilt.runtime.planes import strips
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -46,8 +45,7 @@ def with_inferred_weights(field: Field, beam: BeamShape, workspace: Workspace) -
         *np.sqrt(np.percentile(variance[np.isfinite(fine)], [0.5, 99.5])),
     )
     weight, logarithm = workspace.plane(shape, np.float32), np.log(variance)
-    for box in strips(shape):
-        weight[box.slices] = np.exp(-spread(logarithm, side, box))
+    workspace.fill(weight, lambda box: np.exp(-spread(logarithm, side, box)))
     return replace(field, weight=weight)
 
 

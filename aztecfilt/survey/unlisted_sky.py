@@ -18,7 +18,6 @@ from aztecfilt.fitting.sources import FLUX
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.model.records import Calibrated, FilterModel, Psd
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
-from aztecfilt.runtime.planes import strips
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.position_list import PositionList
 
@@ -45,12 +44,12 @@ def without_listed_sky(
     denominator, _ = denominator_map(quieter, max(settings.tolerance, 0.01), workspace)
     # A filter is scaled to the mean of its spectrum.
     gain = _mean_power(model) / _mean_power(quieter)
-    coverage = workspace.plane(denominator.shape, calibrated.coverage.dtype)
-    for box in strips(coverage.shape):
+
+    def values(box: Box) -> Floats:
         old, new = calibrated.denominator[box.slices], denominator[box.slices]
-        coverage[box.slices] = calibrated.coverage[box.slices] * (
-            gain * new / np.where(old > 0, old, np.inf)
-        )
+        return calibrated.coverage[box.slices] * (gain * new / np.where(old > 0, old, np.inf))
+
+    coverage = workspace.fill(workspace.plane(denominator.shape, calibrated.coverage.dtype), values)
     return replace(calibrated, model=quieter, denominator=denominator, coverage=coverage)
 
 
