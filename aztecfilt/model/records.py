@@ -231,6 +231,7 @@ class Filtered:
     """`signal` is N/D and `coverage` is its predicted 1/variance, in the map's units.
 
     `denominator` is D for the observation's relative weights. All three are 0 or NaN together.
+    `noise_square` is the mean square of the realizations' S/N, if they have been read already.
     """
 
     model: FilterModel
@@ -240,6 +241,7 @@ class Filtered:
     denominator_error: float
     noise: Realizations | None
     bright: BrightSources | None
+    noise_square: Plane | None = None
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,6 +14,7 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, Plane, Realizations, WritablePlane
 from aztecfilt.model.records import Calibrated, Filtered, NoisePeaks, Verdict, storable
 from aztecfilt.model.settings import TRUSTED_COVERAGE
+from aztecfilt.noise.mean_square import SquaredInPassing, variance_unit
 from aztecfilt.noise.peak_counts import count_peaks, no_peaks
 from aztecfilt.noise.widths import Samples, WidthModel, fit_widths
 from aztecfilt.runtime.planes import read, strips, thinned
@@ -41,7 +42,7 @@ class Calibration:
     def __init__(self, filtered: Filtered, eta: float | None, workspace: Workspace) -> None:
         self.filtered, self.workspace = filtered, workspace
         self.observation, self.kernels = filtered.model.observation, kernels_of(filtered.model)
-        self.unit = self.observation.scale**2 * self.observation.weight_scale
+        self.unit = variance_unit(filtered)
         self.eta = eta and eta * self.unit
         self.shape = filtered.signal.shape
         self.gaps = workspace.plane(self.shape, np.float32)
@@ -54,10 +55,6 @@ class Calibration:
             self.gaps[core.slices] = added / np.where(depth > 0, depth, np.inf)
 
         workspace.over_tiles(fill, self.shape, margin, self.kernels.memory_load)
-
-    def _to_snr(self, box: Box) -> Floats:
-        gain = np.sqrt(self.filtered.coverage[box.slices].astype(float) / self.unit)
-        return gain.astype(self.filtered.signal.dtype)
 
     def on_realizations(self, noise: Realizations) -> Calibrated:
         square, count = self._mean_square(noise), len(noise)
@@ -100,24 +97,23 @@ class Calibration:
         return share
 
     def _mean_square(self, noise: Realizations) -> Plane:
-        square = self.workspace.plane(self.shape, np.float32)
+        if self.filtered.noise_square is not None:
+            return self.filtered.noise_square
+        squared = SquaredInPassing(noise, self.filtered, self.workspace)
         # A file is read fastest in whole rows, and the filter works fastest on tiles.
         boxes = self._tiles if isinstance(noise, FilteredNoise) else strips(self.shape)
         for box in self.workspace.track(boxes, "calibrate", len(boxes)):
-            gain, total = self._to_snr(box), np.zeros(box.shape, np.float32)
-            for plane in noise.planes(box):
-                snr = plane * gain
-                total += np.square(snr, out=snr)
-            square[box.slices] = total / len(noise)
-        return square
+            for _ in squared.planes(box):
+                pass
+        return squared.mean_square
 
     def _empirical(self, square: Plane, count: int) -> Plane:
         """The paper's T. For noise of zero mean, (n − 2)/Σs² is unbiased."""
 
         def values(box: Box) -> Floats:
-            measured = square[box.slices]
-            measured = np.where(measured > 0, measured, np.inf) * count / (count - 2)
-            return self._to_snr(box) ** 2 / measured
+            measured = square[box.slices].astype(float)
+            measured = np.where(measured > 0, measured, np.inf) * (self.unit * count / (count - 2))
+            return self.filtered.coverage[box.slices] / measured
 
         return self._like_coverage(values)
 

@@ -30,6 +30,7 @@ from aztecfilt.io.products.psf_file import read_psf, write_psf
 from aztecfilt.io.products.same_field import footprint
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.records import Calibrated, Catalog, Filtered
+from aztecfilt.noise.mean_square import SquaredInPassing
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
 from aztecfilt.pipeline.reduction import Reduction, calibrate
 from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict
@@ -126,11 +127,13 @@ class StageJob(Job):
 
     def _stored(self, outputs: Outputs, target: Path, filtered: Filtered, sky: Sky) -> Filtered:
         """Write the maps. Their realizations are then read back, and not filtered again."""
-        self._write_filtered(outputs, target, filtered, sky)
         if not filtered.noise:
+            self._write_filtered(outputs, target, filtered, sky)
             return filtered
+        noise = SquaredInPassing(filtered.noise, filtered, self.workspace)
+        self._write_filtered(outputs, target, replace(filtered, noise=noise), sky)
         cube = Reader().open(part_of(target)).named("NOISE")
-        return replace(filtered, noise=StoredRealizations(cube))
+        return replace(filtered, noise=StoredRealizations(cube), noise_square=noise.mean_square)
 
     def _report(
         self, listing: Listing, calibrated: Calibrated, catalog: Catalog, sky: Sky
