@@ -1,9 +1,8 @@
 """The order of the stages, for files and for arrays alike. Nothing here opens a file."""
 
-import functools
 import logging
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.detection.sample_fit import fingerprint
@@ -100,12 +99,14 @@ class Reduction:
         bright = self.separated[1]
         if bright and bright.fingerprint != fingerprint(self.observation, self.psf):
             bright = None
+        normalise = partial(denominator_map, model, self.settings.tolerance, workspace)
         if isinstance(level, str):
-            fitted = workspace.meanwhile(functools.partial(refitted, model, bright))
-        denominator, error = denominator_map(model, self.settings.tolerance, workspace)
-        if isinstance(level, str):
-            bright = fitted()
+            refit = partial(refitted, model, bright)
+            bright, normalised = workspace.alongside(refit, normalise)
             level = bright.level
+        else:
+            normalised = normalise()
+        denominator, error = normalised
         model = replace(model, observation=with_offset(self.observation, level, workspace))
         log.debug("zero level: %.4g", model.observation.offset)
         signal, coverage = signal_maps(model, denominator, workspace)

@@ -3,6 +3,7 @@
 import contextlib
 import logging
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -75,7 +76,7 @@ class StageJob(Job):
         with self.claim_with_figure(target) as outputs:
             filtered = read_filtered(product)
             calibrated = calibrate(filtered, self.settings, self.workspace)
-            self._write_calibrated(outputs, target, filtered, calibrated, product.sky)
+            self._calibrated_writer(outputs, target, filtered, calibrated, product.sky)()
 
     def findsources(self, source: str, target: Path) -> Listing:
         table_formats.check_suffix(target)
@@ -104,8 +105,12 @@ class StageJob(Job):
                 self._write_psf(outputs, psf, reduction)
                 filtered = self._stored(outputs, filtered_path, reduction.filtered, sky)
                 calibrated = calibrate(filtered, self.settings, self.workspace)
-                self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky)
-                found = make_catalog(calibrated, self.settings, self.workspace)
+                # The search leaves part of a core idle, and a large map is slow to write.
+                _, found = self.workspace.alongside(
+                    self._calibrated_writer(outputs, calibrated_path, filtered, calibrated, sky),
+                    partial(make_catalog, calibrated, self.settings, self.workspace),
+                    is_light=True,
+                )
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
                 write_extra(outputs, report, lambda: self._report(listing, calibrated, found, sky))
                 self.finish_figures()
@@ -177,20 +182,21 @@ class StageJob(Job):
             outputs, figure_of(target), partial(sky_figures.before_and_after, filtered, None, sky)
         )
 
-    def _write_calibrated(
+    def _calibrated_writer(
         self, outputs: Outputs, target: Path, filtered: Filtered, calibrated: Calibrated, sky: Sky
-    ) -> None:
+    ) -> Callable[[], None]:
+        """Record, report and draw the calibration. What this returns then writes it."""
         self.record("calibrate")
         self.history |= calibrated_cards(calibrated, sky)
         log.info(
             "depth: %s",
             verdict.depth(table_formats.header_values(self.history), sky.unit.flux_unit),
         )
-        write_calibrated(outputs.descriptor(target), calibrated, sky, self.history)
         if outputs.holds(figure_of(target)):
             noise = noise_figures.realization_counts(filtered, calibrated)
             checks = partial(noise_figures.checks, replace(filtered, noise=None), calibrated, noise)
             self.draw(outputs, figure_of(target), checks)
+        return partial(write_calibrated, outputs.descriptor(target), calibrated, sky, self.history)
 
     def _write_catalog(
         self,

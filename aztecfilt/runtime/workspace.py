@@ -1,12 +1,11 @@
 """The resources that a computation may use: threads, memory and a progress display."""
 
 import collections
-import functools
 import logging
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Future, ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
@@ -132,11 +131,19 @@ class Workspace:
         """Whether a second piece of work can go on beside the first."""
         return self.threads > 1 and self.memory >= _ROOMY_BYTES
 
-    def meanwhile(self, function: Callable[[], R]) -> Callable[[], R]:
-        """Start work that needs no other thread, if there is room. The result waits for it."""
-        if self._pool and self.has_room:
-            return self._pool.submit(function).result
-        return functools.cache(function)
+    def alongside(
+        self, aside: Callable[[], T], work: Callable[[], R], is_light: bool = False
+    ) -> tuple[T, R]:
+        """Both results. `aside` needs no other thread, and gets one if it is light or has room."""
+        if not (self._pool and (is_light or self.has_room)) or _on_the_pool():
+            return aside(), work()
+        started = self._pool.submit(aside)
+        try:
+            result = work()
+        finally:
+            # It may be writing to a file that an error would close.
+            wait([started])
+        return started.result(), result
 
     def track(self, items: Iterable[T], label: str, total: int | None = None) -> Iterable[T]:
         return (
