@@ -171,7 +171,9 @@ class StageJob(Job):
     def _write_psf(self, outputs: Outputs, target: Path, reduction: Reduction) -> None:
         writer = FitsWriter(outputs.descriptor(target), identity("psf") | self.history)
         write_psf(writer, reduction.psf, reduction.field.grid)
-        self.draw(outputs, figure_of(target), partial(filter_figures.profile, reduction.model))
+        # The figure alone needs the noise to be measured.
+        if outputs.holds(figure_of(target)):
+            self.draw(outputs, figure_of(target), partial(filter_figures.profile, reduction.model))
 
     def _write_filtered(self, outputs: Outputs, target: Path, filtered: Filtered, sky: Sky) -> None:
         self.record("psd", "filter")
