@@ -1,5 +1,6 @@
 import pytest
 
+from tests.io.reading import as_read
 from tests.io.sky import catalog_of, standard
 
 
@@ -7,6 +8,12 @@ from tests.io.sky import catalog_of, standard
 def reference(tmp_path_factory):
     """The catalog of the mock sky, stored in the plainest way."""
     return catalog_of(standard(tmp_path_factory.mktemp("plain") / "map.fits"))
+
+
+@pytest.fixture(scope="session")
+def plain(tmp_path_factory):
+    """The same, `as_read`."""
+    return as_read(standard(tmp_path_factory.mktemp("plain") / "map.fits"))
 
 
 @pytest.fixture

@@ -7,6 +7,7 @@ import pytest
 from astropy.io import fits
 
 from tests.io import sky
+from tests.io.reading import as_read
 from tests.io.sky import (
     FLUXES,
     FWHM,
@@ -176,13 +177,20 @@ CASES = [
 
 @pytest.mark.parametrize(("make", "layout", "weight", "realizations", "options"), CASES)
 def test_layout_is_recognised_and_read(make, layout, weight, realizations, options, tmp_path):
-    catalog = catalog_of(make(tmp_path), *options)
-    cards = fits.getheader(tmp_path / "out/catalog.fits")
+    catalog = as_read(make(tmp_path), *options)
+    cards = catalog.meta
     assert (cards["INLAYOUT"], cards["NREAL"]) == (layout, realizations)
     assert weight.lower() in cards["INWEIGHT"].lower()
     assert catalog["flux"].unit == ("uK" if make is act else "mJy")
     assert "already filtered" not in catalog.meta["log"]
     assert_true_sky(catalog)
+
+
+def test_a_run_records_the_layout_that_it_read(tmp_path):
+    assert_true_sky(catalog_of(aztec(tmp_path)))
+    cards = fits.getheader(tmp_path / "out/catalog.fits")
+    assert (cards["INLAYOUT"], cards["NREAL"]) == ("aztec", 4)
+    assert "weight_unfilt" in cards["INWEIGHT"]
 
 
 @pytest.mark.parametrize(
@@ -204,7 +212,7 @@ def test_a_band_must_be_chosen_by_flag_or_by_hdu(tmp_path):
     source = nika2(tmp_path)
     message = command("run", source, "-o", tmp_path / "out", status=1).err
     assert "1mm, 2mm" in message and "--band" in message
-    catalog = catalog_of(tmp_path / "map.fits[Brightness_1mm]", *GIVE_BEAM)
+    catalog = as_read(tmp_path / "map.fits[Brightness_1mm]", *GIVE_BEAM)
     assert_true_sky(catalog, fluxes=3 * FLUXES)
 
 

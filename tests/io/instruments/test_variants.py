@@ -9,6 +9,7 @@ from scipy.io import netcdf_file
 
 from tests.io import sky
 from tests.io.instruments.test_layouts import GIVE_BEAM, ZEROED, act, aztec, primary
+from tests.io.reading import as_read
 from tests.io.sky import (
     FLUXES,
     FWHM,
@@ -60,7 +61,7 @@ def help_map(path):
 
 
 def test_a_help_map_gives_its_band_and_its_mask(path):
-    catalog = catalog_of(help_map(path))
+    catalog = as_read(help_map(path))
     assert_true_sky(catalog)
     assert "warning" not in catalog.meta["log"]
 
@@ -92,15 +93,16 @@ def test_citlalis_planes_pair_by_suffix(group, stokes, by_flag, tmp_path):
     noise = [image(0.8 * plane, f"signal_{group}{n}_{stokes}") for n, plane in enumerate(NOISE)]
     write(tmp_path / "a1100_noise_citlali.fits", image(99 * NOISE[0], "signal_0_I"), *noise)
     named = tmp_path / f"{source.name}[signal_{band}]"
-    assert_true_sky(catalog_of(source, "--band", band) if by_flag else catalog_of(named))
-    written = fits.getheader(tmp_path / "out/catalog.fits")
-    assert written["NREAL"] == 4 and written["INWEIGHT"].upper().endswith(f"{band}]".upper())
+    catalog = as_read(source, "--band", band) if by_flag else as_read(named)
+    assert_true_sky(catalog)
+    assert catalog.meta["NREAL"] == 4
+    assert catalog.meta["INWEIGHT"].upper().endswith(f"{band}]".upper())
 
 
 def test_an_old_nika2_file_names_its_band_only_in_its_name(tmp_path):
     planes = image(SIGNAL, "Brightness", UNIT="mJy/beam"), image(SIGMA, "Stddev")
     source = write(tmp_path / "MAPS_2mm_field.fits", *planes, FWHM_260=9.0, FWHM_150=FWHM)
-    catalog = catalog_of(source)
+    catalog = as_read(source)
     assert_true_sky(catalog)
     assert "warning" not in catalog.meta["log"]
     renamed = source.rename(tmp_path / "field.fits")
@@ -108,8 +110,8 @@ def test_an_old_nika2_file_names_its_band_only_in_its_name(tmp_path):
 
 
 def test_acts_source_free_map_shares_the_weights(tmp_path):
-    catalog_of(act(tmp_path).rename(tmp_path / "f150_map_srcfree.fits"), *GIVE_BEAM)
-    assert "f150_ivar" in fits.getval(tmp_path / "out/catalog.fits", "INWEIGHT")
+    catalog = as_read(act(tmp_path).rename(tmp_path / "f150_map_srcfree.fits"), *GIVE_BEAM)
+    assert "f150_ivar" in catalog.meta["INWEIGHT"]
 
 
 def test_a_coadds_noise_files_are_not_one_observations(tmp_path):
@@ -118,8 +120,7 @@ def test_a_coadds_noise_files_are_not_one_observations(tmp_path):
         (tmp_path / f"obs7_{kind}_unfilt.fits").symlink_to(tmp_path / f"deep_{kind}_unfilt.fits")
     noisier = fits.getdata(coadd) + 0.93e-3 * np.nan_to_num(sky.noise(9))
     fits.writeto(tmp_path / "obs7_signal_unfilt.fits", noisier, fits.getheader(coadd))
-    catalog_of(tmp_path / "obs7_signal_unfilt.fits")
-    assert fits.getval(tmp_path / "out/catalog.fits", "NREAL") == 0
+    assert as_read(tmp_path / "obs7_signal_unfilt.fits").meta["NREAL"] == 0
 
 
 def netcdf(path, planes, **attributes):
@@ -147,10 +148,10 @@ def test_aztecs_netcdf_coadd_and_observation_each_have_their_own_realizations(tm
     own = {f"noise{n + 1}": 0.9e-3 * NOISE[n] for n in range(2)}
     for name, more, count in (("coadd", {}, 4), ("night", own, 2), ("bare", {}, 0)):
         source = netcdf(tmp_path / f"{name}.nc", NATIVE | more | {"filteredSignal": SIGNAL})
-        catalog = catalog_of(source)
+        catalog = as_read(source)
         assert_true_sky(catalog)
         assert "warning" not in catalog.meta["log"]
-        assert fits.getval(tmp_path / "out/catalog.fits", "NREAL") == count
+        assert catalog.meta["NREAL"] == count
 
 
 def test_an_aztec_pointing_map_has_offsets(tmp_path):

@@ -7,6 +7,7 @@ from astropy.table import Table
 from scipy.ndimage import gaussian_filter
 
 from tests.io import sky
+from tests.io.reading import as_read
 from tests.io.sky import FWHM, WEIGHT, assert_true_sky, catalog_of, header, image, standard, write
 from tests.support import command
 
@@ -28,7 +29,7 @@ def test_a_beam_that_is_only_in_the_history(lines, path):
     cards = header()
     for line in lines:
         cards.add_history(line)
-    assert_true_sky(catalog_of(standard(path, OVAL, cards=cards, BMAJ=0.0)))
+    assert_true_sky(as_read(standard(path, OVAL, cards=cards, BMAJ=0.0)))
 
 
 @pytest.mark.parametrize(("unit", "scale"), [("arcsec", 1), ("DEGREES", 1 / 3600)])
@@ -39,16 +40,17 @@ def test_a_table_of_beams_gives_the_chosen_channels(unit, scale, path):
     cube = np.array([[sky.noise(1), OVAL]])
     cards = header(CTYPE3="FREQ", CTYPE4="STOKES", BUNIT="mJy/beam")
     write(path, image(cube, "", cards, fits.PrimaryHDU), beams)
-    assert_true_sky(catalog_of(path, "--band", 2))
+    assert_true_sky(as_read(path, "--band", 2))
 
 
-@pytest.mark.parametrize("given", ["17,11,30", "17arcsec, 11000mas, -150deg", [17, 11, 30]])
+@pytest.mark.parametrize("given", ["17,11,30", "17arcsec, 11000mas, -150deg"])
 def test_fwhm_takes_an_ellipse(given, path):
-    path.with_name("c.toml").write_text(f"fwhm = {given!r}")
-    options = (
-        ["--fwhm", given] if isinstance(given, str) else ["--config", path.with_name("c.toml")]
-    )
-    catalog = catalog_of(standard(path, OVAL), *options)
+    assert_true_sky(as_read(standard(path, OVAL), "--fwhm", given))
+
+
+def test_an_ellipse_from_a_config_fits_the_sources(path):
+    path.with_name("c.toml").write_text("fwhm = [17, 11, 30]")
+    catalog = catalog_of(standard(path, OVAL), "--config", path.with_name("c.toml"))
     assert_true_sky(catalog)
     assert not catalog["flags"].any()
 
@@ -73,7 +75,10 @@ def test_a_kernel_gives_the_same_flux_in_every_unit(unit, area, smoothing, loss,
     signal = (signal + sky.noise(0) / 3) * area / sky.BEAM_AREA
     standard(path, signal, WEIGHT, None, BUNIT=unit, BMAJ=named * FWHM / 3600)
     fits.append(path, kernel, fits.Header({"EXTNAME": "KERNEL"}))
-    assert_true_sky(catalog_of(path))
+    assert_true_sky(as_read(path))
+    # The stages have to allow for a template whose peak is not 1.
+    if unit == "MJy/sr" and loss == 0.9:
+        assert_true_sky(catalog_of(path))
 
 
 @pytest.mark.parametrize("unit", ["Jy/beam km/s", "mag(AB)", "count/s"])

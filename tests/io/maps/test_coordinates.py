@@ -9,6 +9,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from scripts.validation.tools import gaussian, nearest
+from tests.io.reading import as_read
 from tests.io.sky import SIGNAL, SIZE, assert_true_sky, catalog_of, header, standard
 from tests.support import command, read_table
 
@@ -96,6 +97,6 @@ def test_sip_applies_only_where_the_axes_ask_for_it(suffix, path):
     # A pure shift of two pixels, which the reference pixel undoes if it applies.
     cards = header(CTYPE1="RA---TAN" + suffix, CTYPE2="DEC--TAN" + suffix)
     cards.update(A_ORDER=2, B_ORDER=2, A_0_0=2.0, CRPIX1=60.5 + 2 * bool(suffix))
-    catalog = catalog_of(standard(path, SIGNAL, cards=cards))
+    catalog = as_read(standard(path, SIGNAL, cards=cards))
     assert_true_sky(catalog)
     assert ("SIP" in catalog.meta["log"].replace(str(path), "")) == (not suffix)

@@ -10,14 +10,10 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from aztecfilt.io.fitsfiles.reader import Reader
-from aztecfilt.io.maps.opening import open_field
 from aztecfilt.io.maps.units import parse_unit
 from aztecfilt.model.images import Box
-from aztecfilt.model.settings import Settings, parse_values
-from aztecfilt.pipeline.reduction import Reduction
-from aztecfilt.runtime.workspace import Workspace
 from tests.io import sky
+from tests.io.reading import as_read, opened_with
 from tests.io.sky import (
     FWHM,
     NOISE,
@@ -39,10 +35,7 @@ SIGNAL_CARDS = {"BUNIT": "mJy/beam", "BMAJ": FWHM / 3600}
 
 def assert_read_as_plain(path, *options):
     """All that the stages are given is the mock's own, so their catalog is the reference."""
-    given = dict(zip((flag[2:] for flag in options[::2]), map(str, options[1::2]), strict=True))
-    settings = Settings(**parse_values(given))
-    opened = open_field(Reader(), str(path), settings)
-    reduction = Reduction(opened.field, settings, Workspace(1))
+    opened, reduction = opened_with(path, *options)
     found, whole = reduction.observation, Box.whole(SIGNAL.shape)
     np.testing.assert_array_equal(found.weight > 0, OBSERVED)
     np.testing.assert_allclose((found.data + found.offset)[OBSERVED], SIGNAL[OBSERVED], atol=0.02)
@@ -79,19 +72,19 @@ def test_marks_for_missing_pixels(signal, weight, path):
     assert_read_as_plain(path)
 
 
-def test_a_huge_filler_that_is_no_longer_exact(path, reference):
+def test_a_huge_filler_that_is_no_longer_exact(path, plain):
     filler = -1e30 * np.random.default_rng(0).normal(1, 1e-4, SIGNAL.shape)
     standard(path, np.where(OBSERVED, SIGNAL, filler), np.where(OBSERVED, WEIGHT, 0.1))
-    catalog = catalog_of(path)
+    catalog = as_read(path)
     assert "pixels beyond 1e+25" in catalog.meta["log"]
-    assert_true_sky(catalog, reference)
+    assert_true_sky(catalog, plain)
 
 
 def test_zeros_are_missing_in_a_map_with_no_weights(tmp_path):
     catalogs = []
     for number, mark in enumerate((np.nan, 0)):
         hdu = image(np.where(OBSERVED, 40 + SIGNAL, mark), kind=fits.PrimaryHDU, **SIGNAL_CARDS)
-        catalogs.append(catalog_of(write(tmp_path / f"{number}.fits", hdu)))
+        catalogs.append(as_read(write(tmp_path / f"{number}.fits", hdu)))
     assert "coverage is taken as uniform" in catalogs[1].meta["log"]
     assert_true_sky(*catalogs)
 
@@ -218,7 +211,10 @@ def test_the_sky_observed_on_any_grid(grid, path):
     shape = (17, 11, 30) if grid in ("PC", "CD", "CROTA2", "parity", "swapped") else (FWHM, FWHM, 0)
     beam = {"BMAJ": shape[0] / 3600, "BMIN": shape[1] / 3600, "BPA": shape[2]}
     standard(path, sky.sky_through(cards, *shape) + sky.noise(0), cards=cards, **beam)
-    assert_true_sky(catalog_of(path))
+    assert_true_sky(as_read(path))
+    # The stages see a grid as its matrix, and the catalog's columns depend on the frame.
+    if grid in ("CROTA2", "non-square", "swapped", "CAR", "galactic"):
+        assert_true_sky(catalog_of(path))
 
 
 @pytest.mark.parametrize("turned", [np.fliplr, np.rot90, np.transpose])
@@ -239,6 +235,10 @@ def test_offset_axes_give_their_own_coordinates(path, reference):
     np.testing.assert_allclose(catalog["snr"], reference["snr"], rtol=0.01)
 
 
+def in_unit(path, unit, factor):
+    return standard(path, factor * SIGNAL, WEIGHT / factor**2, factor * NOISE, BUNIT=unit)
+
+
 @pytest.mark.parametrize(
     ("unit", "per_millijansky_per_beam"),
     [
@@ -250,18 +250,25 @@ def test_offset_axes_give_their_own_coordinates(path, reference):
         ("1e-20 Jy/beam", 1e17),
     ],
 )
-def test_flux_units(unit, per_millijansky_per_beam, path, reference):
-    factor = per_millijansky_per_beam
-    catalog = catalog_of(
-        standard(path, factor * SIGNAL, WEIGHT / factor**2, factor * NOISE, BUNIT=unit)
-    )
+def test_flux_units(unit, per_millijansky_per_beam, path, plain):
+    catalog = as_read(in_unit(path, unit, per_millijansky_per_beam))
     assert catalog["flux"].unit == "mJy"
-    assert_true_sky(catalog, reference)
+    assert_true_sky(catalog, plain)
 
 
 @pytest.mark.parametrize(("unit", "written"), [("K", "K"), ("pW", "pW"), ("uK_CMB", "uK")])
-def test_other_units_stay_as_they_are(unit, written, path, reference):
-    catalog = catalog_of(standard(path, BUNIT=unit))
+def test_other_units_stay_as_they_are(unit, written, path, plain):
+    catalog = as_read(standard(path, BUNIT=unit))
+    assert catalog["flux"].unit == written
+    assert_true_sky(catalog, plain)
+
+
+@pytest.mark.parametrize(
+    ("unit", "factor", "written"),
+    [("1e-20 Jy/pix", 1e17 * sky.PIXEL**2 / sky.BEAM_AREA, "mJy"), ("uK_CMB", 1, "uK")],
+)
+def test_the_unit_reaches_the_catalog(unit, factor, written, path, reference):
+    catalog = catalog_of(in_unit(path, unit, factor))
     assert catalog["flux"].unit == written
     assert_true_sky(catalog, reference)
 
@@ -300,29 +307,29 @@ def test_realizations_in_another_unit(path):
         (41, 3.0, (0, 0), 1),
     ],
 )
-def test_kernels_on_other_grids(size, pixel, shift, holes, option, path, reference):
+def test_kernels_on_other_grids(size, pixel, shift, holes, option, path, plain):
     stamp = sky.kernel(size, pixel, shift)
     if holes:
         stamp[:4] = stamp[20, 21] = stamp[24, 17] = np.nan
     cards = header(size, CDELT1=-pixel / 3600, CDELT2=pixel / 3600)
     other = write(path.with_name("stamp.fits"), image(stamp, "", cards, fits.PrimaryHDU))
-    assert_true_sky(catalog_of(standard(path, BMAJ=0.0), option, other), reference)
+    assert_true_sky(as_read(standard(path, BMAJ=0.0), option, other), plain)
 
 
 @pytest.mark.parametrize("in_map_units", [False, True])
-def test_a_kernel_for_a_map_per_pixel(in_map_units, path, reference):
+def test_a_kernel_for_a_map_per_pixel(in_map_units, path, plain):
     factor = sky.PIXEL**2 / sky.BEAM_AREA
     standard(path, factor * SIGNAL, WEIGHT, factor * NOISE, BUNIT="mJy/pixel")
     fits.append(
         path, sky.kernel() * (factor if in_map_units else 1), fits.Header({"EXTNAME": "KERNEL"})
     )
-    assert_true_sky(catalog_of(path), reference)
+    assert_true_sky(as_read(path), plain)
 
 
-def test_a_header_beam_in_arcsec_is_noticed(path, reference):
-    catalog = catalog_of(standard(path, BMAJ=FWHM))
+def test_a_header_beam_in_arcsec_is_noticed(path, plain):
+    catalog = as_read(standard(path, BMAJ=FWHM))
     assert "only makes sense in arcsec" in catalog.meta["log"]
-    assert_true_sky(catalog, reference)
+    assert_true_sky(catalog, plain)
 
 
 def test_awkward_paths(tmp_path):
@@ -384,7 +391,7 @@ def test_old_spellings_of_a_matrix_that_holds_zeros(spelling, path):
     signal = sky.sky_through(header(**{f"PC{i}_{j}": v for (i, j), v in matrix.items()}))
     steps = {1: -_STEP, 2: _STEP} if spelling.startswith("CD") else {1: 1, 2: 1}
     cards = header(**{spelling.format(i, j): v * steps[i] for (i, j), v in matrix.items()})
-    assert_true_sky(catalog_of(standard(path, signal + sky.noise(0), cards=cards)))
+    assert_true_sky(as_read(standard(path, signal + sky.noise(0), cards=cards)))
 
 
 def test_zip(path):
@@ -395,10 +402,10 @@ def test_zip(path):
     assert_read_as_plain(packed)
 
 
-def test_unsigned_64_bit_integers(path, reference):
+def test_unsigned_64_bit_integers(path, plain):
     counts = np.where(OBSERVED, np.rint(100 * SIGNAL + 5000), 0).astype("u8")
     assert_true_sky(
-        catalog_of(standard(path, counts, WEIGHT, 100 * NOISE, BUNIT="10**-5 Jy/beam")), reference
+        as_read(standard(path, counts, WEIGHT, 100 * NOISE, BUNIT="10**-5 Jy/beam")), plain
     )
 
 
