@@ -202,10 +202,13 @@ def _gap_scale(evidence: _Evidence, level: float, scale: float) -> float:
     samples = evidence.samples
     for _ in range(3):
         added = scale * samples.gaps
-        leverage = added / (1 + added) * (evidence.trusted & (added > 0.2))
-        surplus = samples.worth * (leverage * (evidence.ratio(level * (1 + added)) - 1)).sum()
+        leverage = added / (1 + added) * evidence.trusted
+        # Where gaps add little, the level's own error would count for more. Under a sharp limit,
+        # rounding could let a sample in or out, and move the scale by a percent.
+        say = samples.worth * leverage * np.clip(added / 0.2 - 0.5, 0, 1)
+        surplus = (say * (evidence.ratio(level * (1 + added)) - 1)).sum()
         # A weak prior holds the scale near 1 on a map with few gaps.
-        step = (surplus - 4 * math.log(scale)) / (samples.worth * (leverage**2).sum() + 4)
+        step = (surplus - 4 * math.log(scale)) / ((say * leverage).sum() + 4)
         scale *= math.exp(min(max(step, -1), 1))
     return scale
 
