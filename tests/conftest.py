@@ -8,11 +8,20 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from aztecfilt.batch import state
 from aztecfilt.runtime.workspace import Workspace
 from tests.support import command
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+@pytest.fixture(scope="session", autouse=True)
+def short_wait_for_copies():
+    """A batch waits to see whether new files still grow, and every file here is new."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(state, "_SETTLE", 0.05)
+        yield
 
 
 @pytest.fixture(scope="session")

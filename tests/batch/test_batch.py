@@ -11,7 +11,6 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from aztecfilt.batch import state
 from aztecfilt.batch.processes import in_processes
 from aztecfilt.io.outputs import try_lock
 from tests.io.products.test_validity import assert_valid, assert_verified
@@ -42,7 +41,6 @@ def here(season, tmp_path, monkeypatch):
     shutil.copytree(season / "maps", tmp_path / "maps")
     shutil.copy(season / "survey.toml", tmp_path)
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(state, "_SETTLE", 0.05)
     return tmp_path
 
 
@@ -216,6 +214,7 @@ def test_the_crontab_line_is_silent_unless_something_fails(here):
     assert (done.returncode, done.stdout, done.stderr) == (0, "", "")
     assert 'href="./f0/report.html"' in Path("season/index.html").read_text()
     Path("maps/empty.fits").touch()
+    os.utime("maps/empty.fits", (1e9, 1e9))
     done = cron()
     assert done.returncode == 1 and "empty.fits is empty" in done.stderr
 

@@ -6,7 +6,9 @@ from astropy.table import Table
 
 from aztecfilt import AztecfiltError
 from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.io.lists.positions import read_positions
 from aztecfilt.io.lists.source_counts import read_counts
+from aztecfilt.io.products.product import Product
 from tests.io.products.test_validity import assert_valid, assert_verified
 from tests.support import command, read_table
 
@@ -25,6 +27,12 @@ def measure(calibrated, path, *options):
     output = path.with_name("fluxes.fits")
     command("photometry", calibrated, path, "--overwrite", "-o", output, *options)
     return read_table(output)
+
+
+def assert_listed(known, calibrated, path):
+    sky = Product.open(Reader(), str(calibrated), "calibrated").sky
+    found = read_positions(Reader(), str(path), sky, None)
+    np.testing.assert_allclose([found.x, found.y], [known["x"], known["y"]], atol=0.002)
 
 
 def rows_of(known, template):
@@ -74,6 +82,11 @@ FORMS = [
 def test_text_lists_as_people_keep_them(head, row, encoding, calibrated, known, tmp_path):
     text = head + rows_of(known, row) + "\n"
     (tmp_path / "list.txt").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert_listed(known, calibrated, tmp_path / "list.txt")
+
+
+def test_listed_sources_have_the_catalogs_fluxes(calibrated, known, tmp_path):
+    (tmp_path / "list.txt").write_text("ra dec\n" + rows_of(known, "{hms} {dms}"))
     found = measure(calibrated, tmp_path / "list.txt")
     np.testing.assert_allclose([found["x"], found["y"]], [known["x"], known["y"]], atol=0.002)
     assert (np.abs(found["flux"] - known["flux"]) < known["flux_err"]).all()
@@ -178,13 +191,12 @@ def test_from_catalog_to_counts(calibrated, tmp_path, monkeypatch):
     assert (
         catalog["flux_deboosted"] < np.minimum(catalog["flux"], catalog["flux_deboosted_hi"])
     ).all()
-    inject = ["completeness", calibrated, "--injections", 500]
     for name, options in (
-        ("a", ["--like", "cat.fits", "--plots"]),
-        ("b", ["--threshold", 4, "--threads", 1]),
-        ("c", []),
+        ("a", [500, "--like", "cat.fits", "--plots"]),
+        ("b", [500, "--threshold", 4, "--threads", 1]),
+        ("c", [100]),
     ):
-        command(*inject, *options, "-o", f"{name}.fits")
+        command("completeness", calibrated, "--injections", *options, "-o", f"{name}.fits")
     assert (
         fits.getdata("a.fits", "INJECTIONS").tobytes()
         == fits.getdata("b.fits", "INJECTIONS").tobytes()
@@ -216,5 +228,4 @@ def test_from_catalog_to_counts(calibrated, tmp_path, monkeypatch):
 )
 def test_a_ds9_list_gives_one_row_for_each_target(shape, calibrated, known, tmp_path):
     (tmp_path / "list.reg").write_text("icrs\n" + rows_of(known, shape))
-    found = measure(calibrated, tmp_path / "list.reg")
-    np.testing.assert_allclose([found["x"], found["y"]], [known["x"], known["y"]], atol=0.002)
+    assert_listed(known, calibrated, tmp_path / "list.reg")

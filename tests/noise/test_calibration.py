@@ -3,19 +3,33 @@ import logging
 import numpy as np
 import pytest
 
+from aztecfilt.filtering.preparation import prepare
+from aztecfilt.model.geometry import BeamShape, PixelGrid
+from aztecfilt.model.records import Field
 from scripts.validation.tools import analyse, lattice, mock, nearest
 from tests.support import command, plane
 
 
-@pytest.mark.parametrize("scale", [1, 37])
 @pytest.mark.parametrize("realizations", [0, 1, 4, 100])
-def test_pure_noise_has_unit_width(realizations, scale, caplog):
+def test_pure_noise_has_unit_width(realizations, caplog):
     field = mock(fwhm=12, sources=0, realizations=realizations, seed=realizations)
     with caplog.at_level(logging.WARNING):
-        result = analyse(field, coverage=scale * field.weight)
+        result = analyse(field, coverage=37 * field.weight)
     assert np.std(result.snr[field.coverage > 0.1]) == pytest.approx(1, abs=0.03)
-    assert result.eta * scale == pytest.approx(1, abs=0.1)
+    assert result.eta * 37 == pytest.approx(1, abs=0.1)
     assert not caplog.text
+
+
+def test_the_scale_of_the_weights_is_kept_apart_from_all_that_the_stages_see(workspace):
+    field, grid = mock(size=128, fwhm=12, realizations=0), PixelGrid.square(3)
+    beam = BeamShape(3 * np.eye(2))
+    plain, scaled = (
+        prepare(Field("mock", field.signal, scale * field.weight, grid), beam, 1e-3, workspace)
+        for scale in (1, 37)
+    )
+    assert scaled.weight_scale == pytest.approx(37 * plain.weight_scale)
+    for name in ("data", "weight", "fraction", "scale"):
+        np.testing.assert_allclose(getattr(scaled, name), getattr(plain, name), 1e-5, 1e-6)
 
 
 @pytest.mark.parametrize("realizations", [0, 4])

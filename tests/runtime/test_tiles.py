@@ -16,8 +16,11 @@ SIZE = 420
 SEAMS = np.array([[139.5, 279.5, 209.5, 139.5], [200.0, 139.5, 279.6, 279.5]])
 
 
-@pytest.mark.parametrize(("realizations", "coverage"), [(4, "rough"), (0, "smooth")])
-def test_tiled_and_whole_runs_agree(realizations, coverage, tmp_path, monkeypatch):
+# Nine tiles have one that is wholly inland. Sources lie on the seams of both splits.
+@pytest.mark.parametrize(
+    ("realizations", "coverage", "side"), [(4, "rough", 210), (0, "smooth", 140)]
+)
+def test_tiled_and_whole_runs_agree(realizations, coverage, side, tmp_path, monkeypatch):
     field = mock(
         size=SIZE, fwhm=10, coverage=coverage, sources=80, min_flux=15, realizations=realizations
     )
@@ -28,7 +31,7 @@ def test_tiled_and_whole_runs_agree(realizations, coverage, tmp_path, monkeypatc
         tmp_path / "field.fits", tmp_path / "whole", "--threshold", 5, "--min-coverage", 0.05
     )
     for kind in ("tiles", "wide_tiles"):
-        monkeypatch.setattr(Workspace, kind, lambda self, shape, *more: split(shape, 140))
+        monkeypatch.setattr(Workspace, kind, lambda self, shape, *more: split(shape, side))
     monkeypatch.setattr(workspace, "_BYTES_OF_PLANES", 10**9)
     tiled = run(
         tmp_path / "field.fits", tmp_path / "tiled", "--threshold", 5, "--min-coverage", 0.05
