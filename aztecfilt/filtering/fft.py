@@ -299,6 +299,15 @@ def _about_origin(rows: NDArray[Any], length: int) -> NDArray[Any]:
     return rings
 
 
+def to_lags(power: Floats, shape: Shape) -> Floats:
+    """The correlation that has a half-plane of `power`. It is even, so half of its rows will do."""
+    return scipy.fft.irfft(scipy.fft.ihfft(power, axis=0), shape[1], overwrite_x=True)
+
+
+def from_lags(correlation: Floats, shape: Shape) -> Floats:
+    return scipy.fft.hfft(scipy.fft.rfft(correlation), shape[0], axis=0, overwrite_x=True)
+
+
 def passed_columns(spectrum: Transform) -> int:
     if spectrum.dtype == np.complex128:
         return spectrum.shape[1]

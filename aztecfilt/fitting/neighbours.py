@@ -21,7 +21,9 @@ def near(
         distance = cdist(ours, theirs)
         first, second = np.nonzero(distance <= beams)
         return first, second, distance[first, second]
-    found = _tree(ours).sparse_distance_matrix(_tree(theirs), beams, output_type="ndarray")
+    tree = _tree(ours)
+    other = tree if x is other_x and y is other_y else _tree(theirs)
+    found = tree.sparse_distance_matrix(other, beams, output_type="ndarray")
     return found["i"], found["j"], found["v"]
 
 

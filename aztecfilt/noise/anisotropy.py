@@ -7,6 +7,7 @@ on each half of the map and tried on the other, and is used only if both gain.
 import logging
 import math
 from collections.abc import Iterable
+from functools import partial
 
 import numpy as np
 from scipy import fft as transforms
@@ -18,6 +19,7 @@ from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.model.records import Psd, Psf
 from aztecfilt.noise import periodogram
+from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import bounds
 
 log = logging.getLogger(__name__)
@@ -36,11 +38,11 @@ class DirectionSurvey:
         self._root, self._psd, self._grid, beam = root, psd, grid, psf.shape
         self._beam = beam
         self._level = Level(float(np.mean(root[region] ** 2)))
-        self._windows = [
-            periodogram.taper(half, beam)
-            for half in _halves(ndimage.binary_erosion(region))
-            if half.sum() >= _FEWEST_BEAMS * beam.area
-        ]
+        halves = _halves(ndimage.binary_erosion(region))
+        self._windows = shared(
+            lambda half: periodogram.taper(half, beam),
+            [half for half in halves if half.sum() >= _FEWEST_BEAMS * beam.area],
+        )
         shortest = min((min(bounds(each).shape) for each in self._windows), default=16)
         self._side = side = 2 * max(8, min(beam.pixels(_PERIOD), shortest) // 2)
         (a, b), (c, d) = np.linalg.inv(grid.matrix).T
@@ -60,8 +62,8 @@ class DirectionSurvey:
         first, second = self._observed(maps, with_sky)
         best, smoothing = np.ones(2), 0.0
         for trial in _SMOOTHINGS:
-            pairs = ((first, second), (second, first))
-            gains = np.array([self._gain(self._fitted(a, trial), b) for a, b in pairs])
+            patterns = shared(partial(self._fitted, smoothing=trial), (first, second))
+            gains = np.array(list(map(self._gain, patterns, (second, first))))
             if gains.prod() <= best.prod():
                 break
             best, smoothing = gains, trial

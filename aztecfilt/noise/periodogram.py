@@ -55,8 +55,7 @@ def measure(
     step = 0.5 / (max(shape) * grid.size)
     ring = np.rint(radius / step).astype(np.intp)
     k = step * np.arange(ring.max() + 2)
-    transform = fft.plan(shape)
-    window_power = np.abs(transform.forward(window)) ** 2
+    window_power = np.abs(fft.plan(shape).forward(window)) ** 2
     # Subtracting the level emptied the modes that the window cannot tell from a constant.
     modes = fft.mode_counts(shape) * (window_power < 0.05 * window_power[0, 0])
     in_ring = np.bincount(ring.ravel(), modes.ravel(), len(k))
@@ -71,12 +70,10 @@ def measure(
     lowest = max(1.2 / math.sqrt(area), 1 / (max(200, 20 * beam.fwhm) * grid.size))
     # The corners of the Fourier plane hold too few modes to be fitted on their own.
     basis = _spline_basis(np.minimum(k, 0.6 / grid.size), lowest, area * count)
-    transform.spectrum[...] = window_power
-    overlap = transform.inverse(shape) / (energy * math.prod(shape) ** 2)
+    overlap = fft.to_lags(window_power, shape) / energy
 
     def through_window(power: Floats) -> Floats:
-        transform.spectrum[...] = power[ring]
-        return ring_sums(transform.forward(transform.inverse(shape), overlap).real)
+        return ring_sums(fft.from_lags(fft.to_lags(power.take(ring), shape) * overlap, shape))
 
     # The lowest spline must rest on some modes.
     while (in_ring @ basis[:, 0]) < 1 and basis.shape[1] > 2:

@@ -12,6 +12,7 @@ S is a sum, with no negative terms, of smooth shapes seen through the template.
 import itertools
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 from scipy import ndimage
@@ -24,6 +25,7 @@ from aztecfilt.model.images import Floats, Mask
 from aztecfilt.model.records import Observation, Psd, Psf
 from aztecfilt.noise import periodogram
 from aztecfilt.noise.spectrum import Spectrum
+from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import bounds, read
 from aztecfilt.runtime.workspace import Workspace
 
@@ -80,7 +82,7 @@ class SkySurvey:
     def bands(self, cleaned: Floats, disturbed: Mask) -> list[Band]:
         """Of the sample without its sources, leaving out where their misfit is above the noise."""
         quiet = (region & ~disturbed for region in self._regions)
-        return [self._band(cleaned, region) for region in quiet if self._is_wide(region)]
+        return shared(partial(self._band, cleaned), list(filter(self._is_wide, quiet)))
 
     def _band(self, cleaned: Floats, region: Mask) -> Band:
         window = periodogram.taper(region, self._beam)
