@@ -16,6 +16,7 @@ from aztecfilt.cli.options import (
 )
 from aztecfilt.cli.stage_commands import RUN_SETTINGS, show_catalog
 from aztecfilt.model.errors import UsageError
+from aztecfilt.runtime import startup
 
 _SHOWN_INPUTS = 20
 _READING = (
@@ -68,8 +69,9 @@ def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     sources = _sources(patterns)
     each = options_of_each(options, len(sources))
     with session(each[0]) as (settings, workspace):
-        from aztecfilt.io.products.table_formats import preview
-        from aztecfilt.pipeline.coadd_job import CoaddJob
+        with startup.loading_libraries():
+            from aztecfilt.io.products.table_formats import preview
+            from aztecfilt.pipeline.coadd_job import CoaddJob
 
         job = CoaddJob(settings, workspace, command_line())
         table = job.coadd(sources, list(map(settings_of, each)), output)
@@ -103,7 +105,8 @@ def multiband(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     sources = _sources(patterns)
     each = options_of_each(options, len(sources))
     with session(each[0]) as (settings, workspace):
-        from aztecfilt.pipeline.multiband_job import MultibandJob
+        with startup.loading_libraries():
+            from aztecfilt.pipeline.multiband_job import MultibandJob
 
         job = MultibandJob(settings, workspace, command_line())
         show_catalog(

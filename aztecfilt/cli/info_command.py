@@ -11,6 +11,7 @@ from aztecfilt.cli.console import say
 from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import session, settings_options
 from aztecfilt.model.errors import AztecfiltError
+from aztecfilt.runtime import startup
 
 _LABELS = {
     "pixel_arcsec": "pixel [arcsec]",
@@ -67,7 +68,8 @@ def info(source: str, as_json: bool, **options: Any) -> None:
             lines = (line for _, line in download.plan())
             say(json.dumps(download.summary(), indent=2) if as_json else "\n".join(lines), True)
             return
-        from aztecfilt.pipeline.inspection import summarise
+        with startup.loading_libraries():
+            from aztecfilt.pipeline.inspection import summarise
 
         summary = summarise(source, settings, workspace)
     say(json.dumps(summary, indent=2) if as_json else "\n".join(_lines(summary)), always=True)

@@ -12,6 +12,7 @@ from aztecfilt.cli.console import say
 from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import output_option, session, settings_options
 from aztecfilt.cli.stage_commands import product_argument
+from aztecfilt.runtime import startup
 
 if TYPE_CHECKING:
     from aztecfilt.pipeline.job import Listing
@@ -21,7 +22,8 @@ if TYPE_CHECKING:
 @contextlib.contextmanager
 def _job(options: dict[str, Any]) -> Iterator["SurveyJob"]:
     with session(options) as (settings, workspace):
-        from aztecfilt.pipeline.survey_job import SurveyJob
+        with startup.loading_libraries():
+            from aztecfilt.pipeline.survey_job import SurveyJob
 
         yield SurveyJob(settings, workspace)
 
@@ -53,7 +55,8 @@ def photometry(source: str, positions: str, output: Path, **options: Any) -> Non
       aztecfilt photometry calibrated.fits galaxies.csv --prior-column S24 -o fluxes.fits
     """
     with session(options) as (settings, workspace):
-        from aztecfilt.pipeline.photometry_job import PhotometryJob
+        with startup.loading_libraries():
+            from aztecfilt.pipeline.photometry_job import PhotometryJob
 
         listing, groups = PhotometryJob(settings, workspace).run(source, positions, output)
     shown = "x y flux flux_err snr flux_post flags"
@@ -139,7 +142,8 @@ def export(source: str, wanted: str | None, output: Path, **options: Any) -> Non
       aztecfilt export results/catalog.fits --columns name,flux_250,flux_350 -o table.tex
     """
     with session(options) as (settings, workspace):
-        from aztecfilt.pipeline.export_job import ExportJob
+        with startup.loading_libraries():
+            from aztecfilt.pipeline.export_job import ExportJob
 
         names = [name.strip() for name in (wanted or "").split(",") if name.strip()]
         table = ExportJob(settings, workspace).export(source, names, output)
