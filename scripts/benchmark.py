@@ -222,18 +222,23 @@ def survey(bench: Bench) -> Iterator[str]:
     field = bench.field(
         "--size 8192 --fwhm 12 --realizations 10 --sources 20000 --min-flux 12 --max-flux 200"
     )
-    run = bench.run(field, "--max-memory", "2GB", "--min-coverage", 0.05, repeats=1)
-    found = bench.probe("recovered", run.output / "catalog.fits", field.with_name("truth.fits"))
-    yield _head("| 8192², 10 realizations | Time | Memory | Sources found |")
-    yield f"| `run --max-memory 2GB` | {run} | {found} |"
+    # Python looks for the package in the current folder first.
+    places = {"`run --max-memory 2GB`": HERE.parent}
     source = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True)
     if source.returncode == 0:
         subprocess.run(["tar", "-x", "-C", bench.folder], input=source.stdout, check=True)
-        # Python looks for the package in the current folder first.
-        with contextlib.chdir(bench.folder):
+        places[f"The same in {RELEASE[:7]}"] = bench.folder
+    costs: dict[str, list[Cost]] = {name: [] for name in places}
+    found, truth = {}, field.with_name("truth.fits")
+    for name, place in [*places.items()] * bench.repeats:
+        with contextlib.chdir(place):
             run = bench.run(field, "--max-memory", "2GB", "--min-coverage", 0.05, repeats=1)
-        found = bench.probe("recovered", run.output / "catalog.fits", field.with_name("truth.fits"))
-        yield f"| The same in {RELEASE[:7]} | {run} | {found} |"
+        costs[name].append(run)
+        found[name] = bench.probe("recovered", run.output / "catalog.fits", truth)
+    yield _head("| 8192², 10 realizations | Time | Memory | Fastest and slowest | Sources found |")
+    for name, runs in costs.items():
+        fastest, slowest = (pick(run.seconds for run in runs) for pick in (min, max))
+        yield f"| {name} | {_median(runs)} | {fastest:.0f} s, {slowest:.0f} s | {found[name]} |"
 
 
 def confused(bench: Bench) -> Iterator[str]:
