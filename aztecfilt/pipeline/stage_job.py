@@ -3,7 +3,6 @@
 import contextlib
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -11,7 +10,7 @@ from pathlib import Path
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
 from aztecfilt.io.fitsfiles.reader import Reader
-from aztecfilt.io.fitsfiles.writer import FitsWriter
+from aztecfilt.io.fitsfiles.writer import FitsWriter, Postponed
 from aztecfilt.io.lists.source_counts import counts_for
 from aztecfilt.io.maps.opening import open_field
 from aztecfilt.io.maps.sky import Sky
@@ -76,7 +75,7 @@ class StageJob(Job):
         with self.claim_with_figure(target) as outputs:
             filtered = read_filtered(product)
             calibrated = calibrate(filtered, self.settings, self.workspace)
-            self._calibrated_writer(outputs, target, filtered, calibrated, product.sky)()
+            self._write_calibrated(outputs, target, filtered, calibrated, product.sky)
 
     def findsources(self, source: str, target: Path) -> Listing:
         table_formats.check_suffix(target)
@@ -103,14 +102,11 @@ class StageJob(Job):
                 outputs.leave_empty(pictures * stale)
                 self._write_psd(outputs, psd, reduction, sky)
                 self._write_psf(outputs, psf, reduction)
-                filtered = self._stored(outputs, filtered_path, reduction.filtered, sky)
+                later: Postponed = []
+                filtered = self._stored(outputs, filtered_path, reduction.filtered, sky, later)
                 calibrated = calibrate(filtered, self.settings, self.workspace)
-                # The search leaves part of a core idle, and a large map is slow to write.
-                _, found = self.workspace.alongside(
-                    self._calibrated_writer(outputs, calibrated_path, filtered, calibrated, sky),
-                    partial(make_catalog, calibrated, self.settings, self.workspace),
-                    is_light=True,
-                )
+                self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky, later)
+                found = self._search_while_writing(calibrated, later)
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
                 write_extra(outputs, report, lambda: self._report(listing, calibrated, found, sky))
                 self.finish_figures()
@@ -130,15 +126,33 @@ class StageJob(Job):
         listing = Listing(table, identity("catalog") | self.history | catalog_cards(found))
         return Reduced(listing, filtered, calibrated, found, sky)
 
-    def _stored(self, outputs: Outputs, target: Path, filtered: Filtered, sky: Sky) -> Filtered:
+    def _stored(
+        self, outputs: Outputs, target: Path, filtered: Filtered, sky: Sky, later: Postponed
+    ) -> Filtered:
         """Write the maps. Their realizations are then read back, and not filtered again."""
         if not filtered.noise:
-            self._write_filtered(outputs, target, filtered, sky)
+            self._write_filtered(outputs, target, filtered, sky, later)
             return filtered
         noise = SquaredInPassing(filtered.noise, filtered, self.workspace)
-        self._write_filtered(outputs, target, replace(filtered, noise=noise), sky)
+        self._write_filtered(outputs, target, replace(filtered, noise=noise), sky, later)
         cube = Reader().open(part_of(target)).named("NOISE")
         return replace(filtered, noise=StoredRealizations(cube), noise_square=noise.mean_square)
+
+    def _search_while_writing(self, calibrated: Calibrated, images: Postponed) -> Catalog:
+        """Large images are slow to write, and the search leaves part of a core idle."""
+
+        def write() -> None:
+            for fill in images:
+                fill()
+
+        def search() -> Catalog:
+            try:
+                return make_catalog(calibrated, self.settings, self.workspace)
+            except BaseException:
+                images.clear()  # A run that is stopped need not wait for the rest.
+                raise
+
+        return self.workspace.alongside(write, search, is_light=True)[1]
 
     def _report(
         self, listing: Listing, calibrated: Calibrated, catalog: Catalog, sky: Sky
@@ -175,30 +189,42 @@ class StageJob(Job):
         if outputs.holds(figure_of(target)):
             self.draw(outputs, figure_of(target), partial(filter_figures.profile, reduction.model))
 
-    def _write_filtered(self, outputs: Outputs, target: Path, filtered: Filtered, sky: Sky) -> None:
+    def _write_filtered(
+        self,
+        outputs: Outputs,
+        target: Path,
+        filtered: Filtered,
+        sky: Sky,
+        later: Postponed | None = None,
+    ) -> None:
         self.record("psd", "filter")
         self.history |= filtered_cards(filtered)
         descriptor = outputs.descriptor(target)
-        write_filtered(descriptor, filtered, sky, self.history, self.workspace)
+        write_filtered(descriptor, filtered, sky, self.history, self.workspace, later)
         self.draw(
             outputs, figure_of(target), partial(sky_figures.before_and_after, filtered, None, sky)
         )
 
-    def _calibrated_writer(
-        self, outputs: Outputs, target: Path, filtered: Filtered, calibrated: Calibrated, sky: Sky
-    ) -> Callable[[], None]:
-        """Record, report and draw the calibration. What this returns then writes it."""
+    def _write_calibrated(
+        self,
+        outputs: Outputs,
+        target: Path,
+        filtered: Filtered,
+        calibrated: Calibrated,
+        sky: Sky,
+        later: Postponed | None = None,
+    ) -> None:
         self.record("calibrate")
         self.history |= calibrated_cards(calibrated, sky)
         log.info(
             "depth: %s",
             verdict.depth(table_formats.header_values(self.history), sky.unit.flux_unit),
         )
+        write_calibrated(outputs.descriptor(target), calibrated, sky, self.history, later)
         if outputs.holds(figure_of(target)):
             noise = noise_figures.realization_counts(filtered, calibrated)
             checks = partial(noise_figures.checks, replace(filtered, noise=None), calibrated, noise)
             self.draw(outputs, figure_of(target), checks)
-        return partial(write_calibrated, outputs.descriptor(target), calibrated, sky, self.history)
 
     def _write_catalog(
         self,

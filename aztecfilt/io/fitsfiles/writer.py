@@ -5,7 +5,7 @@ import io
 import math
 import re
 import warnings
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 from urllib.parse import quote
 
@@ -21,6 +21,8 @@ from aztecfilt.runtime.planes import strips
 
 # Keyword: value, or (value, comment). A value of None leaves the card out.
 Header = Mapping[str, object]
+Postponed = list[Callable[[], None]]
+_Pieces = Iterable[tuple[int, Box, Floats]]
 _BLOCK = 2880
 _MODULUS = 2**32 - 1  # of sums in ones' complement
 _NO_CHECKSUM = "0" * 16
@@ -97,10 +99,14 @@ def _sealed(cards: str, datasum: int) -> bytes:
 
 
 class FitsWriter:
-    """Appends HDUs to an open, empty file."""
+    """Appends HDUs to an open, empty file.
 
-    def __init__(self, descriptor: int, primary: Header) -> None:
-        self._descriptor, self._end = descriptor, 0
+    Given the list `later`, an image only has its place kept. The work of filling that is added to
+    the list, and the file is whole once all of that has been done.
+    """
+
+    def __init__(self, descriptor: int, primary: Header, later: Postponed | None = None) -> None:
+        self._descriptor, self._end, self._later = descriptor, 0, later
         self._append(_sealed(_cards(_image_structure("", (), np.dtype("u1")), primary), 0))
 
     def _append(self, content: bytes) -> None:
@@ -109,33 +115,44 @@ class FitsWriter:
 
     def image(self, name: str, plane: Plane, cards: Header) -> None:
         pieces = ((0, box, plane[box.slices]) for box in strips(plane.shape))
-        self.cube(name, plane.shape, plane.dtype, pieces, cards)
+        fill = self._reserved(name, plane.shape, plane.dtype, pieces, cards)
+        if self._later is None:
+            fill()
+        else:
+            self._later.append(fill)
 
     def cube(
-        self,
-        name: str,
-        shape: tuple[int, ...],
-        dtype: np.dtype,
-        pieces: Iterable[tuple[int, Box, Floats]],
-        cards: Header,
+        self, name: str, shape: tuple[int, ...], dtype: np.dtype, pieces: _Pieces, cards: Header
     ) -> None:
-        """`pieces` are (plane, box, values), in any order, covering each pixel once.
+        """`pieces` are (plane, box, values), in any order, covering each pixel once."""
+        self._reserved(name, shape, dtype, pieces, cards)()
+
+    def _reserved(
+        self, name: str, shape: tuple[int, ...], dtype: np.dtype, pieces: _Pieces, cards: Header
+    ) -> Callable[[], None]:
+        """Append an image with no values yet. What this returns puts them in.
 
         astropy's StreamingHDU takes pixels only in order, and writes no checksum. So astropy makes
         the cards and the checksum, and each piece is written straight to its place.
         """
         stored, (height, width) = dtype.newbyteorder(">"), shape[-2:]
-        header = _cards(_image_structure(name, tuple(shape), stored), cards)
-        start, datasum = self._end + len(_with_sums(header, 0)), 0
-        for index, box, values in pieces:
-            values = values.astype(stored, order="C")
-            datasum += _sum_of(values.data)
-            first = (index * height + box.y0) * width + box.x0
-            for row, run in enumerate([values] if box.shape[1] == width else values):
-                write_at(self._descriptor, run, start + (first + row * width) * stored.itemsize)
-        self._append(_sealed(header, datasum))
+        header, place = _cards(_image_structure(name, tuple(shape), stored), cards), self._end
+        self._append(_with_sums(header, 0))
+        start = self._end
         self._end += math.prod(shape) * stored.itemsize
         self._append(bytes(-self._end % _BLOCK))
+
+        def fill() -> None:
+            datasum = 0
+            for index, box, values in pieces:
+                values = values.astype(stored, order="C")
+                datasum += _sum_of(values.data)
+                first = (index * height + box.y0) * width + box.x0
+                for row, run in enumerate([values] if box.shape[1] == width else values):
+                    write_at(self._descriptor, run, start + (first + row * width) * stored.itemsize)
+            write_at(self._descriptor, _sealed(header, datasum), place)
+
+        return fill
 
     def table(self, name: str, table: Table, cards: Header) -> None:
         stored = {ascii_text(key): _storable(values.data) for key, values in table.columns.items()}

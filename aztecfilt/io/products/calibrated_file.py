@@ -4,7 +4,7 @@ import numpy as np
 from astropy.table import Table
 
 from aztecfilt.io.columns import column
-from aztecfilt.io.fitsfiles.writer import FitsWriter
+from aztecfilt.io.fitsfiles.writer import FitsWriter, Postponed
 from aztecfilt.io.maps.sky import Sky, flux_factor
 from aztecfilt.io.products.bright_table import bright_in, write_bright
 from aztecfilt.io.products.filter_model import read_model, write_maps, write_model
@@ -40,8 +40,14 @@ def calibrated_cards(calibrated: Calibrated, sky: Sky) -> History:
     }
 
 
-def write_calibrated(descriptor: int, calibrated: Calibrated, sky: Sky, history: History) -> None:
-    writer = FitsWriter(descriptor, identity("calibrated") | history)
+def write_calibrated(
+    descriptor: int,
+    calibrated: Calibrated,
+    sky: Sky,
+    history: History,
+    later: Postponed | None = None,
+) -> None:
+    writer = FitsWriter(descriptor, identity("calibrated") | history, later)
     write_maps(writer, calibrated, sky)
     if calibrated.empirical is not None:
         header = {**sky.coordinates.cards, "BUNIT": sky.unit.inverse_square or None}

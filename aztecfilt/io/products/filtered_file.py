@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
-from aztecfilt.io.fitsfiles.writer import FitsWriter
+from aztecfilt.io.fitsfiles.writer import FitsWriter, Postponed
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.products.bright_table import bright_in, write_bright
 from aztecfilt.io.products.filter_model import cube_cards, read_model, write_maps, write_model
@@ -24,9 +24,14 @@ def filtered_cards(filtered: Filtered) -> History:
 
 
 def write_filtered(
-    descriptor: int, filtered: Filtered, sky: Sky, history: History, workspace: Workspace
+    descriptor: int,
+    filtered: Filtered,
+    sky: Sky,
+    history: History,
+    workspace: Workspace,
+    later: Postponed | None = None,
 ) -> None:
-    writer = FitsWriter(descriptor, identity("filtered") | history)
+    writer = FitsWriter(descriptor, identity("filtered") | history, later)
     write_maps(writer, filtered, sky)
     if noise := filtered.noise:
         shape, kernels = filtered.signal.shape, kernels_of(filtered.model)
