@@ -227,5 +227,5 @@ class Workspace:
         """`tiles` of whole rows, which a file gives and takes in one piece, if there is room."""
         tiles = self.tiles(shape, margin, load)
         room = self._free_memory(shape) // self._cell_bytes(load) // (shape[1] + margin)
-        height = min(room - 3 * margin, max(_FASTEST_SIDE**2 // shape[1], 6 * margin))
+        height = min(room - 3 * margin, max(_FASTEST_SIDE**2 // shape[1], 8 * margin))
         return split(shape, height, shape[1]) if len(tiles) > 1 and height > 4 * margin else tiles
