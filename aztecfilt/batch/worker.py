@@ -10,6 +10,7 @@ from typing import Any
 from aztecfilt.batch import state
 from aztecfilt.batch.plan import COADD, MERGED, Task
 from aztecfilt.model.errors import AztecfiltError, BusyError
+from aztecfilt.runtime.startup import with_roomy_stack
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -31,6 +32,7 @@ def still_copying(paths: Sequence[str]) -> Outcome:
     return Outcome("waiting", f"{paths[0]} is still being written; it waits for the next run")
 
 
+@with_roomy_stack
 def process(task: Task, command: str) -> Outcome:
     """Never raises for a bad field, so that the rest go on."""
     before = state.sizes(task.inputs())

@@ -12,6 +12,7 @@ from typing import Any
 import click
 
 from aztecfilt.model.errors import AztecfiltError
+from aztecfilt.runtime.startup import with_roomy_stack
 
 log = logging.getLogger("aztecfilt")
 
@@ -71,6 +72,7 @@ def progress(items: Iterable[Any], label: str, total: int | None) -> Iterable[An
     return tqdm(items, label, total, leave=False, delay=0.3)
 
 
+@with_roomy_stack
 def exit_status(command: click.Command, arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     log.handlers, log.propagate = [_Handler()], False

@@ -8,7 +8,10 @@ import os
 import sys
 import types
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from typing import Any, TypeVar
+
+F = TypeVar("F", bound=Callable[..., Any])
 
 _state = {"ours": False}
 
@@ -29,6 +32,16 @@ def take_over_process() -> None:
     logging.getLogger().addHandler(logging.NullHandler())
     log = logging.getLogger("aztecfilt")
     warnings.showwarning = lambda message, *details, **more: log.debug("library: %s", message)
+
+
+def with_roomy_stack(function: F) -> F:
+    """Give the function so large a frame that all the calls under it fit in the same chunk.
+
+    Python maps and unmaps a chunk of its stack at every call that crosses into a new one (CPython
+    issue 142183). Imports go deep enough for that, and can do it 20,000 times.
+    """
+    function.__code__ = function.__code__.replace(co_stacksize=1 << 15)
+    return function
 
 
 @contextlib.contextmanager
