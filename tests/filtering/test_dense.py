@@ -115,6 +115,15 @@ def test_correlation_of_any_sizes_matches_scipy(rows, columns, half_y, half_x):
     np.testing.assert_allclose(fft.correlate(image, stamp), expected, atol=1e-10)
 
 
+@given(st.integers(1, 20), st.integers(1, 20))
+def test_half_of_the_lags_multiply_two_correlations_as_all_of_them_do(rows, columns):
+    shape = 2 * rows, 2 * columns
+    one, other = np.abs(np.fft.rfft2(np.random.default_rng(rows).normal(size=(2, *shape)))) ** 2
+    expected = np.fft.rfft2(np.fft.irfft2(one) * np.fft.irfft2(other)).real
+    found = fft.from_lags(fft.to_lags(one, shape) * fft.to_lags(other, shape), shape)
+    np.testing.assert_allclose(found, expected, atol=1e-10 * expected.max())
+
+
 @pytest.mark.parametrize("negligible", [0, 1e-3])
 def test_a_few_sources_on_windows_of_their_own_respond_as_on_the_whole_map(negligible):
     kernels, impulses = lopsided_kernels(), np.zeros((900, 1000))
