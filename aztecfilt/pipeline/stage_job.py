@@ -184,7 +184,8 @@ class StageJob(Job):
 
     def _write_psf(self, outputs: Outputs, target: Path, reduction: Reduction) -> None:
         writer = FitsWriter(outputs.descriptor(target), identity("psf") | self.history)
-        write_psf(writer, reduction.psf, reduction.field.grid)
+        # Preparing the observation refuses a map that no later stage could use.
+        write_psf(writer, reduction.psf, reduction.observation.grid)
         # The figure alone needs the noise to be measured.
         if outputs.holds(figure_of(target)):
             self.draw(outputs, figure_of(target), partial(filter_figures.profile, reduction.model))

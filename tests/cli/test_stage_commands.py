@@ -10,7 +10,9 @@ from astropy.wcs import WCS
 
 from aztecfilt.cli.main import cli
 from aztecfilt.detection.sample_fit import SampleFit
+from aztecfilt.noise.spectrum import SpectrumSurvey
 from scripts.validation.tools import nearest
+from tests.io.sky import header
 from tests.support import command, plane, read_table, run
 
 PRODUCTS = ["psd.fits", "psf.fits", "filtered.fits", "calibrated.fits", "catalog.fits"]
@@ -36,6 +38,14 @@ def test_the_five_commands_give_the_same_values_as_run(realizations, tmp_path, m
             assert [hdu.name for hdu in chained] == [hdu.name for hdu in together]
             for first, second in zip(chained[1:], together[1:], strict=True):
                 assert first.data.tobytes() == second.data.tobytes(), f"{name}[{first.name}]"
+
+
+def test_psf_refuses_a_blank_map_but_measures_no_noise(small_field, tmp_path, monkeypatch):
+    monkeypatch.setattr(SpectrumSurvey, "_measure", None)
+    command("psf", small_field, "-o", tmp_path / "psf.fits")
+    fits.writeto(blank := tmp_path / "blank.fits", np.full((50, 50), np.nan), header(50))
+    outcome = command("psf", blank, "--fwhm", 12, "-o", tmp_path / "none.fits", status=1)
+    assert "no finite pixels" in outcome.err
 
 
 def test_the_catalog_matches_the_truth_on_the_sky(small_field):
