@@ -115,4 +115,4 @@ def session(options: dict[str, Any]) -> Iterator[tuple[Settings, "Workspace"]]:
     with Workspace(settings.threads, settings.max_memory, console.progress) as workspace:
         yield settings, workspace
         if startup.is_ours():
-            workspace.warn_if_over(machine.peak_memory())
+            workspace.warn_if_over(machine.peak_memory(), is_measured=True)

@@ -174,13 +174,17 @@ class Workspace:
         fewer = ", or use fewer --threads" if self.threads > 2 else ""
         return f"give --max-memory {math.ceil(needed / 1e7) * 10}MB or more{fewer}"
 
-    def warn_if_over(self, needed: float) -> None:
-        """Say, once, that the work takes these bytes, if the limit is below them."""
+    def warn_if_over(self, needed: float, is_measured: bool = False) -> None:
+        """Say, once, that the work takes these bytes, if the limit is below them.
+
+        A forecast has some to spare, so the limit may be kept after all.
+        """
         if needed > self._limit and not self._said_too_low:
             self._said_too_low = True
             log.warning(
-                "a memory limit of %.4g MB is too low for this map, and cannot be kept; %s",
+                "a memory limit of %.4g MB is too low for this map, and %s exceeded; %s",
                 self._limit / 1e6,
+                "was" if is_measured else "may be",
                 self._remedy(needed),
             )
 

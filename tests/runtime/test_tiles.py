@@ -93,6 +93,7 @@ def test_a_limit_that_a_blend_of_filters_cannot_keep_is_told_once_and_the_remedy
     for _ in range(2):
         assert workspace.tiles((900, 900), 80, load=8)
     (message,) = caplog.messages
+    assert "may be exceeded" in message
     enough = int(message.split("--max-memory ")[1].split("MB")[0])
     Workspace(2, enough * 10**6).tiles((900, 900), 80, load=8)
     assert caplog.messages == [message]
@@ -112,7 +113,7 @@ def test_a_limit_that_was_passed_unforeseen_is_told_at_the_end(
     monkeypatch.setattr(machine, "reuse_freed_memory", lambda spare: None)
     monkeypatch.setattr(machine, "peak_memory", lambda: peak * 10**6)
     log = command("psf", small_field, "-o", tmp_path / "psf.fits", "--max-memory", "500MB").err
-    assert ("limit of 500 MB is too low" in log) == warns
+    assert ("limit of 500 MB is too low for this map, and was exceeded" in log) == warns
     assert not warns or int(log.split("--max-memory ")[1].split("MB")[0]) >= peak
 
 
