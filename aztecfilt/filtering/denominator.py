@@ -192,21 +192,16 @@ class _Series:
         self._root, kernels = patches.root, patches.kernels
         padding = max(kernels.half, patches.lags)
         self._grid = fft.padded_shape(self._root.shape, padding)
-        self._root_spectrum = self._fft().forward(self._root) / math.prod(self._grid)
+        self._root_spectrum = fft.spectrum_of(self._root, None, self._grid)
         # Each a_m is f times something as smooth as f, so it passes twice f's band at most.
-        self._columns = min(
-            2 * fft.passed_columns(self._fft().of_stamp(kernels.template)), self._fft().columns
-        )
-        self._sum = np.zeros((self._grid[0], self._columns), self._root_spectrum.dtype)
+        band = len(fft.transfer_of(kernels.template, self._grid, kernels.dtype, trim=True))
+        self._sum = np.zeros_like(self._root_spectrum[: 2 * band])
         self._basis = np.empty((0, kernels.template.size), kernels.dtype)
         self._unexplained = self._basis
 
     @property
     def terms(self) -> int:
         return len(self._basis)
-
-    def _fft(self) -> fft.RealFFT:
-        return fft.plan(self._grid, self._root.dtype)
 
     def extend(self, local_kernels: Floats, count: int) -> int:
         """Add up to `count` terms that best explain the kernels seen so far."""
@@ -239,16 +234,13 @@ class _Series:
         outer = direction.reshape(kernels.template.shape)
         inner = self._patches.overlap(outer * kernels.template)
         inner = inner * centred(kernels.inverse_correlation, self._patches.lags)
-        transform = self._fft()
+        grid, root, columns = self._grid, self._root, len(self._sum)
         # A flipped stamp turns convolution into correlation.
-        spectrum = transform.of_stamp(inner[::-1, ::-1])
+        spectrum = fft.transfer_of(inner[::-1, ::-1], grid, root.dtype)
         spectrum *= self._root_spectrum
-        smoothed = transform.inverse(self._root.shape)
-        product = transform.forward(smoothed, self._root, self._columns).copy()
-        product *= transform.of_stamp(outer[::-1, ::-1], self._columns)
+        product = fft.spectrum_of(fft.image_of(spectrum, grid, root.shape), root, grid, columns)
+        product *= fft.transfer_of(outer[::-1, ::-1], grid, root.dtype, columns=columns)
         return product
 
     def total(self) -> Floats:
-        transform = self._fft()
-        transform.spectrum[:, : self._columns] = self._sum
-        return transform.inverse(self._root.shape, self._columns) / math.prod(self._grid)
+        return fft.image_of(self._sum, self._grid, self._root.shape)

@@ -77,17 +77,12 @@ class RealFFT:
             self._plans[axis, count, forward] = _plan(arrays[0], arrays[1], axis, forward)
         self._plans[axis, count, forward].execute()
 
-    def _along_y(self, columns: int | None, forward: bool) -> None:
+    def _along_y(self, forward: bool) -> None:
         # An even count lets FFTW use SIMD; the spare columns of the buffer hold zeros.
-        self._execute(-2, -(-(columns or self.columns) // 8) * 8, forward)
+        self._execute(-2, -(-self.columns // 8) * 8, forward)
 
-    def forward(
-        self,
-        image: Floats | Mask | Integers,
-        times: Floats | None = None,
-        columns: int | None = None,
-    ) -> Transform:
-        """Transform `image × times`, padded with zeros. Returns the first `columns` columns."""
+    def forward(self, image: Floats | Mask | Integers, times: Floats | None = None) -> Transform:
+        """Transform `image × times`, padded with zeros."""
         rows, width = image.shape[-2:]
         target = self.real[..., :rows, :width]
         if times is None:
@@ -97,32 +92,23 @@ class RealFFT:
         self.real[..., :rows, width:] = 0
         self._execute(-1, rows, True)
         self._buffer[..., rows:, :] = 0
-        self._along_y(columns, True)
-        return self.spectrum[..., :columns]
+        self._along_y(True)
+        return self.spectrum
 
-    def inverse(self, shape: tuple[int, ...], columns: int | None = None) -> Floats:
-        """The corner `shape` of the inverse of `spectrum`, taken as zero beyond `columns`."""
+    def inverse(self, shape: tuple[int, ...]) -> Floats:
+        """The corner `shape` of the inverse of `spectrum`."""
         rows, width = shape[-2:]
-        self._along_y(columns, False)
-        if columns:
-            self._buffer[..., :rows, columns:] = 0
+        self._along_y(False)
         self._execute(-1, rows, False)
         return self.real[..., :rows, :width]
 
-    def of_stamp(self, stamp: Floats, columns: int | None = None) -> Transform:
+    def of_stamp(self, stamp: Floats) -> Transform:
         """Transform an odd-sized stamp whose middle pixel is the origin."""
-        half_y, half_x = (length // 2 for length in stamp.shape)
-        rows = self.real[: stamp.shape[0]]
-        rows[...] = 0
-        rows[:, : half_x + 1] = stamp[:, half_x:]
-        rows[:, self.shape[1] - half_x :] = stamp[:, :half_x]
-        self._execute(-1, stamp.shape[0], True)
-        done = self.spectrum[: stamp.shape[0], :columns].copy()
-        self._buffer[...] = 0
-        self.spectrum[: half_y + 1, :columns] = done[half_y:]
-        self.spectrum[self.shape[0] - half_y :, :columns] = done[:half_y]
-        self._along_y(columns, True)
-        return self.spectrum[:, :columns]
+        _wrap(stamp, self.real[: len(stamp)])
+        self._execute(-1, len(stamp), True)
+        _wrap(self.spectrum[: len(stamp)].T.copy(), self.spectrum.T)
+        self._along_y(True)
+        return self.spectrum
 
     def to_stamp(self, spectrum: Transform | Floats, half: int) -> Floats:
         """The normalised inverse of `spectrum`, within `half` pixels of the origin."""
@@ -150,37 +136,101 @@ def run_chain(
     Between steps the image exists only as the transforms of its rows, stored column by column. It
     is worked in blocks that stay in a core's cache, and those are shared with any idle threads.
     """
-    (height, width), complex_type = image.shape, np.result_type(dtype, 1j)
-    store = _room("store", (max(len(step.transfer) for step in steps), height), complex_type)
-    row_blocks = _blocks(height, (shape[1] // 2 + 1) * complex_type.itemsize)
-
-    def own_rows() -> _Rows:
-        return _cached(_Rows, (row_blocks[0].stop, shape[1]), dtype)
-
-    def start(rows: slice) -> None:
-        own = own_rows()
-        block = own.values[: rows.stop - rows.start, :width]
-        if times is None:
-            block[...] = image[rows]
-        else:
-            np.multiply(image[rows], times[rows], out=block, casting="same_kind")
-        own.put(store[: len(steps[0].transfer), rows], width)
-
-    def convolve(step: Step, count: int, columns: slice) -> None:
-        own = _cached(_Columns, (count, shape[0]), complex_type)
-        own.convolve(store[columns], step.transfer[columns])
-
-    def go_on(step: Step, following: Step | None, rows: slice) -> None:
-        own = own_rows()
-        step.then(own.take(store[: len(step.transfer), rows])[:, :width], rows)
-        if following:
-            own.put(store[: len(following.transfer), rows], width)
-
-    _each(start, row_blocks)
+    store = _Store(shape, dtype, image.shape, max(len(step.transfer) for step in steps))
+    store.fill(image, times, len(steps[0].transfer))
     for step, following in zip(steps, [*steps[1:], None], strict=True):
-        blocks = _blocks(len(step.transfer), shape[0] * complex_type.itemsize)
-        _each(functools.partial(convolve, step, blocks[0].stop), blocks)
-        _each(functools.partial(go_on, step, following), row_blocks)
+        store.convolve(step.transfer)
+        store.pass_to(step.then, len(step.transfer), len(following.transfer) if following else 0)
+
+
+def spectrum_of(
+    image: Floats, times: Floats | None, shape: Shape, columns: int | None = None
+) -> Transform:
+    """[kx, ky]: the first `columns` of the transform of `image × times`, padded to `shape`."""
+    columns = columns or shape[1] // 2 + 1
+    store = _Store(shape, image.dtype, image.shape, columns)
+    store.fill(image, times, columns)
+    return _along_columns(store.lines, shape[0], 0)
+
+
+def image_of(spectrum: Transform, shape: Shape, corner: tuple[int, ...]) -> Floats:
+    """A `corner` of the image on the grid `shape` that has this [kx, ky]. It is not normalised."""
+    image = np.empty(corner, spectrum.real.dtype)
+    store = _Store(shape, image.dtype, corner, len(spectrum))
+    store.invert(spectrum)
+    store.pass_to(into(image), len(spectrum))
+    return image
+
+
+class _Store:
+    """The transforms of an image's rows, as `lines` of [kx, y]. A thread has one at a time."""
+
+    def __init__(
+        self, grid: tuple[int, ...], dtype: DTypeLike, shape: tuple[int, ...], columns: int
+    ) -> None:
+        self._grid, self._dtype, self._width = grid, dtype, shape[1]
+        self.lines = _room("store", (columns, shape[0]), np.result_type(dtype, 1j))
+        self._row_blocks = _blocks(shape[0], (grid[1] // 2 + 1) * self.lines.itemsize)
+
+    def _own_rows(self) -> "_Rows":
+        return _cached(_Rows, (self._row_blocks[0].stop, self._grid[1]), self._dtype)
+
+    def fill(self, image: Floats | Mask, times: Floats | None, columns: int) -> None:
+        def fill_rows(rows: slice) -> None:
+            own = self._own_rows()
+            block = own.values[: rows.stop - rows.start, : self._width]
+            if times is None:
+                block[...] = image[rows]
+            else:
+                np.multiply(image[rows], times[rows], out=block, casting="same_kind")
+            own.put(self.lines[:columns, rows], self._width)
+
+        _each(fill_rows, self._row_blocks)
+
+    def pass_to(self, then: Callable[[Floats, slice], object], columns: int, kept: int = 0) -> None:
+        """Give `then` each block of rows, and store again `kept` columns of what it leaves."""
+
+        def pass_rows(rows: slice) -> None:
+            own = self._own_rows()
+            then(own.take(self.lines[:columns, rows])[:, : self._width], rows)
+            if kept:
+                own.put(self.lines[:kept, rows], self._width)
+
+        _each(pass_rows, self._row_blocks)
+
+    def convolve(self, transfer: Transform) -> None:
+        def convolve_columns(own: _Columns, columns: slice) -> None:
+            lines, spectra = self.lines[columns], own.forward(self.lines[columns])
+            spectra *= transfer[columns]
+            lines[...] = own.inverse()[: len(lines), : lines.shape[1]]
+
+        _each_of_columns(convolve_columns, transfer.shape, self.lines.dtype)
+
+    def invert(self, spectrum: Transform) -> None:
+        def invert_columns(own: _Columns, columns: slice) -> None:
+            lines = self.lines[columns]
+            lines[...] = own.inverse(spectrum[columns])[: len(lines), : lines.shape[1]]
+
+        _each_of_columns(invert_columns, spectrum.shape, self.lines.dtype)
+
+
+def _along_columns(lines: Transform, length: int, origin: int) -> Transform:
+    """[kx, ky] from [kx, y], which is padded to this `length` and has y = 0 at `origin`."""
+    spectrum = np.empty((len(lines), length), lines.dtype)
+
+    def transform(own: _Columns, columns: slice) -> None:
+        spectrum[columns] = own.forward(lines[columns], origin)
+
+    _each_of_columns(transform, spectrum.shape, lines.dtype)
+    return spectrum
+
+
+def _each_of_columns(
+    function: Callable[["_Columns", slice], None], shape: tuple[int, ...], dtype: np.dtype
+) -> None:
+    blocks = _blocks(shape[0], shape[1] * dtype.itemsize)
+    own_shape = (blocks[0].stop, shape[1])
+    _each(lambda columns: function(_cached(_Columns, own_shape, dtype), columns), blocks)
 
 
 @functools.lru_cache(maxsize=512)
@@ -204,17 +254,17 @@ class _Block:
 
     nbytes = _CACHED_BYTES // 200  # what the plans take
 
-    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike, frequencies: int) -> None:
-        self.values = _room("values", shape, dtype)
-        self._spectra = _room("spectra", (shape[0], frequencies), np.result_type(dtype, 1j))
+    def __init__(self, values: NDArray[Any], spectra: Transform) -> None:
+        self.values, self._spectra = values, spectra
         self._forward, self._inverse = (
-            _plan(self.values, self._spectra, -1, forward) for forward in (True, False)
+            _plan(values, spectra, -1, forward) for forward in (True, False)
         )
 
 
 class _Rows(_Block):
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        super().__init__(shape, dtype, shape[1] // 2 + 1)
+        spectra = _room("spectra", (shape[0], shape[1] // 2 + 1), np.result_type(dtype, 1j))
+        super().__init__(_room("values", shape, dtype), spectra)
 
     def put(self, stored: Transform, width: int) -> None:
         columns, count = stored.shape
@@ -231,17 +281,31 @@ class _Rows(_Block):
 
 
 class _Columns(_Block):
-    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        super().__init__(shape, dtype, shape[1])
+    """Its lines have no space between them, so that numpy multiplies them in one run."""
 
-    def convolve(self, stored: Transform, factor: Transform) -> None:
-        count, height = stored.shape
-        self.values[:count, :height] = stored
-        self.values[:, height:] = self.values[count:] = 0
+    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
+        values, spectra = (
+            _room(use, (1, math.prod(shape)), dtype).reshape(shape) for use in ("values", "spectra")
+        )
+        super().__init__(values, spectra)
+
+    def forward(self, lines: Transform, origin: int = 0) -> Transform:
+        """Of lines that are padded with zeros. What lies before the `origin` wraps round."""
+        (count, height), values = lines.shape, self.values
+        after, before = height - origin, values.shape[1] - origin
+        values[:count, :after] = lines[:, origin:]
+        values[:, after:before] = values[count:] = 0
+        if origin:
+            values[:count, before:] = lines[:, :origin]
         self._forward.execute()
-        self._spectra[:count] *= factor
+        return self._spectra[:count]
+
+    def inverse(self, spectra: Transform | None = None) -> Transform:
+        """Of these, or else of what `forward` returned."""
+        if spectra is not None:
+            self._spectra[: len(spectra)], self._spectra[len(spectra) :] = spectra, 0
         self._inverse.execute()
-        stored[...] = self.values[:count, :height]
+        return self.values
 
 
 def _room(use: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
@@ -283,20 +347,28 @@ def plan(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> RealFFT:
 
 
 def transfer_of(
-    stamp: Floats | Mask, shape: tuple[int, ...], dtype: DTypeLike, trim: bool = False
+    stamp: Floats | Mask,
+    shape: tuple[int, ...],
+    dtype: DTypeLike,
+    trim: bool = False,
+    columns: int | None = None,
 ) -> Transform:
-    """[kx, ky]: what convolves with a stamp. `trim` drops the columns that hold only rounding."""
-    # Not through `plan`, whose buffers for a whole grid would cost more than the transform.
-    rows = scipy.fft.rfft(_about_origin((stamp / math.prod(shape)).astype(dtype), shape[1]))
-    columns = rows[:, : passed_columns(rows) if trim else None].T
-    return scipy.fft.fft(_about_origin(columns, shape[0]), overwrite_x=True)
+    """[kx, ky]: what convolves with a stamp, in its first `columns`.
+
+    `trim` drops those that hold only rounding.
+    """
+    rings = np.empty((len(stamp), shape[1]), dtype)
+    _wrap(stamp / math.prod(shape), rings)
+    rows = scipy.fft.rfft(rings)
+    lines = rows[:, : passed_columns(rows) if trim else columns].T
+    return _along_columns(lines, shape[0], len(stamp) // 2)
 
 
-def _about_origin(rows: NDArray[Any], length: int) -> NDArray[Any]:
-    """Rows of an odd length, each with its middle at the start of a ring of this `length`."""
-    half, rings = rows.shape[1] // 2, np.zeros((len(rows), length), rows.dtype)
+def _wrap(rows: NDArray[Any], rings: NDArray[Any]) -> None:
+    """Put each row, of an odd length, on a ring of zeros, with its middle at the ring's start."""
+    half, length = rows.shape[1] // 2, rings.shape[1]
+    rings[:, half + 1 :] = 0
     rings[:, : half + 1], rings[:, length - half :] = rows[:, half:], rows[:, :half]
-    return rings
 
 
 def to_lags(power: Floats, shape: Shape) -> Floats:

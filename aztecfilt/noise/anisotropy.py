@@ -90,7 +90,9 @@ class DirectionSurvey:
             for total, whole, box, shape in zip(totals, self._windows, boxes, shapes, strict=True):
                 own, window = whitened[box.slices], whole[box.slices]
                 mean = np.average(own, weights=window**2)
-                total += np.abs(fft.plan(shape, np.float32).forward(own - mean, window)) ** 2
+                total += (
+                    np.abs(fft.spectrum_of((own - mean).astype(np.float32), window, shape).T) ** 2
+                )
         level, held = (self._level, self._measured) if with_sky else (INSTRUMENT, self._instrument)
         ring = self._ring
         observed = []

@@ -124,6 +124,16 @@ def test_half_of_the_lags_multiply_two_correlations_as_all_of_them_do(rows, colu
     np.testing.assert_allclose(found, expected, atol=1e-10 * expected.max())
 
 
+@given(st.integers(1, 90), st.integers(1, 90), st.integers(1, 49))
+def test_the_first_columns_of_a_padded_transform_match_numpy_both_ways(rows, width, columns):
+    image, times = np.random.default_rng(rows).normal(size=(2, rows, width))
+    expected = np.fft.rfft2(image * times, (grid := (120, 96)))
+    spectrum = fft.spectrum_of(image, times, grid, columns)
+    np.testing.assert_allclose(spectrum.T, expected[:, :columns], atol=1e-10)
+    restored = np.fft.irfft2(expected[:, :columns], grid, norm="forward")[:rows, :width]
+    np.testing.assert_allclose(fft.image_of(spectrum, grid, image.shape), restored, atol=1e-8)
+
+
 @pytest.mark.parametrize("negligible", [0, 1e-3])
 def test_a_few_sources_on_windows_of_their_own_respond_as_on_the_whole_map(negligible):
     kernels, impulses = lopsided_kernels(), np.zeros((900, 1000))
