@@ -8,7 +8,7 @@ D, which sees no further than the template, is worked part by part, and N level 
 import functools
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import TypeVar
@@ -20,7 +20,7 @@ from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import cirrus_in, filter_margin, levels_of
 from aztecfilt.filtering.local_templates import Node, at_node, difference
-from aztecfilt.filtering.numerator import Filter, LocalTemplate
+from aztecfilt.filtering.numerator import Filter, LocalTemplate, islands
 from aztecfilt.filtering.terms import Terms
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Mask
@@ -202,26 +202,43 @@ class BlendedFilter:
             own[box.within(window)] = impulses[box.slices] * share
             return window, fft.correlate(own, kernels.template[::-1, ::-1]) if own.any() else own
 
-        return self._sum_over_nodes(of_node)
+        return self._sum_of(shared(of_node, list(self._nodes)))
 
-    def _sum_over_nodes(self, of_node: Callable[[Node], tuple[Box, Floats]]) -> Floats:
+    def _sum_of(self, pieces: Iterable[tuple[Box, Floats]]) -> Floats:
         total = np.zeros(self.shape, self.kernels.dtype)
-        for box, values in shared(of_node, list(self._nodes)):
+        for box, values in pieces:
             total[box.slices] += values
         return total
 
     def response(self, impulses: Floats, negligible: float = 0) -> Floats:
-        first, *others = self.layers
-        # Levels that each need their whole grid can share the first pass through the template.
-        if len(self._nodes) > 1 or (
-            len(others) > 1
-            and first.filter.small_windows(impulses[first.window.slices], negligible) is None
-        ):
+        if len(self._nodes) > 1:
             return self.numerator(self.model(impulses))
-        return self.blend(
-            lambda layer: layer.filter.response(impulses[layer.window.slices], negligible),
-            self.layers,
-        )
+        if len(self.shares) == 1:
+            return self.layers[0].filter.response(impulses, negligible)
+        groups, windows = islands(impulses, self.kernels), {}
+        for layer in self.layers:
+            window = layer.window
+            own = (group.overlap(window).moved(-window.x0, -window.y0) for group in groups)
+            windows[layer] = layer.filter.small_windows(
+                impulses[window.slices], negligible, [box for box in own if all(box.shape)]
+            )
+        # Levels that each need their whole grid can share the first pass through the template.
+        if len(self.layers) > 2 and windows[self.layers[0]] is None:
+            return self.numerator(self.model(impulses))
+
+        def weighted_pieces(layer: Layer) -> list[tuple[Box, Floats]]:
+            window = layer.window
+            pieces: list[tuple[Box, Floats]] = []
+            for box, values in layer.filter.response_pieces(
+                impulses[window.slices], windows[layer]
+            ):
+                used = (box := box.moved(window.x0, window.y0)).overlap(layer.box)
+                pieces.append(
+                    (used, values[used.within(box)] * layer.share[used.within(layer.box)])
+                )
+            return pieces
+
+        return self._sum_of(itertools.chain(*shared(weighted_pieces, self.layers)))
 
     def level_weights(self) -> Floats:
         return Filter(self.fitted, self.levels.kernels[min(self.shares)]).level_weights()
@@ -240,7 +257,7 @@ class BlendedFilter:
                 for level, own in self.shares.items()
             )
 
-        return self._sum_over_nodes(of_node)
+        return self._sum_of(shared(of_node, list(self._nodes)))
 
     def variance_ratio(self) -> Floats:
         """Var(N)/D away from gaps, for an instrument whose variance is 1/w.

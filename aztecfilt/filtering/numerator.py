@@ -2,7 +2,8 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,6 +14,15 @@ from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Mask, Shape, Transform
 
 _WINDOW_OVERHEAD = 15_000  # the fixed cost of a window, in cells of a transform
+
+
+class SmallWindow(NamedTuple):
+    """The impulses in `box` are felt out to `reach`. `side` is that of their transform."""
+
+    box: Box
+    reach: int
+    side: int
+    lags: int  # of Z
 
 
 class LocalTemplate:
@@ -105,29 +115,40 @@ class Filter:
         ends sooner where the response stays under that of a source of the `negligible` amplitude.
         """
         if (windows := self.small_windows(impulses, negligible)) is None:
-            steps = [Step(each, self._times_root) for each in (self._template, self._inverse_power)]
-            return self._matched(impulses, None, steps)
+            return self._whole_response(impulses)
         result = np.zeros(self.shape, self.kernels.dtype)
-        for box, reach, side, lags in windows:
+        for box, values in self.response_pieces(impulses, windows):
+            result[box.slices] += values
+        return result
+
+    def _whole_response(self, impulses: Floats) -> Floats:
+        steps = [Step(each, self._times_root) for each in (self._template, self._inverse_power)]
+        return self._matched(impulses, None, steps)
+
+    def response_pieces(
+        self, impulses: Floats, windows: list[SmallWindow] | None
+    ) -> Iterator[tuple[Box, Floats]]:
+        """Boxes of values that add up to the `response`, given the `small_windows`."""
+        if windows is None:
+            yield Box.whole(self.shape), self._whole_response(impulses)
+        for box, reach, side, lags in windows or ():
             inside = box.grown(reach).clipped(self.shape)
             own = np.zeros(inside.shape, impulses.dtype)
             own[box.within(inside)] = impulses[box.slices]
-            result[inside.slices] += _on_window(
-                own, self.root[inside.slices], side, lags, self.kernels
-            )
-        return result
+            yield inside, _on_window(own, self.root[inside.slices], side, lags, self.kernels)
 
     def small_windows(
-        self, impulses: Floats, negligible: float
-    ) -> list[tuple[Box, int, int, int]] | None:
-        """Each group's box, reach, transform's side and lags of Z, unless one grid is cheaper."""
+        self, impulses: Floats, negligible: float, groups: list[Box] | None = None
+    ) -> list[SmallWindow] | None:
+        """One for each of the `groups` of impulses, unless one grid is cheaper."""
         windows, cost = [], 0
-        for box in _islands(impulses, 4 * self.kernels.half):
-            strength = float(np.abs(impulses[box.slices]).sum())
+        for box in islands(impulses, self.kernels) if groups is None else groups:
+            if not (strength := float(np.abs(impulses[box.slices]).sum())):
+                continue
             lags = self.kernels.lags_above(negligible / strength)
             reach = 2 * self.kernels.half + lags
             side = fft.coarse_size(max(box.shape) + 2 * reach)
-            windows.append((box, reach, side, lags))
+            windows.append(SmallWindow(box, reach, side, lags))
             if (cost := cost + side**2 + _WINDOW_OVERHEAD) > math.prod(self._grid):
                 return None
         return windows
@@ -154,13 +175,15 @@ class Filter:
         return self._matched(noise, seen, [Step(self._inverse_power, lacking)])
 
 
-def _islands(image: Floats, gap: int) -> list[Box]:
-    """Boxes that hold every pixel that is not 0, split wherever `gap` rows or columns are empty."""
+def islands(image: Floats, kernels: Kernels) -> list[Box]:
+    """Boxes that hold every pixel that is not 0, split where two templates fit between them."""
 
     def runs(occupied: Mask) -> list[tuple[int, int]]:
         index = np.flatnonzero(occupied)
-        parts = np.split(index, np.flatnonzero(np.diff(index) > gap) + 1)
-        return [(int(part[0]), int(part[-1]) + 1) for part in parts if len(part)]
+        is_apart = index[1:] - index[:-1] > 4 * kernels.half
+        starts = index[:1].tolist() + index[1:][is_apart].tolist()
+        ends = index[:-1][is_apart].tolist() + index[-1:].tolist()
+        return [(start, end + 1) for start, end in zip(starts, ends, strict=True)]
 
     occupied = image != 0
     return [
