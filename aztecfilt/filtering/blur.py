@@ -4,6 +4,7 @@ An extent is a Gaussian's covariance (xx, xy, yy) in pixel². At zero these func
 and `derivatives`. A slightly negative one sharpens, for a source narrower than the template.
 """
 
+import collections
 import functools
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -76,12 +77,12 @@ class _Stack:
         for y, x in self.corners:
             y0, x0 = max(y, 0), max(x, 0)
             y1, x1 = max(min(y + rows, height), y0), max(min(x + columns, width), x0)
-            yield np.s_[y0:y1, x0:x1], np.s_[y0 - y : y1 - y, x0 - x : x1 - x]
+            yield (slice(y0, y1), slice(x0, x1)), (slice(y0 - y, y1 - y), slice(x0 - x, x1 - x))
 
 
 class Gaussians:
     def __init__(self, x: Floats, y: Floats, extent: Floats) -> None:
-        self._x, self._y, self._extent = x, y, extent
+        self._places, self._extent = np.array([y, x]), extent
 
     @functools.cached_property
     def _stacks(self) -> list[_Stack]:
@@ -92,15 +93,15 @@ class Gaussians:
         needed = 2 * (BORDER + _REACH_SIGMAS * np.sqrt(variances.clip(0)))
         # Few distinct sizes, each a quick one to transform.
         sizes = _SIZES[np.searchsorted(_SIZES, needed)]
-        along_x, along_y = (
-            tap_weights(v, _HIGHEST_ORDER)[1].astype(np.float32) for v in (self._x, self._y)
-        )
-        corners = np.floor([self._y, self._x]).astype(int).T - sizes // 2
+        along_y, along_x = tap_weights(self._places, _HIGHEST_ORDER)[1].astype(np.float32)
+        corners = np.floor(self._places).astype(int).T - sizes // 2
         extent, stacks = self._extent.astype(np.float32), []
-        for rows, columns in set(map(tuple, sizes.tolist())):
-            these = np.flatnonzero((sizes == (rows, columns)).all(axis=1))
+        by_size = collections.defaultdict(list)
+        for index, size in enumerate(sizes.tolist()):
+            by_size[tuple(size)].append(index)
+        for (rows, columns), these in by_size.items():
             depth, half = max(1, _STACK_CELLS // (rows * columns)), columns // 2 + 1
-            for members in (these[n : n + depth] for n in range(0, len(these), depth)):
+            for members in (np.array(these[n : n + depth]) for n in range(0, len(these), depth)):
                 transform = attenuation(extent[members] @ _exponents(rows, columns))
                 stacks.append(
                     _Stack(
@@ -126,7 +127,7 @@ class Gaussians:
 
     def derivatives(self, image: Floats, order: int) -> Floats:
         """[point, m, n]: ∂ᵐ/∂yᵐ ∂ⁿ/∂xⁿ of the image, as smoothed by each point's Gaussian."""
-        result = np.empty((len(self._x), _HIGHEST_ORDER + 1, _HIGHEST_ORDER + 1))
+        result = np.empty((len(self._extent), _HIGHEST_ORDER + 1, _HIGHEST_ORDER + 1))
         for stack in self._stacks:
             patches = np.zeros((len(stack.members), *stack.shape), image.dtype)
             for patch, (outer, inner) in zip(patches, stack.overlaps(image.shape), strict=True):

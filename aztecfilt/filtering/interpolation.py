@@ -7,6 +7,7 @@ positions. `scatter` is the transpose of `sample`, which makes a fit's gradient 
 import functools
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 from numpy.polynomial import polynomial
 from scipy import ndimage, sparse
 
@@ -16,38 +17,38 @@ TAPS = 16
 # Positions must lie this far inside an array.
 BORDER = TAPS // 2
 _STEPS = np.arange(1 - BORDER, BORDER + 1)
-_CHUNK = 4096
+_CHUNK = 512  # points at a time, whose patches then stay in a core's cache
 
 
 @functools.cache
-def _coefficients(derivative: int) -> Floats:
-    """[power, tap] of each tap's weight, as a polynomial in the offset from mid-pixel."""
+def _coefficients(order: int) -> Floats:
+    """[power, (derivative, tap)] of each weight, as a polynomial in the offset from mid-pixel."""
+    if order:
+        lower = _coefficients(order - 1)
+        return np.hstack([lower, np.pad(polynomial.polyder(lower[:, -TAPS:]), [(0, 1), (0, 0)])])
     nodes = _STEPS - 0.5
-    columns = []
-    for tap, node in enumerate(nodes):
-        others = np.delete(nodes, tap)
-        basis = polynomial.polyfromroots(others) / np.prod(node - others)
-        columns.append(polynomial.polyder(basis, derivative))
-    return np.array(columns).T
+    others = [np.delete(nodes, tap) for tap in range(TAPS)]
+    return np.array([np.poly(rest)[::-1] for rest in others]).T / (nodes - np.array(others).T).prod(
+        0
+    )
 
 
 def tap_weights(position: Floats, order: int) -> tuple[Integers, Floats]:
-    """Pixel indices [point, tap] and weights [point, derivative, tap] along one axis."""
+    """Pixel indices [..., tap] and weights [..., derivative, tap] for each coordinate."""
     pixel = np.floor(position)
-    powers = np.vander(position - pixel - 0.5, TAPS, increasing=True)
-    weights = [powers[:, : TAPS - n] @ _coefficients(n) for n in range(order + 1)]
-    return pixel.astype(int)[:, None] + _STEPS, np.stack(weights, axis=1)
+    powers = np.vander((position - pixel - 0.5).ravel(), TAPS, increasing=True)
+    weights = (powers @ _coefficients(order)).reshape(*position.shape, order + 1, TAPS)
+    return pixel.astype(int)[..., None] + _STEPS, weights
 
 
 def derivatives(image: Floats, x: Floats, y: Floats, order: int) -> Floats:
     """[point, m, n] holds ∂ᵐ/∂yᵐ ∂ⁿ/∂xⁿ of the image, for m and n up to `order`."""
     result = np.empty((len(x), order + 1, order + 1))
-    patches = np.lib.stride_tricks.sliding_window_view(image, (TAPS, TAPS))
     for start in range(0, len(x), _CHUNK):
         part = slice(start, start + _CHUNK)
-        columns, along_x = tap_weights(x[part], order)
-        rows, along_y = tap_weights(y[part], order)
-        result[part] = along_y @ patches[rows[:, 0], columns[:, 0]] @ along_x.transpose(0, 2, 1)
+        (columns, rows), (along_x, along_y) = tap_weights(np.array([x[part], y[part]]), order)
+        patches = sliding_window_view(image, (TAPS, TAPS))[rows[:, 0], columns[:, 0]]
+        result[part] = along_y @ patches.astype(float) @ along_x.mT
     return result
 
 
@@ -63,19 +64,19 @@ def sample(image: Floats, x: Floats, y: Floats) -> Floats:
 
 def scatter(shape: Shape, x: Floats, y: Floats, amplitude: Floats, dtype: np.dtype) -> Floats:
     """An image of band-limited impulses: convolving it with f puts f at each position."""
-    image = np.zeros(shape, dtype)
+    image, patch = np.zeros(shape, dtype), np.add.outer(_STEPS * shape[1], _STEPS).ravel()
     for start in range(0, len(x), _CHUNK):
         part = slice(start, start + _CHUNK)
-        (columns, along_x), (rows, along_y) = tap_weights(x[part], 0), tap_weights(y[part], 0)
-        values = amplitude[part, None, None] * along_y.mT * along_x
-        index = rows[:, :, None] * shape[1] + columns[:, None, :]
+        (columns, rows), (along_x, along_y) = tap_weights(np.array([x[part], y[part]]), 0)
+        values = (amplitude[part, None, None] * along_y.mT) @ along_x
+        index = np.add.outer(rows[:, BORDER - 1] * shape[1] + columns[:, BORDER - 1], patch)
         np.add.at(image.ravel(), index.ravel(), values.astype(dtype).ravel())
     return image
 
 
 def sampling_matrix(shape: Shape, x: Floats, y: Floats, dtype: np.dtype) -> sparse.csr_array:
     """[point, pixel], for points that are sampled many times. Its transpose scatters."""
-    (columns, along_x), (rows, along_y) = tap_weights(x, 0), tap_weights(y, 0)
+    (columns, rows), (along_x, along_y) = tap_weights(np.array([x, y]), 0)
     values = along_y.mT.astype(dtype) * along_x.astype(dtype)
     index = (rows * shape[1]).astype(np.int32)[:, :, None] + columns.astype(np.int32)[:, None, :]
     starts = np.arange(len(x) + 1, dtype=np.int32) * TAPS**2
@@ -103,14 +104,27 @@ def bilinear(image: Floats | Mask, x: Floats, y: Floats) -> Floats:
     return ndimage.map_coordinates(image, np.broadcast_arrays(y, x), float, 1, "nearest")
 
 
-def spread(cells: Floats, side: int, box: Box) -> Floats:
-    """The pixels of `box`, linearly between the middles of square cells, one axis at a time."""
-    for axis, pixels in enumerate(np.ogrid[box.slices]):
-        at = ((pixels.ravel() + 0.5) / side - 0.5).clip(0, cells.shape[axis] - 1)
-        low, share = at.astype(int), (at % 1).astype(cells.dtype).reshape(pixels.shape)
-        below, above = (cells.take(low + step, axis, mode="clip") for step in (0, 1))
-        cells = below + share * (above - below)
-    return cells
+def spread(cells: Floats, side: int, box: Box, first: float | None = None) -> Floats:
+    """The pixels of `box`, linearly between the middles of square cells, one axis at a time.
+
+    The middle of the first cell is at the pixel `first`, if that is not the cell's own centre.
+    """
+    first = (side - 1) / 2 if first is None else first
+    y, x = (
+        ((np.arange(along.start, along.stop) - first) / side).clip(0, length - 1)
+        for along, length in zip(box.slices, cells.shape, strict=True)
+    )
+    top = int(y.min(initial=len(cells) - 1))
+    # Whole rows are the quicker to gather, so they are made while there are few.
+    rows = _between(cells[top : int(y.max(initial=0)) + 2].T, x).T
+    return _between(np.ascontiguousarray(rows), y - top)
+
+
+def _between(rows: Floats, at: Floats) -> Floats:
+    below, above = (rows.take(at.astype(int) + step, 0, mode="clip") for step in (0, 1))
+    above -= below
+    above *= (at % 1).astype(rows.dtype)[:, None]
+    return np.add(below, above, out=above)
 
 
 class CellPlane:

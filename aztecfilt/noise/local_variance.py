@@ -39,9 +39,12 @@ class LocalVariance:
 
     def _in_cells(self, image: Floats | Mask) -> Floats:
         """[sample, y, x]."""
-        side = self._side
-        padded = np.pad(image.astype(np.float32), [(0, -n % side) for n in image.shape])
-        return np.array([padded[y::side, x::side] for y, x in np.ndindex(side, side)])
+        side, (height, width) = self._side, image.shape
+        cells = np.zeros((side, side, -(-height // side), -(-width // side)), np.float32)
+        for y, x in np.ndindex(side, side):
+            some = image[y::side, x::side]
+            cells[y, x, : len(some), : some.shape[1]] = some
+        return cells.reshape(side**2, *cells.shape[2:])
 
     def over(self, width: float) -> tuple[Floats, Floats]:
         """Each cell's mean in a Gaussian of so many FWHM, and the independent values in that."""

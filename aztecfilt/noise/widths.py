@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from aztecfilt.filtering.interpolation import bilinear
+from aztecfilt.filtering.interpolation import spread
 from aztecfilt.filtering.robust import capped_variance, robust_width
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask
@@ -65,10 +65,9 @@ class WidthModel:
         variance = 1 + self.gap_scale * gaps
         if self.trend is not None:
             variance = variance * _along_trend(self.trend, fraction)
-        y, x = np.ogrid[box.y0 : box.y1, box.x0 : box.x1]
         for factor in (self.local, self.by_cirrus):
             if factor is not None:
-                variance = variance * bilinear(factor, x / self.step, y / self.step)
+                variance = variance * spread(factor, self.step, box, first=0)
         return variance
 
 
