@@ -37,19 +37,22 @@ class Correlation:
         `offset` is [row, (x, y)].
         """
         result = np.empty((len(extent), (order + 1) * (order + 2) // 2))
+        # With the Gaussians apart, the other chunks hold only points.
+        rows = np.argsort(extent[:, 0] != 0, kind="stable")
         for start in range(0, len(extent), _CHUNK):
-            part = slice(start, start + _CHUNK)
+            part = rows[start : start + _CHUNK]
             result[part] = self._slopes(mix[part], extent[part], offset[part], result.shape[1]).T
         return result
 
     def _slopes(self, mix: Floats, extent: Floats, offset: Floats, count: int) -> Floats:
         own = self._extents[0].T[:, :, None] if self._one_beam else self._extents.T @ mix.T
-        xx, xy, yy = own + extent.T[:, None, :]
-        (x, y), inverse = offset.T, 1 / (xx * yy - xy * xy)
+        # Points in one beam all have the same widths, which are then worked out once.
+        xx, xy, yy = own + extent.T.copy()[:, None, :] if extent.any() else own
+        (x, y), inverse = offset.T.copy(), 1 / (xx * yy - xy * xy)
         # The second and first derivatives of each Gaussian's logarithm.
         bend_xx, bend_xy, bend_yy = -yy * inverse, xy * inverse, -xx * inverse
         along_x, along_y = bend_xx * x + bend_xy * y, bend_xy * x + bend_yy * y
-        terms = np.empty((count, *xx.shape))
+        terms = np.empty((count, *along_x.shape))
         exponent = np.maximum((along_x * x + along_y * y) / 2, -60)
         terms[0] = self._weights.T @ mix.T * np.sqrt(inverse) * np.exp(exponent)
         # Hermite's recurrence.

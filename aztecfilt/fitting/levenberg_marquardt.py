@@ -90,7 +90,8 @@ class Minimizer:
             fluxes = self._equations(active & self._usable & self._is_flux, FLUX)
             further = fluxes.as_step(fluxes.inverse(_LEAST_DAMPING)(fluxes.gradient))
             further = self._keeping_signs(further)
-            self._move(further)
+            for model, free in zip(self._models, self._free, strict=True):
+                model.move(model.sources.values + free.change(further))
             step += further
         gain = self._gains(equations, moving) - before
 

@@ -16,7 +16,7 @@ import numpy as np
 
 from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.neighbours import groups, source_pairs
+from aztecfilt.fitting.neighbours import groups, source_pairs, sums_by
 from aztecfilt.fitting.normal_equations import Linearized
 from aztecfilt.fitting.sources import (
     EXTENT,
@@ -213,10 +213,9 @@ class LocalModel:
 
     def _summed(self, source: Integers, amplitude: Floats, slopes: Floats) -> Floats:
         """[source, value]: the gradient that sources of these amplitudes give along the links."""
-        places = (source[:, None] * self.count + np.arange(self.count)).ravel()
-        terms = (amplitude[:, None] * slopes[:, : self.count]).ravel()
-        total = np.bincount(places, terms, len(self._start) * self.count)
-        return total.reshape(-1, self.count) * FACTOR[: self.count]
+        terms = slopes.T[: self.count] * amplitude
+        total = np.array([sums_by(source, each, len(self._start)) for each in terms])
+        return total.T * FACTOR[: self.count]
 
     def _own_gradients(self) -> Floats:
         first, second, state = self.links.first, self.links.second, self._state
@@ -277,11 +276,16 @@ class LocalModel:
         state, count = self._state, count or self.count
         used = which[self.links.first] & which[self.links.second]
         first, second = self.links.first[used], self.links.second[used]
-        jacobian = self._scales(state.even)[:, :count, None] * np.eye(count)
-        jacobian[self.uneven] = jacobian[self.uneven] @ self._carry[:, :count, :count]
-        change = (state.restored - self._own_gradients())[:, None, :count]
-        gradient = (state.sampled * self._scales(state.values))[:, :count] + (change @ jacobian)[
-            :, 0
-        ]
-        blocks = jacobian[first].mT @ normal_blocks(state.slopes[used], count) @ jacobian[second]
+        scales = self._scales(state.even)[:, :count]
+        change = (state.restored - self._own_gradients())[:, :count] * scales
+        blocks = normal_blocks(state.slopes[used], count)
+        blocks *= scales[first][:, :, None] * scales[second][:, None]
+        if len(self.uneven):
+            carry, place = self._carry[:, :count, :count], np.full(len(scales), -1)
+            place[self.uneven] = np.arange(len(carry))
+            change[self.uneven] = (change[self.uneven, None] @ carry)[:, 0]
+            left, right = (np.flatnonzero(place[end] >= 0) for end in (first, second))
+            blocks[left] = carry[place[first[left]]].mT @ blocks[left]
+            blocks[right] = blocks[right] @ carry[place[second[right]]]
+        gradient = (state.sampled * self._scales(state.values))[:, :count] + change
         return Linearized(gradient, first, second, blocks)

@@ -27,6 +27,11 @@ class Linearized:
     blocks: Floats
 
 
+def _in_basis(blocks: Floats, basis: Floats) -> Floats:
+    """Most fits move the values themselves, and a product for each block would cost most here."""
+    return blocks if np.array_equal(basis, np.eye(len(basis))) else basis.T @ blocks @ basis
+
+
 class NormalEquations:
     """For the `active` parameters, whose `numbers` are in the order of the rows.
 
@@ -42,20 +47,21 @@ class NormalEquations:
         for scene, own in zip(scenes, free, strict=True):
             rows = self.rows[own.numbers]
             used = (rows >= 0).any(axis=0)
-            rows, basis = rows[:, used], own.basis[: scene.gradient.shape[1], used]
+            rows, basis = rows[:, used].astype(np.int32), own.basis[: scene.gradient.shape[1], used]
             gradient += np.bincount(rows.ravel() + 1, (scene.gradient @ basis).ravel(), count + 1)[
                 1:
             ]
             # Every block goes in with its transpose, so a source's own goes in by halves.
             half = np.where(scene.first == scene.second, 0.5, 1)[:, None, None]
-            i, j = np.broadcast_arrays(rows[scene.first][:, :, None], rows[scene.second][:, None])
-            kept = (i >= 0) & (j >= 0)
-            parts.append((i[kept], j[kept], (basis.T @ scene.blocks @ basis * half)[kept]))
+            size, blocks = rows.shape[1], _in_basis(scene.blocks, basis) * half
+            i, j = rows[scene.first].repeat(size), np.tile(rows[scene.second], size).ravel()
+            kept = np.flatnonzero((i >= 0) & (j >= 0))
+            parts.append((i.take(kept), j.take(kept), blocks.take(kept)))
         i, j, entries = (np.concatenate(each) for each in zip(*parts, strict=True))
-        diagonal = 2 * np.bincount(i[i == j], entries[i == j], count)
+        diagonal = 2 * np.bincount(i, entries * (i == j), count)
         self.sharpness = np.sqrt(np.maximum(diagonal, np.finfo(float).tiny))
         self.gradient = gradient / self.sharpness
-        entries /= self.sharpness[i] * self.sharpness[j]
+        entries /= self.sharpness.take(i) * self.sharpness.take(j)
         places = (np.concatenate([i, j]), np.concatenate([j, i]))
         self.matrix = sparse.csc_array((np.concatenate([entries, entries]), places), (count, count))
         columns = np.repeat(np.arange(count), np.diff(self.matrix.indptr))

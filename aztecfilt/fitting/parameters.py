@@ -44,9 +44,14 @@ class Free:
         last = (moves * np.arange(1, GAUSSIAN + 1)).max(axis=1, initial=0)
         return np.select([last > POINT, last > FLUX], [GAUSSIAN, POINT], last)
 
+    @cached_property
+    def _by_column(self) -> Integers:
+        """numpy is several times quicker to reduce along the first axis than along a short last."""
+        return self.numbers.T.copy()
+
     def moved_by(self, parameters: Mask) -> Mask:
         """The sources that any of these parameters moves."""
-        return np.asarray(np.append(parameters, False)[self.numbers].any(axis=1))
+        return np.asarray(np.append(parameters, False).take(self._by_column).any(axis=0))
 
     def of_sources(self, which: Mask, values: slice = slice(None)) -> Integers:
         """The parameters that move these values of these sources."""
@@ -55,7 +60,7 @@ class Free:
 
     def change(self, step: Floats) -> Floats:
         """[source, value]: what a step in the parameters does."""
-        return np.append(step, 0)[self.numbers] @ self.basis.T
+        return np.append(step, 0).take(self.numbers) @ self.basis.T
 
 
 def in_use(free: list[Free]) -> Mask:

@@ -84,12 +84,16 @@ class BeamShape:
 
     def distance(self, dx: Floats, dy: Floats) -> Floats:
         """Length of a pixel offset, in FWHM along its direction."""
-        (a, b), (_, c) = self._whitening.T @ self._whitening / FWHM_PER_SIGMA**2
+        a, b, c = self._metric
         return np.sqrt(a * dx**2 + 2 * b * dx * dy + c * dy**2)
+
+    @cached_property
+    def _metric(self) -> Floats:
+        return as_extents(self._whitening.T @ self._whitening / FWHM_PER_SIGMA**2)
 
     def in_beams(self, x: Floats, y: Floats) -> Floats:
         """[point, 2]: pixel positions, stretched so that their distances are in FWHM."""
-        return np.column_stack([x, y]) @ (self._whitening.T / FWHM_PER_SIGMA)
+        return (self._whitening / FWHM_PER_SIGMA @ np.array([x, y])).T
 
     @cached_property
     def _whitening(self) -> Floats:
@@ -143,6 +147,6 @@ def as_extents(matrices: Floats) -> Floats:
 
 def principal_variances(extent: Floats) -> Floats:
     """[..., 2]: along the minor and the major axis."""
-    xx, xy, yy = (extent[..., n] for n in range(3))
-    middle, spread = (xx + yy) / 2, np.hypot((xx - yy) / 2, xy)
-    return np.stack([middle - spread, middle + spread], axis=-1)
+    xx, xy, yy = extent[..., :1], extent[..., 1:2], extent[..., 2:]
+    middle, spread = (xx + yy) / 2, np.sqrt(np.square((xx - yy) / 2) + np.square(xy))
+    return np.concatenate([middle - spread, middle + spread], axis=-1)
