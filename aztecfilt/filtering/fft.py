@@ -27,7 +27,7 @@ with hiding("dask"):
 # Fast sizes are a power of two times one of these, whose measured cost along an axis is given.
 _ODD_FACTORS = {1: 1.0, 5: 1.0, 25: 1.04, 3: 1.08, 15: 1.15, 7: 1.17, 9: 1.17}
 _BLOCK_BYTES = 1 << 18  # Three of these sit in a core's own cache.
-_CACHED_BYTES = 6 << 20
+_CACHED_BYTES, _PLAN_BYTES = 12 << 20, 32 << 10
 _WORTH_SHARING = 5  # blocks; fewer are done before another thread has woken
 _per_thread = threading.local()
 
@@ -58,28 +58,23 @@ class RealFFT:
     """
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        self.shape = shape
-        self.columns = shape[-1] // 2 + 1
-        stride = (self.columns + 7) // 16 * 16 + 8  # an odd number of cache lines
-        self.real = pyfftw.zeros_aligned(shape, dtype)
-        self._buffer = pyfftw.zeros_aligned((*shape[:-1], stride), np.result_type(dtype, 1j))
-        self.spectrum = self._buffer[..., : self.columns]
-        self.nbytes = 2 * self.real.nbytes
-        self._plans: dict[tuple[int, int, bool], pyfftw.FFTW] = {}
+        self.shape, complex_type = shape, np.result_type(dtype, 1j)
+        self.real = pyfftw.empty_aligned(shape, dtype)
+        self._rows = pyfftw.empty_aligned((*shape[:-1], shape[-1] // 2 + 1), complex_type)
+        # Columns are transformed as rows, which is three times as fast.
+        self._columns, self._spectra = (
+            pyfftw.empty_aligned(self._rows.mT.shape, complex_type) for _ in range(2)
+        )
+        self.spectrum, self.nbytes = self._spectra.mT, 4 * self.real.nbytes
+        self._plans: dict[tuple[int | None, bool], pyfftw.FFTW] = {}
 
-    def _execute(self, axis: int, count: int, forward: bool) -> None:
-        """Transform the first `count` rows (axis -1) or columns (axis -2)."""
-        if (axis, count, forward) not in self._plans:
-            if axis == -1:
-                arrays = [self.real[..., :count, :], self.spectrum[..., :count, :]]
-            else:
-                arrays = [self._buffer[..., :count]] * 2
-            self._plans[axis, count, forward] = _plan(arrays[0], arrays[1], axis, forward)
-        self._plans[axis, count, forward].execute()
-
-    def _along_y(self, forward: bool) -> None:
-        # An even count lets FFTW use SIMD; the spare columns of the buffer hold zeros.
-        self._execute(-2, -(-self.columns // 8) * 8, forward)
+    def _execute(self, rows: int | None, forward: bool) -> None:
+        """Transform the first `rows`, or with None all of the columns."""
+        if (rows, forward) not in self._plans:
+            along_x = self.real[..., :rows, :], self._rows[..., :rows, :]
+            arrays = (self._columns, self._spectra) if rows is None else along_x
+            self._plans[rows, forward] = _plan(*arrays, forward)
+        self._plans[rows, forward].execute()
 
     def forward(self, image: Floats | Mask | Integers, times: Floats | None = None) -> Transform:
         """Transform `image × times`, padded with zeros."""
@@ -90,24 +85,25 @@ class RealFFT:
         else:
             np.multiply(image, times, out=target, casting="same_kind")
         self.real[..., :rows, width:] = 0
-        self._execute(-1, rows, True)
-        self._buffer[..., rows:, :] = 0
-        self._along_y(True)
+        self._execute(rows, True)
+        self._columns[..., :rows], self._columns[..., rows:] = self._rows[..., :rows, :].mT, 0
+        self._execute(None, True)
         return self.spectrum
 
     def inverse(self, shape: tuple[int, ...]) -> Floats:
         """The corner `shape` of the inverse of `spectrum`."""
         rows, width = shape[-2:]
-        self._along_y(False)
-        self._execute(-1, rows, False)
+        self._execute(None, False)
+        self._rows[..., :rows, :] = self._columns[..., :rows].mT
+        self._execute(rows, False)
         return self.real[..., :rows, :width]
 
     def of_stamp(self, stamp: Floats) -> Transform:
         """Transform an odd-sized stamp whose middle pixel is the origin."""
         _wrap(stamp, self.real[: len(stamp)])
-        self._execute(-1, len(stamp), True)
-        _wrap(self.spectrum[: len(stamp)].T.copy(), self.spectrum.T)
-        self._along_y(True)
+        self._execute(len(stamp), True)
+        _wrap(self._rows[: len(stamp)].T, self._columns)
+        self._execute(None, True)
         return self.spectrum
 
     def to_stamp(self, spectrum: Transform | Floats, half: int) -> Floats:
@@ -252,12 +248,12 @@ def _each(function: Callable[[slice], None], blocks: list[slice]) -> None:
 class _Block:
     """Plans between two arrays. All of one thread's blocks use the same memory."""
 
-    nbytes = _CACHED_BYTES // 200  # what the plans take
+    nbytes = _PLAN_BYTES
 
     def __init__(self, values: NDArray[Any], spectra: Transform) -> None:
         self.values, self._spectra = values, spectra
         self._forward, self._inverse = (
-            _plan(values, spectra, -1, forward) for forward in (True, False)
+            _plan(values, spectra, forward) for forward in (True, False)
         )
 
 
@@ -319,10 +315,10 @@ def _room(use: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
     return getattr(_per_thread, use)[:size].view(dtype).reshape(shape[0], -1)[:, : shape[1]]
 
 
-def _plan(values: Floats, spectra: Transform, axis: int, forward: bool) -> pyfftw.FFTW:
+def _plan(values: Floats, spectra: Transform, forward: bool) -> pyfftw.FFTW:
     return pyfftw.FFTW(
         *((values, spectra) if forward else (spectra, values)),
-        axes=(axis,),
+        axes=(-1,),
         direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
         flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"),
         threads=1,

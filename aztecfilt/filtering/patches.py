@@ -51,8 +51,7 @@ class Patches:
         def stack(some: Integers) -> Floats:
             transform = fft.plan(self._stack, self.root.dtype)
             spectrum = transform.forward(self._cut(some, self.kernels.half), self._template)
-            power = spectrum.real**2 + spectrum.imag**2
-            return (power * self._inverse_power).sum(axis=(1, 2)).astype(float)
+            return (np.abs(spectrum) ** 2 * self._inverse_power).sum(axis=(1, 2)).astype(float)
 
         return self._in_stacks(stack, pixels)
 

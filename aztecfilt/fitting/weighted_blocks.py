@@ -3,6 +3,7 @@
 Blocks are divided by D at the source, as those from ρ are.
 """
 
+import functools
 import itertools
 from collections.abc import Callable
 
@@ -25,7 +26,7 @@ from aztecfilt.fitting.sources import (
     positive_definite,
 )
 from aztecfilt.model.geometry import centred
-from aztecfilt.model.images import Box, Floats
+from aztecfilt.model.images import Box, Floats, Transform
 from aztecfilt.runtime.planes import read
 
 # In FWHM. A point's further wings hold under a thousandth of its weight, and most of its pixels.
@@ -62,8 +63,9 @@ def _blended(
     return np.reshape([scene.known_blocks[key] for key in keys], (-1, size, size))
 
 
+@functools.lru_cache(maxsize=32)
 def _mode_weights(kernels: Kernels, half: int) -> tuple[int, Floats]:
-    """A transform's side for stamps of this half-width, and Z's weight on its modes' two parts."""
+    """A transform's side for stamps of this half-width, and Z's weight on each of `_parts`."""
     lags = min(2 * half, kernels.reach)
     size = fft.fast_size(2 * half + 1 + lags)
     power = (
@@ -72,7 +74,13 @@ def _mode_weights(kernels: Kernels, half: int) -> tuple[int, Floats]:
         .real
     )
     weight = (power * fft.mode_counts((size, size)) / size**2).astype(kernels.dtype)
-    return size, np.repeat(weight, 2, axis=1).ravel()
+    return size, np.repeat(weight.T, 2)
+
+
+def _parts(spectra: Transform) -> Floats:
+    """The real and imaginary parts of each transform's modes, in one row."""
+    columns = np.ascontiguousarray(spectra.mT)
+    return columns.view(spectra.real.dtype).reshape(*spectra.shape[:-2], -1)
 
 
 def _gaussian_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats:
@@ -100,8 +108,7 @@ def _gaussian_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats
             )
             basis[:-1] = basis[-1] * spread * terms
             images = irfft2(basis, (side, side))[:, : 2 * half + 1, : 2 * half + 1]
-            parts = rfft2(images * read(scene.filter.root, box), (size, size)).view(kernels.dtype)
-            parts = parts.reshape(len(basis), -1)
+            parts = _parts(rfft2(images * read(scene.filter.root, box), (size, size)))
             blocks[index] = (parts * weight) @ parts.T
     return blocks
 
@@ -121,10 +128,8 @@ def _point_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats:
         x, y = sources.x[these], sources.y[these]
         column, row = np.rint(x).astype(int), np.rint(y).astype(int)
         basis = shifted(template, x - column, y - row)
-        spectra = transform.forward(basis, patches[row, column][:, None])
-        parts = np.ascontiguousarray(spectra).view(kernels.dtype).reshape(depth, 3, -1)
+        parts = _parts(transform.forward(basis, patches[row, column][:, None]))
         blocks[these] = (parts * weight) @ parts.mT
     # Put back what the cut wings took from an evenly covered source.
-    whole = np.ascontiguousarray(fft.plan((size, size), kernels.dtype).forward(template))
-    kept = float((whole.view(kernels.dtype).ravel() ** 2 * weight).sum())
+    kept = float(_parts(fft.plan((size, size), kernels.dtype).forward(template)) ** 2 @ weight)
     return blocks * kernels.uniform_denominator / kept
