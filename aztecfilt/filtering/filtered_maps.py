@@ -2,7 +2,7 @@
 
 import functools
 import logging
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +13,7 @@ from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.filtering.preparation import finite, scaled
 from aztecfilt.model.images import Box, Floats, Plane, Realizations
 from aztecfilt.model.records import Calibrated, Filtered, FilterModel
-from aztecfilt.runtime.planes import DerivedPlane
+from aztecfilt.runtime.planes import DerivedPlane, read
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -130,23 +130,36 @@ class FilteredNoise:
         weights, planes = self._level_weights, self.raw.planes(self.model.observation.sample)
         return [_level(finite(plane, weights == 0, weights.dtype), weights) for plane in planes]
 
+    def _filter_for(self, core: Box, given: Box) -> Callable[[Floats], Floats]:
+        """From the pixels of the box `given` to the filtered ones of `core`."""
+        observation, kernels = self.model.observation, kernels_of(self.model)
+        window, dtype = core.grown(filter_margin(kernels)).overlap(given), observation.data.dtype
+        linear, inner = filter_on(self.model, window), core.within(window)
+        before = linear.root.astype(np.result_type(dtype, linear.root)) / observation.scale
+        after = np.zeros(window.shape, dtype)
+        after[inner] = _gain(self.denominator[core.slices], observation.scale / kernels.peak, dtype)
+        return lambda plane: linear.numerator(plane[window.within(given)], before, after)[inner]
+
     def planes(self, box: Box) -> Iterator[Floats]:
         observation, kernels = self.model.observation, kernels_of(self.model)
         shape, dtype = observation.data.shape, observation.data.dtype
         window = box.grown(filter_margin(kernels)).clipped(shape)
-        inner = box.within(window)
-        linear = filter_on(self.model, window)
-        before = linear.root.astype(np.result_type(dtype, linear.root)) / observation.scale
-        after = np.zeros(window.shape, dtype)
-        after[inner] = _gain(self.denominator[box.slices], observation.scale / kernels.peak, dtype)
-        unobserved, whole = linear.root == 0, window == Box.whole(shape)
+        unobserved, whole = read(observation.weight, window) == 0, window == Box.whole(shape)
+        # Long rows are read and written fastest whole, but are transformed fastest in parts.
+        parts = [
+            (part.within(box), self._filter_for(part, window))
+            for part in self.workspace.side_by_side(box, filter_margin(kernels))
+        ]
         weights = self._level_weights if self.fit_level and whole else None
         levels = self._levels if self.fit_level and not whole else [0.0] * len(self)
 
         def apply(item: tuple[Floats, float]) -> Floats:
             plane, level = finite(item[0], unobserved, dtype), item[1]
             plane -= level if weights is None else _level(plane[observation.sample.slices], weights)
-            return linear.numerator(plane, before, after)[inner]
+            filtered = np.empty(box.shape, dtype)
+            for at, filter_part in parts:
+                filtered[at] = filter_part(plane)
+            return filtered
 
         return self.workspace.map(apply, zip(self.raw.planes(window), levels, strict=True))
 

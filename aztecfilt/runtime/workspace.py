@@ -36,6 +36,10 @@ _STRIP_PIXELS = 1 << 18  # Ten doubles for each are a thread's bytes.
 _THREAD_NAME = "aztecfilt-worker"
 
 
+def _fastest_side(margin: int) -> int:
+    return max(_FASTEST_SIDE, 8 * margin)
+
+
 def _on_the_pool() -> bool:
     return threading.current_thread().name.startswith(_THREAD_NAME)
 
@@ -222,10 +226,16 @@ class Workspace:
 
         smallest = max(margin, 64)
         allowed = self._largest_window(shape, cells(smallest), load)
-        side = min(max(shape), max(smallest, longest or max(_FASTEST_SIDE, 8 * margin)))
+        side = min(max(shape), max(smallest, longest or _fastest_side(margin)))
         while cells(side) > allowed:
             side = max(smallest, int(0.9 * side))
         return split(shape, side)
+
+    @staticmethod
+    def side_by_side(box: Box, margin: int) -> list[Box]:
+        """The box in parts of its whole height, none too wide for a quick transform."""
+        parts = split(box.shape, box.shape[0], _fastest_side(margin))
+        return [part.moved(box.x0, box.y0) for part in parts]
 
     def wide_tiles(self, shape: tuple[int, ...], margin: int, load: float = 1) -> list[Box]:
         """`tiles` of whole rows, which a file gives and takes in one piece, if there is room."""
