@@ -15,9 +15,8 @@ _FAINTEST_WINGS = 1e-4
 def small_holes(known: Mask, observed: Floats) -> Mask:
     """Gaps in which a source would show its wings wherever it lay, as a blanked core does."""
     labels, count = ndimage.label(~known)
-    return ~marked(count + 1, np.append(labels[observed < _FAINTEST_WINGS], [0, labels[0, 0]]))[
-        labels
-    ]
+    is_large = marked(count + 1, np.append(labels[observed < _FAINTEST_WINGS], [0, labels[0, 0]]))
+    return np.zeros_like(known) if is_large.all() else (~is_large).take(labels)
 
 
 def bridge_gaps(layers: Floats, known: Mask, depth: int, holes: Mask) -> None:

@@ -66,7 +66,7 @@ class Scene:
         kernels, known = linear.kernels, (denominator > 0) & (noise > 0)
         rough = np.maximum(linear.rough_denominator, 1e-30)
         # D itself falls steeply into a gap, but its ratio to the rough one hardly changes.
-        layers = np.stack([denominator / rough, noise, searched]).astype(kernels.dtype)
+        layers = np.stack([denominator / rough, noise, searched], dtype=kernels.dtype)
         if leak is not None:
             # The leak passes through 0 between its lobes, but a source there overlaps both.
             own = 1 + leak**2 / np.where(known, denominator, np.inf)
@@ -75,11 +75,13 @@ class Scene:
             )
         observed = fft.smooth(known.astype(kernels.dtype), kernels.template**2)
         holes = small_holes(known, observed)
-        added = gap_variance() if gap_variance and (observed[holes] < _MOSTLY_OBSERVED).any() else 0
-        layers[1] /= np.sqrt(1 + added / np.where(known, denominator, 1))
+        is_hidden = holes.any() and (observed[holes] < _MOSTLY_OBSERVED).any()
+        if (added := gap_variance() if gap_variance and is_hidden else None) is not None:
+            layers[1] /= np.sqrt(1 + added / np.where(known, denominator, 1))
         bridge_gaps(layers, known, kernels.beam.pixels(_BRIDGED), holes)
         layers[0] *= rough
-        layers[1] *= np.sqrt(1 + added / np.where(layers[0] > 0, layers[0], np.inf))
+        if added is not None:
+            layers[1] *= np.sqrt(1 + added / np.where(layers[0] > 0, layers[0], np.inf))
         allowed = np.zeros(known.shape, bool)
         inner = (slice(BORDER + 1, -BORDER - 1),) * 2
         allowed[inner] = layers[2][inner] > 0.5

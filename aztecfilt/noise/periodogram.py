@@ -42,20 +42,19 @@ def measure(
     shape = fft.padded_shape(window.shape, min(window.shape) // 8)
 
     def periodogram(image: Floats) -> Floats:
-        spectrum = fft.plan(shape, np.float32).forward(image, window)
-        return spectrum.real**2 + spectrum.imag**2
+        return np.abs(fft.spectrum_of(image.astype(np.float32), window, shape)) ** 2
 
     total, count = np.zeros((shape[0], shape[1] // 2 + 1)), 0
     for one in workspace.map(periodogram, maps):
-        total += one
+        total += one.T
         count += 1
-    energy = float((window.astype(float) ** 2).sum())
+    energy = float((squares := np.square(window, dtype=float)).sum())
 
     radius = grid.frequencies(shape)
     step = 0.5 / (max(shape) * grid.size)
     ring = np.rint(radius / step).astype(np.intp)
     k = step * np.arange(ring.max() + 2)
-    window_power = np.abs(fft.plan(shape).forward(window)) ** 2
+    window_power = np.abs(fft.spectrum_of(window.astype(float), None, shape).T, order="C") ** 2
     # Subtracting the level emptied the modes that the window cannot tell from a constant.
     modes = fft.mode_counts(shape) * (window_power < 0.05 * window_power[0, 0])
     in_ring = np.bincount(ring.ravel(), modes.ravel(), len(k))
@@ -65,7 +64,7 @@ def measure(
 
     observed = ring_sums(total / (count * energy))
     observed += 1e-14 * observed.sum() / in_ring.sum() * in_ring
-    area = energy**2 / float((window.astype(float) ** 4).sum()) * grid.area
+    area = energy**2 / float(np.vdot(squares, squares)) * grid.area
     # Finer detail than this would lengthen Z, and so every transform, for no gain in depth.
     lowest = max(1.2 / math.sqrt(area), 1 / (max(200, 20 * beam.fwhm) * grid.size))
     # The corners of the Fourier plane hold too few modes to be fitted on their own.
