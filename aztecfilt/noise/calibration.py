@@ -1,5 +1,6 @@
 """True errors for a filtered map, from its realizations or from its own residual."""
 
+import itertools
 import logging
 import math
 from collections.abc import Callable
@@ -11,7 +12,7 @@ from aztecfilt.filtering.gaps import gap_variance
 from aztecfilt.filtering.interpolation import CellPlane
 from aztecfilt.filtering.levels import filter_margin, kernels_of, sky_share
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.images import Box, Floats, Plane, Realizations, WritablePlane
+from aztecfilt.model.images import Box, Floats, Integers, Plane, Realizations, WritablePlane
 from aztecfilt.model.records import Calibrated, Filtered, NoisePeaks, Verdict, storable
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.mean_square import SquaredInPassing, variance_unit
@@ -165,13 +166,18 @@ class Calibration:
 
     def _realization_peaks(self, noise: Realizations, coverage: Plane) -> NoisePeaks:
         wanted = math.ceil(_ENOUGH_BEAMS * self.kernels.beam.area / math.prod(self.shape))
-        maps, counts = min(len(noise), wanted), no_peaks()
-        for core in self.workspace.tiles(self.shape, 1):
+        maps = min(len(noise), wanted)
+
+        def in_tile(core: Box) -> Integers:
             box = core.grown(1).clipped(self.shape)
             gain, fraction = np.sqrt(coverage[box.slices]), self.observation.fraction[box.slices]
-            for _, plane in zip(range(maps), noise.planes(box), strict=False):
-                counts += count_peaks(plane * gain, fraction, core.within(box))
-        return NoisePeaks(counts, maps)
+            each = self.workspace.map(
+                lambda plane: count_peaks(plane * gain, fraction, core.within(box)),
+                itertools.islice(noise.planes(box), maps),
+            )
+            return sum(each, no_peaks())
+
+        return NoisePeaks(sum(map(in_tile, self.workspace.tiles(self.shape, 1)), no_peaks()), maps)
 
 
 def _report(widths: WidthModel, verdict: Verdict, realizations: bool) -> None:
