@@ -57,7 +57,7 @@ _of_whole_maps: WeakKeyDictionary[FilterModel, Gaps] = WeakKeyDictionary()
 
 def gaps_on(model: FilterModel, box: Box, workspace: Workspace) -> Gaps:
     """A map of one tile is asked for the same by each stage, so that is kept if there is room."""
-    if not (workspace.has_room and box == _bordered(model)):
+    if not (workspace.has_spare_memory and box == _bordered(model)):
         return Gaps(model, box)
     if model not in _of_whole_maps:
         # A copy, or the entry would keep its own key alive.

@@ -131,9 +131,14 @@ class Workspace:
         return pool.map(work, items)
 
     @property
+    def has_spare_memory(self) -> bool:
+        """Whether to keep what a later stage would otherwise work out again."""
+        return self.memory >= _ROOMY_BYTES
+
+    @property
     def has_room(self) -> bool:
         """Whether a second piece of work can go on beside the first."""
-        return self.threads > 1 and self.memory >= _ROOMY_BYTES
+        return self.threads > 1 and self.has_spare_memory
 
     def alongside(
         self, aside: Callable[[], T], work: Callable[[], R], is_light: bool = False
