@@ -110,7 +110,7 @@ class RealFFT:
         """The normalised inverse of `spectrum`, within `half` pixels of the origin."""
         self.spectrum[...] = spectrum
         lags = np.arange(-half, half + 1)
-        return self.inverse(self.shape)[np.ix_(lags, lags)] / math.prod(self.shape)
+        return self.inverse(self.shape).take(lags, 0).take(lags, 1) / math.prod(self.shape)
 
 
 class Step(NamedTuple):

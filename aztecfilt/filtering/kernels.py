@@ -92,7 +92,8 @@ def make_kernels(
     size = fft.fast_size(max(512, psf.shape.pixels(48), 2 * len(template)))
     transform = fft.plan((size, size))
     counts = fft.mode_counts((size, size))
-    power = power_on(psd, level, grid, (size, size))
+    # In the transforms' own order, which numpy then need not stride across.
+    power = np.asfortranarray(power_on(psd, level, grid, (size, size)))
     # A model may diverge or vanish at k = 0, where one cell stands for a range of k.
     power[0, 0] = np.clip(power[0, 0], power[0, 1] / 2, power[0, 1] * 2)
     power_scale = float((power * counts).sum()) / size**2
@@ -109,6 +110,12 @@ def make_kernels(
     return Kernels(template, peak, lags, psf.shape, dtype, power_scale)
 
 
+@functools.lru_cache(maxsize=8)
+def _taper(reach: int) -> Floats:
+    radius = np.hypot(*offsets(reach)) / (reach + 1)
+    return np.sin(np.pi / 2 * np.clip((1 - radius) / 0.35, 0, 1)) ** 2
+
+
 def _shortened(
     transform: fft.RealFFT, inverse_power: Floats, seen: Floats, beam: BeamShape, limit: int
 ) -> Floats:
@@ -121,8 +128,7 @@ def _shortened(
 
     @functools.cache
     def tapered(reach: int) -> Floats:
-        radius = np.hypot(*offsets(reach)) / (reach + 1)
-        taper = np.sin(np.pi / 2 * np.clip((1 - radius) / 0.35, 0, 1)) ** 2
+        taper = _taper(reach)
         lags = centred(full, reach) * taper
         # The lost tail would let through the largest scales, which are the loudest. Its sum goes
         # back in along the rim.
