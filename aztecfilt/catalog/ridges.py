@@ -30,17 +30,25 @@ def on_ridge(fit: Fit, resolved: Mask) -> Mask:
     turns = np.exp(1j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)
     directions = turns / scene.beam.distance(turns.real, turns.imag)
     lines = np.outer(directions, [*-steps, *steps])
-    snr = _restored(fit, 2 * _RIDGE_SNR)
-    if (least := _chance_level(snr, scene.searched, lines)) > _RIDGE_SNR:
-        snr = _restored(fit, 2 * least)
-        least = _chance_level(snr, scene.searched, lines)
-    along, least = _along(snr, sources.x, sources.y, lines), max(least, _RIDGE_SNR)
-    medians = np.median(along, axis=2)
     # A bright source's own misfit is no ridge.
-    misfit = WORST_MISFIT * fit.snr * wings(steps.mean())
-    high = medians.max(axis=1) > np.hypot(least, _RIDGE_SNR * misfit)
+    misfit = _RIDGE_SNR * WORST_MISFIT * fit.snr * wings(steps.mean())
     minor, major = principal_variances(scene.beam.relative(sources.extent)).T
-    high |= resolved & (1 + major > _THIN**2 * (1 + minor))
+    thin = resolved & (1 + major > _THIN**2 * (1 + minor))
+
+    def judged(snr: Floats, least: float) -> tuple[Floats, Floats, Mask]:
+        along = _along(snr, sources.x, sources.y, lines)
+        medians = np.median(along, axis=2)
+        return along, medians, thin | (medians.max(axis=1) > np.hypot(least, misfit))
+
+    snr, least = _restored(fit, 2 * _RIDGE_SNR), _RIDGE_SNR
+    along, medians, high = judged(snr, least)
+    # The sky can only raise the level, so it is measured only if some line is above the noise's.
+    if high.any() and (by_chance := _chance_level(snr, scene.searched, lines)) > least:
+        snr = _restored(fit, 2 * by_chance)
+        least = max(least, _chance_level(snr, scene.searched, lines))
+        along, medians, high = judged(snr, least)
+    if not high.any():
+        return high
     # At a stripe's ends half of the line is empty, so the others' lines are followed outwards.
     half_high = np.median(np.split(along, 2, axis=2), axis=3).max(axis=0) > least / 2
     turn, reach = medians.argmax(axis=1), _FURTHEST + np.sqrt(major.clip(0)) / 2
