@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Before numpy loads: the tests already run on every core.
@@ -14,6 +15,11 @@ from tests.support import command
 
 settings.register_profile("quick", derandomize=True, max_examples=25, deadline=None, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    """As the command does: the libraries' objects are no garbage, and are slow to look through."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

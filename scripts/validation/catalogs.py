@@ -10,6 +10,9 @@ from scipy.signal import fftconvolve
 
 import aztecfilt
 from aztecfilt.model.images import Floats
+from aztecfilt.runtime.planes import read
+from aztecfilt.runtime.workspace import Workspace
+from scripts.validation.survey import calibrated_mock
 from scripts.validation.tools import Figures, analyse, error_at, gaussian, lattice, mock, nearest
 
 
@@ -143,10 +146,11 @@ def near_gaps(fields: int, realizations: int, size: int = 300) -> Figures:
         seen = np.ones((size, size), bool)
         for x, y, radius in np.random.default_rng(seed).uniform(0, [size, size, 8], (size // 8, 3)):
             seen &= gaussian(seen.shape, x, y, 2 * radius + 2) < 0.5
-        result = analyse(field, coverage=field.weight * seen)
+        maps = calibrated_mock(field, np.where(seen, field.signal, np.nan), Workspace(1))
+        signal, coverage = read(maps.signal), read(maps.coverage)
         near = seen & (distance_transform_edt(np.pad(seen, 1))[1:-1, 1:-1] <= 5)
-        values.append(result.snr[near])
-        uncorrected.append(result.signal[near] * np.sqrt(result.coverage.max()))
+        values.append((signal * np.sqrt(coverage))[near])
+        uncorrected.append(signal[near] * np.sqrt(coverage.max()))
     return {
         "width": float(np.sqrt(np.nanmean(np.concatenate(values) ** 2))),
         "scatter_between_maps": float(np.std([np.sqrt(np.nanmean(v**2)) for v in values])),

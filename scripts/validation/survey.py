@@ -11,6 +11,7 @@ from astropy.table import Table
 
 import aztecfilt
 from aztecfilt.catalog.catalog import make_catalog
+from aztecfilt.io.maps.in_memory import ArrayRealizations
 from aztecfilt.mock.mock_field import MockField
 from aztecfilt.model.counts_models import schechter
 from aztecfilt.model.geometry import PixelGrid
@@ -31,20 +32,6 @@ from scripts.validation.tools import Figures, analyse, gaussian, lattice, mock, 
 COUNTS = (1800.0, 2.0, -1.8)
 
 
-class _Mocked:
-    def __init__(self, field: MockField) -> None:
-        self._maps = [field.noise(index) for index in range(len(field))]
-
-    def __len__(self) -> int:
-        return len(self._maps)
-
-    def describe(self, index: int) -> str:
-        return f"realization {index}"
-
-    def planes(self, box: Any) -> Any:
-        return (image[box.slices] for image in self._maps)
-
-
 def calibrated_field(field: Field, workspace: Workspace) -> Calibrated:
     return calibrate(Reduction(field, Settings(), workspace).filtered, Settings(), workspace)
 
@@ -52,8 +39,9 @@ def calibrated_field(field: Field, workspace: Workspace) -> Calibrated:
 def calibrated_mock(field: MockField, signal: Floats, workspace: Workspace) -> Calibrated:
     grid = PixelGrid.square(field.settings.pixel_size)
     kernel = BeamImage(field.kernel, grid, "kernel", 1.0)
+    noise = ArrayRealizations([field.noise(index) for index in range(len(field))], signal.shape)
     return calibrated_field(
-        Field("mock", signal, field.weight, grid, _Mocked(field), None, kernel), workspace
+        Field("mock", signal, field.weight, grid, noise, None, kernel), workspace
     )
 
 

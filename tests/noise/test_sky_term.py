@@ -8,7 +8,13 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy import linalg
 
-import aztecfilt
+from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.io.maps.in_memory import ArrayRealizations
+from aztecfilt.model.geometry import PixelGrid
+from aztecfilt.model.records import Field, GaussianBeam
+from aztecfilt.model.settings import Settings
+from aztecfilt.pipeline.reduction import Reduction, calibrate
+from aztecfilt.runtime.planes import read
 from scripts.validation import sky
 from scripts.validation.sky import FWHM, SkyField
 from scripts.validation.tools import gaussian
@@ -50,16 +56,17 @@ def test_sources_have_true_fluxes_and_positions_under_rough_weights():
 def test_the_filter_agrees_with_a_dense_solve_of_the_two_terms(coverage, tmp_path):
     size = 56
     field = SkyField("confusion", coverage, size=size, scatter=0.1)
-    y, x = (axis.ravel() for axis in np.indices((size, size)))
-    distance = np.hypot(x - x[:, None], y - y[:, None])
-    distance = np.minimum(distance, 5 * FWHM)  # Any further, and denormal numbers slow the solve.
+    steps = np.arange(size)
+    # Any further, and denormal numbers slow the solve.
+    along = 0.5 ** (2 * np.minimum(abs(steps - steps[:, None]), 4 * FWHM) ** 2 / FWHM**2)
     # White sky through a Gaussian is correlated as one √2 times as wide.
-    covariance = 4 * 0.5 ** (2 * distance**2 / FWHM**2) + np.diag(1 / field.weight.ravel())
-    inside = (np.minimum(x, y) > 7) & (np.maximum(x, y) < size - 8)
-    templates = 0.5 ** (4 * distance[:, inside] ** 2 / FWHM**2)
-    solved = linalg.solve(covariance, templates, assume_a="pos")
-    depth = (solved * templates).sum(axis=0)
-    exact = field.signal.ravel() @ solved / depth
+    covariance = np.kron(4 * along, along) + np.diag(1 / field.weight.ravel())
+    inner = (steps > 7) & (steps < size - 8)
+    inside, templates = np.outer(inner, inner).ravel(), np.kron(*[along[:, inner] ** 2] * 2)
+    columns = np.column_stack([field.signal.ravel(), templates])
+    whitened = linalg.solve_triangular(np.linalg.cholesky(covariance), columns, lower=True)
+    depth = (whitened[:, 1:] ** 2).sum(axis=0)
+    exact = whitened[:, 0] @ whitened[:, 1:] / depth
 
     k, width = np.linspace(0, 0.75, 400), FWHM / 2.35482
     power = 16 * np.pi * width**2 * np.exp(-((2 * np.pi * width * k) ** 2))
@@ -109,19 +116,29 @@ def test_the_products_say_what_was_found_and_the_chain_gives_the_same(tmp_path, 
     assert read_table("catalog.fits").as_array().tobytes() == catalog.as_array().tobytes()
 
 
+def reduction(field, noise, workspace, **settings):
+    realizations = ArrayRealizations(noise, field.signal.shape) if noise else None
+    beam, grid = GaussianBeam.given(FWHM, "FWHM"), PixelGrid.square(1)
+    given = Field("signal", field.signal, field.weight, grid, realizations, beam)
+    return Reduction(given, Settings(**settings), workspace)
+
+
 @pytest.mark.parametrize("jackknives", [0, 3])
-def test_with_no_sky_the_filter_is_the_papers(jackknives):
+def test_with_no_sky_the_filter_is_the_papers(jackknives, workspace):
     field = SkyField("none", "smooth", size=240)
-    auto, none = (field.analyse(jackknives, sky=choice) for choice in ("auto", "none"))
-    np.testing.assert_allclose(auto.snr, none.snr, atol=0.02)
+    noise = [field.noise(n + 1) for n in range(jackknives)]
+    filtered = (reduction(field, noise, workspace, sky=each).filtered for each in ("auto", "none"))
+    auto, none = (read(snr_plane(calibrate(each, Settings(), workspace))) for each in filtered)
+    np.testing.assert_allclose(auto, none, atol=0.02)
 
 
 @pytest.mark.parametrize(("kind", "factor"), [("none", 0.5), ("confusion", 0.5), ("confusion", 2)])
-def test_wrongly_scaled_realizations_do_not_pass_for_sky(kind, factor, caplog):
+def test_wrongly_scaled_realizations_do_not_pass_for_sky(kind, factor, caplog, workspace):
     field = SkyField(kind, "smooth", size=200)
-    noise = [factor * field.noise(n) for n in (1, 2, 3)]
+    stages = reduction(field, [factor * field.noise(n) for n in (1, 2, 3)], workspace)
     with caplog.at_level(logging.WARNING):
-        aztecfilt.find_sources(
-            field.signal, coverage=field.weight, noise=noise, fwhm=FWHM, pixel_size=1
-        )
+        assert (stages.model.psd.sky_power is None) == (kind == "none")
+        # With no sky to fit, it is the catalog's residual that shows the scale.
+        if kind == "none":
+            stages.complete()
     assert "a jackknife is half" in caplog.text

@@ -8,12 +8,25 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from aztecfilt.pipeline.stage_job import StageJob
 from scripts.validation.tools import gaussian, nearest
 from tests.io.reading import as_read
 from tests.io.sky import SIGNAL, SIZE, assert_true_sky, catalog_of, header, standard
 from tests.support import command, read_table
 
 X, Y = np.array([[35.2, 84.6, 60.0], [50.7, 45.1, 80.4]])
+
+
+@pytest.fixture(autouse=True)
+def only_the_skys_figure(monkeypatch):
+    """The others have no coordinates."""
+    draw = StageJob.draw
+
+    def draw_sky(job, outputs, target, figure):
+        if target.name == "catalog.png":
+            draw(job, outputs, target, figure)
+
+    monkeypatch.setattr(StageJob, "draw", draw_sky)
 
 
 def points(path, fwhm_pixels, cards, **more):
@@ -58,7 +71,7 @@ def test_a_cylindrical_map_runs_on_past_180_degrees(axes, sign, path):
     frame = "icrs" if axes[0].startswith("RA") else "galactic"
     true = SkyCoord(10 - step * (X + 1 - column), step * (Y - 59.5), unit="deg", frame=frame).icrs
     assert true.separation(SkyCoord(catalog["ra"], catalog["dec"])).deg.max() < 0.1 * step
-    assert "not made" not in catalog.meta["log"]
+    assert "not made" not in catalog.meta["log"] and (path.parent / "out/catalog.png").exists()
 
     listed, fluxes = path.with_name("list.csv"), path.with_name("fluxes.fits")
     Table({"ra": true.ra.deg, "dec": true.dec.deg}).write(listed)
