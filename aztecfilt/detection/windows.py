@@ -9,7 +9,7 @@ import numpy as np
 from aztecfilt.filtering import fft
 from aztecfilt.filtering.gaps import gaps_on
 from aztecfilt.filtering.interpolation import BORDER
-from aztecfilt.filtering.kernels import Kernels
+from aztecfilt.filtering.kernels import Kernels, longest_reach
 from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.filtering.preparation import scaled
 from aztecfilt.fitting.fit import Fit
@@ -18,7 +18,7 @@ from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask, Plane, Rows
-from aztecfilt.model.records import BrightSources, Calibrated, Filtered, FilterModel
+from aztecfilt.model.records import BrightSources, Calibrated, Filtered, FilterModel, Psf
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 
@@ -39,6 +39,11 @@ def scene_unit(model: FilterModel) -> float:
 def window_margin(kernels: Kernels) -> int:
     """It must hold the neighbours of the tile's sources, and all that affects those."""
     return filter_margin(kernels) + kernels.beam.pixels(NEIGHBOURHOOD)
+
+
+def widest_margin(psf: Psf) -> int:
+    """The `window_margin` under any noise."""
+    return max(psf.image.shape) // 2 + longest_reach(psf.shape) + psf.shape.pixels(NEIGHBOURHOOD)
 
 
 class Window:

@@ -83,6 +83,11 @@ class Kernels:
         return power * transform.of_stamp(self.inverse_correlation).real
 
 
+def longest_reach(beam: BeamShape) -> int:
+    """Of Z, whatever the spectrum."""
+    return max(128, beam.pixels(24))
+
+
 def make_kernels(
     psf: Psf, psd: Psd, grid: PixelGrid, double: bool, level: Level = INSTRUMENT
 ) -> Kernels:
@@ -104,7 +109,7 @@ def make_kernels(
     double = double or 1 / power.min() > _SINGLE_PRECISION_CONTRAST * typical
     # A hole unbalances a zero-sum template and lets it see the largest scales after all.
     seen = template_power + 0.01 * np.abs(transform.of_stamp(np.abs(template))) ** 2 * counts
-    limit = min(size // 2 - 1, max(128, psf.shape.pixels(24)))
+    limit = min(size // 2 - 1, longest_reach(psf.shape))
     lags = _shortened(transform, 1 / power, seen, psf.shape, limit)
     dtype = np.dtype(np.float64 if double else np.float32)
     return Kernels(template, peak, lags, psf.shape, dtype, power_scale)

@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.detection.sample_fit import fingerprint
+from aztecfilt.detection.windows import widest_margin
 from aztecfilt.filtering.filtered_maps import FilteredNoise, denominator_map, signal_maps
 from aztecfilt.filtering.preparation import prepare, with_offset
 from aztecfilt.filtering.template import make_psf
@@ -67,6 +68,7 @@ class Reduction:
 
     @cached_property
     def observation(self) -> Observation:
+        self.workspace.expect_margin(self.field.signal.shape, widest_margin(self.psf))
         return prepare(self.field, self.psf.shape, self.settings.tolerance, self.workspace)
 
     @cached_property

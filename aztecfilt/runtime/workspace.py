@@ -40,6 +40,15 @@ def _fastest_side(margin: int) -> int:
     return max(_FASTEST_SIDE, 8 * margin)
 
 
+def _smallest_side(margin: int) -> int:
+    return max(margin, 64)
+
+
+def _padded_cells(shape: tuple[int, ...], side: int, margin: int) -> int:
+    """Of one tile. The margin lies inside the map, and the transforms' padding beyond it."""
+    return math.prod(min(length, side + 2 * margin) + margin for length in shape)
+
+
 def _on_the_pool() -> bool:
     return threading.current_thread().name.startswith(_THREAD_NAME)
 
@@ -56,7 +65,7 @@ class Workspace:
         self.memory = memory or machine.allowed_memory() // 2
         # The default is half of what there is, so to pass it by a little does no harm.
         self._limit = memory or 2 * self.memory
-        self._said_too_low = False
+        self._said_too_low, self._sure_to_do = False, 0.0
         if startup.is_ours():
             machine.reuse_freed_memory(self.memory // 8 if self.memory >= _TIGHT_BYTES else 0)
         # Left to itself, it takes no more threads than leave most of the memory to the map.
@@ -181,6 +190,7 @@ class Workspace:
 
     def _remedy(self, needed: float) -> str:
         fewer = ", or use fewer --threads" if self.threads > 2 else ""
+        needed = max(needed, self._sure_to_do)
         return f"give --max-memory {math.ceil(needed / 1e7) * 10}MB or more{fewer}"
 
     def warn_if_over(self, needed: float, is_measured: bool = False) -> None:
@@ -197,6 +207,14 @@ class Workspace:
                 self._remedy(needed),
             )
 
+    def expect_margin(self, shape: tuple[int, ...], margin: int) -> None:
+        """No later stage will need a wider one. A limit that we suggest then serves them all."""
+        cells = _padded_cells(shape, _smallest_side(margin), margin)
+        self._sure_to_do = max(self._sure_to_do, self._enough_for(cells))
+
+    def _enough_for(self, cells: int, load: float = 1) -> float:
+        return self._overhead + 1.5 * cells * self._cell_bytes(load)
+
     def check_room(self, shape: tuple[int, ...], sample: int) -> None:
         """Before any work: is there room to measure the noise on `sample` pixels at once?"""
         self._largest_window(shape, sample)
@@ -211,7 +229,7 @@ class Workspace:
         cost, free = self._cell_bytes(load), self._free_memory(shape)
         if free >= needed * cost:
             return free // cost
-        enough = self._overhead + 1.5 * needed * cost
+        enough = self._enough_for(needed, load)
         if free < needed * self._cell_bytes():
             raise AztecfiltError(
                 f"a memory limit of {self.memory / 1e6:.4g} MB is too small for one tile of this "
@@ -224,15 +242,10 @@ class Workspace:
         self, shape: tuple[int, ...], margin: int, load: float = 1, longest: int | None = None
     ) -> list[Box]:
         """Boxes that cover the map, each small enough to work on with a margin on every side."""
-
-        def cells(side: int) -> int:
-            # The margin lies inside the map, and the transforms' padding beyond it.
-            return math.prod(min(length, side + 2 * margin) + margin for length in shape)
-
-        smallest = max(margin, 64)
-        allowed = self._largest_window(shape, cells(smallest), load)
+        smallest = _smallest_side(margin)
+        allowed = self._largest_window(shape, _padded_cells(shape, smallest, margin), load)
         side = min(max(shape), max(smallest, longest or _fastest_side(margin)))
-        while cells(side) > allowed:
+        while _padded_cells(shape, side, margin) > allowed:
             side = max(smallest, int(0.9 * side))
         return split(shape, side)
 

@@ -4,12 +4,19 @@ import numpy as np
 import pytest
 from astropy.io import fits
 
+from aztecfilt import AztecfiltError
+from aztecfilt.detection.windows import window_margin
+from aztecfilt.filtering.kernels import make_kernels
 from aztecfilt.io.products.mock_files import write_field
+from aztecfilt.model.geometry import BeamShape, PixelGrid
+from aztecfilt.model.records import Field, Psd, Psf
+from aztecfilt.model.settings import Settings
+from aztecfilt.pipeline.reduction import Reduction
 from aztecfilt.runtime import machine, startup, workspace
 from aztecfilt.runtime.planes import split
 from aztecfilt.runtime.workspace import Workspace
 from scripts.validation.sky import SkyField
-from scripts.validation.tools import mock, nearest
+from scripts.validation.tools import gaussian, mock, nearest
 from tests.support import command, plane, run
 
 SIZE = 420
@@ -65,6 +72,16 @@ def test_tiles_agree_where_the_filter_has_several_levels(monkeypatch):
     np.testing.assert_allclose(field.analyse(2).snr, whole.snr, rtol=0.01, atol=0.02)
 
 
+def test_a_wide_band_of_realizations_is_the_same_in_parts(small_field, tmp_path, monkeypatch):
+    monkeypatch.setattr(workspace, "_fastest_side", lambda margin: 60)
+    monkeypatch.setattr(Workspace, "tiles", lambda self, shape, *more: split(shape, 160))
+    command("filter", small_field, "-o", tmp_path / "parts.fits")
+    whole = plane(small_field.with_name("filtered.fits"), "NOISE")
+    np.testing.assert_allclose(
+        plane(tmp_path / "parts.fits", "NOISE"), whole, rtol=1e-3, atol=1e-4 * np.nanstd(whole)
+    )
+
+
 def test_tiles_shrink_with_the_memory_allowed():
     counts = [len(Workspace(2, memory).tiles((3000, 2000), 60)) for memory in (10**10, 3 * 10**8)]
     assert counts[0] < counts[1]
@@ -86,6 +103,19 @@ def test_a_budget_too_small_for_one_tile_says_what_would_do(small_field, tmp_pat
     message = command(*arguments, "20MB", status=1).err
     assert "too small for one tile" in message and not list(tmp_path.iterdir())
     command(*arguments, message.split("--max-memory ")[1].split()[0])
+
+
+def test_the_first_limit_that_is_suggested_serves_the_later_stages_too():
+    # The search needs far wider margins than the noise does, under a beam of 25 pixels.
+    shape, beam = (900, 900), BeamShape(113 * np.eye(2))
+    psf = Psf(gaussian((151, 151), 75, 75, beam.fwhm), beam, 1.0, "test")
+    field = Field("map", np.ones(shape), None, grid := PixelGrid.square(1))
+    with pytest.raises(AztecfiltError, match="too small for one tile") as caught:
+        Reduction(field, Settings(), Workspace(2, 300_000_000), psf).observation  # noqa: B018
+    enough = int(str(caught.value).split("--max-memory ")[1].split("MB")[0]) * 10**6
+    k = np.geomspace(1e-4, 1, 99)
+    kernels = make_kernels(psf, Psd(k, 1 + (0.1 / k) ** 3, k, "test"), grid, False)
+    assert Workspace(2, enough).tiles(shape, window_margin(kernels))
 
 
 def test_a_limit_that_a_blend_of_filters_cannot_keep_is_told_once_and_the_remedy_holds(caplog):
