@@ -1,35 +1,32 @@
-"""Real 2-D transforms. This is the only module that knows pyFFTW.
+"""Real 2-D transforms and convolutions, worked in blocks that stay in a core's cache.
 
-Each transform is two batches of 1-D plans. That lets it skip rows that are only padding and columns
-that a template cannot pass. With rows spaced to avoid cache aliasing, estimated plans are as fast
-as measured 2-D ones, cost nothing to make, and round alike on every run.
+Each transform is two batches of 1-D ones. That lets it skip rows that are only padding, and columns
+that a template cannot pass.
 """
 
-import collections
 import functools
 import math
-import threading
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.fft
-from numpy.typing import DTypeLike, NDArray
+from numpy.typing import DTypeLike
 
-from aztecfilt.model.images import Floats, Integers, Mask, Shape, Transform
+from aztecfilt.filtering.plans import (
+    BLOCK_BYTES,
+    ColumnBlock,
+    RowBlock,
+    cached,
+    thread_memory,
+    wrap_rows,
+)
+from aztecfilt.model.images import Floats, Mask, Shape, Transform
 from aztecfilt.runtime.helpers import shared
-from aztecfilt.runtime.startup import hiding
-
-# Where Dask is installed, pyFFTW loads all of it for an interface that we do not use.
-with hiding("dask"):
-    import pyfftw
 
 # Fast sizes are a power of two times one of these, whose measured cost along an axis is given.
 _ODD_FACTORS = {1: 1.0, 5: 1.0, 25: 1.04, 3: 1.08, 15: 1.15, 7: 1.17, 9: 1.17}
-_BLOCK_BYTES = 1 << 18  # Three of these sit in a core's own cache.
-_CACHED_BYTES, _PLAN_BYTES = 12 << 20, 32 << 10
 _WORTH_SHARING = 5  # blocks; fewer are done before another thread has woken
-_per_thread = threading.local()
 
 
 def fast_size(length: int) -> int:
@@ -49,68 +46,6 @@ def padded_shape(shape: tuple[int, ...], padding: int) -> Shape:
     """A fast grid on which a stamp of half-width `padding` fits, and does not wrap."""
     rows, columns = (fast_size(max(length, padding + 1) + padding) for length in shape)
     return rows, columns
-
-
-class RealFFT:
-    """Plans and aligned buffers for one grid, or for a stack of `shape[0]` grids.
-
-    Neither direction is normalised. Results are views of the buffers, valid until the next call.
-    """
-
-    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        self.shape, complex_type = shape, np.result_type(dtype, 1j)
-        self.real = pyfftw.empty_aligned(shape, dtype)
-        self._rows = pyfftw.empty_aligned((*shape[:-1], shape[-1] // 2 + 1), complex_type)
-        # Columns are transformed as rows, which is three times as fast.
-        self._columns, self._spectra = (
-            pyfftw.empty_aligned(self._rows.mT.shape, complex_type) for _ in range(2)
-        )
-        self.spectrum, self.nbytes = self._spectra.mT, 4 * self.real.nbytes
-        self._plans: dict[tuple[int | None, bool], pyfftw.FFTW] = {}
-
-    def _execute(self, rows: int | None, forward: bool) -> None:
-        """Transform the first `rows`, or with None all of the columns."""
-        if (rows, forward) not in self._plans:
-            along_x = self.real[..., :rows, :], self._rows[..., :rows, :]
-            arrays = (self._columns, self._spectra) if rows is None else along_x
-            self._plans[rows, forward] = _plan(*arrays, forward)
-        self._plans[rows, forward].execute()
-
-    def forward(self, image: Floats | Mask | Integers, times: Floats | None = None) -> Transform:
-        """Transform `image × times`, padded with zeros."""
-        rows, width = image.shape[-2:]
-        target = self.real[..., :rows, :width]
-        if times is None:
-            target[...] = image
-        else:
-            np.multiply(image, times, out=target, casting="same_kind")
-        self.real[..., :rows, width:] = 0
-        self._execute(rows, True)
-        self._columns[..., :rows], self._columns[..., rows:] = self._rows[..., :rows, :].mT, 0
-        self._execute(None, True)
-        return self.spectrum
-
-    def inverse(self, shape: tuple[int, ...]) -> Floats:
-        """The corner `shape` of the inverse of `spectrum`."""
-        rows, width = shape[-2:]
-        self._execute(None, False)
-        self._rows[..., :rows, :] = self._columns[..., :rows].mT
-        self._execute(rows, False)
-        return self.real[..., :rows, :width]
-
-    def of_stamp(self, stamp: Floats) -> Transform:
-        """Transform an odd-sized stamp whose middle pixel is the origin."""
-        _wrap(stamp, self.real[: len(stamp)])
-        self._execute(len(stamp), True)
-        _wrap(self._rows[: len(stamp)].T, self._columns)
-        self._execute(None, True)
-        return self.spectrum
-
-    def to_stamp(self, spectrum: Transform | Floats, half: int) -> Floats:
-        """The normalised inverse of `spectrum`, within `half` pixels of the origin."""
-        self.spectrum[...] = spectrum
-        lags = np.arange(-half, half + 1)
-        return self.inverse(self.shape).take(lags, 0).take(lags, 1) / math.prod(self.shape)
 
 
 class Step(NamedTuple):
@@ -165,11 +100,11 @@ class _Store:
         self, grid: tuple[int, ...], dtype: DTypeLike, shape: tuple[int, ...], columns: int
     ) -> None:
         self._grid, self._dtype, self._width = grid, dtype, shape[1]
-        self.lines = _room("store", (columns, shape[0]), np.result_type(dtype, 1j))
+        self.lines = thread_memory("store", (columns, shape[0]), np.result_type(dtype, 1j))
         self._row_blocks = _blocks(shape[0], (grid[1] // 2 + 1) * self.lines.itemsize)
 
-    def _own_rows(self) -> "_Rows":
-        return _cached(_Rows, (self._row_blocks[0].stop, self._grid[1]), self._dtype)
+    def _own_rows(self) -> RowBlock:
+        return cached(RowBlock, (self._row_blocks[0].stop, self._grid[1]), self._dtype)
 
     def fill(self, image: Floats | Mask, times: Floats | None, columns: int) -> None:
         def fill_rows(rows: slice) -> None:
@@ -195,7 +130,7 @@ class _Store:
         _each(pass_rows, self._row_blocks)
 
     def convolve(self, transfer: Transform) -> None:
-        def convolve_columns(own: _Columns, columns: slice) -> None:
+        def convolve_columns(own: ColumnBlock, columns: slice) -> None:
             lines, spectra = self.lines[columns], own.forward(self.lines[columns])
             spectra *= transfer[columns]
             lines[...] = own.inverse()[: len(lines), : lines.shape[1]]
@@ -203,7 +138,7 @@ class _Store:
         _each_of_columns(convolve_columns, transfer.shape, self.lines.dtype)
 
     def invert(self, spectrum: Transform) -> None:
-        def invert_columns(own: _Columns, columns: slice) -> None:
+        def invert_columns(own: ColumnBlock, columns: slice) -> None:
             lines = self.lines[columns]
             lines[...] = own.inverse(spectrum[columns])[: len(lines), : lines.shape[1]]
 
@@ -214,7 +149,7 @@ def _along_columns(lines: Transform, length: int, origin: int) -> Transform:
     """[kx, ky] from [kx, y], which is padded to this `length` and has y = 0 at `origin`."""
     spectrum = np.empty((len(lines), length), lines.dtype)
 
-    def transform(own: _Columns, columns: slice) -> None:
+    def transform(own: ColumnBlock, columns: slice) -> None:
         spectrum[columns] = own.forward(lines[columns], origin)
 
     _each_of_columns(transform, spectrum.shape, lines.dtype)
@@ -222,17 +157,17 @@ def _along_columns(lines: Transform, length: int, origin: int) -> Transform:
 
 
 def _each_of_columns(
-    function: Callable[["_Columns", slice], None], shape: tuple[int, ...], dtype: np.dtype
+    function: Callable[[ColumnBlock, slice], None], shape: tuple[int, ...], dtype: np.dtype
 ) -> None:
     blocks = _blocks(shape[0], shape[1] * dtype.itemsize)
     own_shape = (blocks[0].stop, shape[1])
-    _each(lambda columns: function(_cached(_Columns, own_shape, dtype), columns), blocks)
+    _each(lambda columns: function(cached(ColumnBlock, own_shape, dtype), columns), blocks)
 
 
 @functools.lru_cache(maxsize=512)
 def _blocks(lines: int, bytes_a_line: int) -> list[slice]:
     """Even blocks, since a plan transforms a whole one. Their few sizes can share their plans."""
-    count = math.ceil(lines / max(8, _BLOCK_BYTES // bytes_a_line))
+    count = math.ceil(lines / max(8, BLOCK_BYTES // bytes_a_line))
     step = 4 * math.ceil(lines / count / 4)
     return [slice(start, min(start + step, lines)) for start in range(0, lines, step)]
 
@@ -243,103 +178,6 @@ def _each(function: Callable[[slice], None], blocks: list[slice]) -> None:
     else:
         for block in blocks:
             function(block)
-
-
-class _Block:
-    """Plans between two arrays. All of one thread's blocks use the same memory."""
-
-    nbytes = _PLAN_BYTES
-
-    def __init__(self, values: NDArray[Any], spectra: Transform) -> None:
-        self.values, self._spectra = values, spectra
-        self._forward, self._inverse = (
-            _plan(values, spectra, forward) for forward in (True, False)
-        )
-
-
-class _Rows(_Block):
-    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        spectra = _room("spectra", (shape[0], shape[1] // 2 + 1), np.result_type(dtype, 1j))
-        super().__init__(_room("values", shape, dtype), spectra)
-
-    def put(self, stored: Transform, width: int) -> None:
-        columns, count = stored.shape
-        self.values[:, width:] = self.values[count:] = 0
-        self._forward.execute()
-        stored[...] = self._spectra[:count, :columns].T
-
-    def take(self, stored: Transform) -> Floats:
-        columns, count = stored.shape
-        self._spectra[:count, :columns] = stored.T
-        self._spectra[:, columns:] = self._spectra[count:] = 0
-        self._inverse.execute()
-        return self.values[:count]
-
-
-class _Columns(_Block):
-    """Its lines have no space between them, so that numpy multiplies them in one run."""
-
-    def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        values, spectra = (
-            _room(use, (1, math.prod(shape)), dtype).reshape(shape) for use in ("values", "spectra")
-        )
-        super().__init__(values, spectra)
-
-    def forward(self, lines: Transform, origin: int = 0) -> Transform:
-        """Of lines that are padded with zeros. What lies before the `origin` wraps round."""
-        (count, height), values = lines.shape, self.values
-        after, before = height - origin, values.shape[1] - origin
-        values[:count, :after] = lines[:, origin:]
-        values[:, after:before] = values[count:] = 0
-        if origin:
-            values[:count, before:] = lines[:, :origin]
-        self._forward.execute()
-        return self._spectra[:count]
-
-    def inverse(self, spectra: Transform | None = None) -> Transform:
-        """Of these, or else of what `forward` returned."""
-        if spectra is not None:
-            self._spectra[: len(spectra)], self._spectra[len(spectra) :] = spectra, 0
-        self._inverse.execute()
-        return self.values
-
-
-def _room(use: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """This thread's memory for one use, as rows an odd number of cache lines apart.
-
-    Those do not alias. It holds whatever its last user left.
-    """
-    stride = (-(-shape[1] * np.dtype(dtype).itemsize // 64) | 1) * 64
-    if len(getattr(_per_thread, use, ())) < (size := shape[0] * stride):
-        setattr(_per_thread, use, pyfftw.empty_aligned(max(size, 2 * _BLOCK_BYTES), "u1", n=64))
-    return getattr(_per_thread, use)[:size].view(dtype).reshape(shape[0], -1)[:, : shape[1]]
-
-
-def _plan(values: Floats, spectra: Transform, forward: bool) -> pyfftw.FFTW:
-    return pyfftw.FFTW(
-        *((values, spectra) if forward else (spectra, values)),
-        axes=(-1,),
-        direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
-        flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"),
-        threads=1,
-    )
-
-
-def _cached(kind: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
-    # Each kind has its own cache, so that a large grid cannot push out the blocks' plans.
-    cache = vars(_per_thread).setdefault(kind.__name__, collections.OrderedDict())
-    key = (shape, np.dtype(dtype))
-    if key not in cache:
-        while sum(old.nbytes for old in cache.values()) > _CACHED_BYTES:
-            cache.popitem(last=False)
-        cache[key] = kind(shape, dtype)
-    cache.move_to_end(key)
-    return cache[key]
-
-
-def plan(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> RealFFT:
-    """This thread's transform for a grid, made on first use."""
-    return _cached(RealFFT, shape, dtype)
 
 
 def transfer_of(
@@ -354,17 +192,10 @@ def transfer_of(
     `trim` drops those that hold only rounding.
     """
     rings = np.empty((len(stamp), shape[1]), dtype)
-    _wrap(stamp / math.prod(shape), rings)
+    wrap_rows(stamp / math.prod(shape), rings)
     rows = scipy.fft.rfft(rings)
     lines = rows[:, : passed_columns(rows) if trim else columns].T
     return _along_columns(lines, shape[0], len(stamp) // 2)
-
-
-def _wrap(rows: NDArray[Any], rings: NDArray[Any]) -> None:
-    """Put each row, of an odd length, on a ring of zeros, with its middle at the ring's start."""
-    half, length = rows.shape[1] // 2, rings.shape[1]
-    rings[:, half + 1 :] = 0
-    rings[:, : half + 1], rings[:, length - half :] = rows[:, half:], rows[:, :half]
 
 
 def to_lags(power: Floats, shape: Shape) -> Floats:

@@ -15,7 +15,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from aztecfilt.filtering import fft
+from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.blend import BlendedFilter, Layer, filter_on
 from aztecfilt.filtering.interpolation import BORDER
 from aztecfilt.filtering.kernels import Kernels
@@ -199,9 +199,9 @@ def _probes(model: FilterModel, kernels: Kernels, level: Level) -> Iterator[tupl
 
     folded = np.zeros(shape)
     np.add.at(folded, np.ix_(lags % period, lags % period), kernels.inverse_correlation)
-    inverse_power = fft.plan(shape).forward(folded).real.astype(kernels.dtype)
+    inverse_power = plans.plan(shape).forward(folded).real.astype(kernels.dtype)
     colour = (np.sqrt(power / _RANDOM_MAPS) * (radius > edge) / period**2).astype(kernels.dtype)
-    random, transform = np.random.default_rng(0), fft.plan(shape, kernels.dtype)
+    random, transform = np.random.default_rng(0), plans.plan(shape, kernels.dtype)
     for _ in range(_RANDOM_MAPS):
         signs = 2 * random.integers(2, size=shape, dtype=np.int8) - 1
         spectrum = transform.forward(signs) * colour

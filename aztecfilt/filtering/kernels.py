@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aztecfilt.filtering import fft
+from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.power import INSTRUMENT, Level, power_on
 from aztecfilt.model.geometry import BeamShape, PixelGrid, centred, offsets
 from aztecfilt.model.images import Floats
@@ -54,7 +54,7 @@ class Kernels:
     def response(self) -> Floats:
         """N around a unit source under uniform unit weights: f ⋆ Z * f. Its middle is D."""
         half = max(2 * self.half, self.beam.pixels(8))
-        transform = fft.plan((fft.fast_size(max(2 * half, self.reach) + self.reach + 1),) * 2)
+        transform = plans.plan((fft.fast_size(max(2 * half, self.reach) + self.reach + 1),) * 2)
         return transform.to_stamp(self.passed_power(transform), half)
 
     @property
@@ -77,7 +77,7 @@ class Kernels:
         needed = int(np.count_nonzero(self._tail > level))
         return min(self.reach, 1 << max(needed, _FEWEST_LAGS).bit_length())
 
-    def passed_power(self, transform: fft.RealFFT) -> Floats:
+    def passed_power(self, transform: plans.RealFFT) -> Floats:
         """|f̃|²/V² on a grid: the spectrum of N for uniform weights."""
         power = np.abs(transform.of_stamp(self.template)) ** 2
         return power * transform.of_stamp(self.inverse_correlation).real
@@ -95,7 +95,7 @@ def make_kernels(
     template = centred(psf.image / peak, max(psf.image.shape) // 2)
     # Wide enough that Z's own periodic images do not matter.
     size = fft.fast_size(max(512, psf.shape.pixels(48), 2 * len(template)))
-    transform = fft.plan((size, size))
+    transform = plans.plan((size, size))
     counts = fft.mode_counts((size, size))
     # In the transforms' own order, which numpy then need not stride across.
     power = np.asfortranarray(power_on(psd, level, grid, (size, size)))
@@ -122,7 +122,7 @@ def _taper(reach: int) -> Floats:
 
 
 def _shortened(
-    transform: fft.RealFFT, inverse_power: Floats, seen: Floats, beam: BeamShape, limit: int
+    transform: plans.RealFFT, inverse_power: Floats, seen: Floats, beam: BeamShape, limit: int
 ) -> Floats:
     """Z, tapered to zero at the smallest radius that leaves the filter as it is."""
     full = transform.to_stamp(inverse_power, limit)

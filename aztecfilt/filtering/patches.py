@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from aztecfilt.filtering import fft
+from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Floats, Integers
@@ -29,7 +29,7 @@ class Patches:
         self._lag_values = centred(kernels.inverse_correlation, self.lags).astype(root.dtype)
         size = fft.fast_size(len(kernels.template) + self.lags)
         self._stack = (max(1, _STACK_CELLS // size**2), size, size)
-        single = fft.plan((size, size), root.dtype)
+        single = plans.plan((size, size), root.dtype)
         counts = fft.mode_counts((size, size)).astype(root.dtype)
         self._inverse_power = single.of_stamp(self._lag_values).real * counts / size**2
         self._template_spectrum = single.forward(self._template) / size**2
@@ -49,7 +49,7 @@ class Patches:
         """gᵀZg with g = r · f(· − p), which shares no approximation with the fast sum."""
 
         def stack(some: Integers) -> Floats:
-            transform = fft.plan(self._stack, self.root.dtype)
+            transform = plans.plan(self._stack, self.root.dtype)
             spectrum = transform.forward(self._cut(some, self.kernels.half), self._template)
             return (np.abs(spectrum) ** 2 * self._inverse_power).sum(axis=(1, 2)).astype(float)
 
@@ -60,7 +60,7 @@ class Patches:
         width = len(self._template)
 
         def stack(some: Integers) -> Floats:
-            transform = fft.plan(self._stack, self.root.dtype)
+            transform = plans.plan(self._stack, self.root.dtype)
             near = self._cut(some, self.lags) * self._lag_values
             spectrum = transform.forward(near[:, ::-1, ::-1])
             spectrum *= self._template_spectrum
@@ -71,6 +71,6 @@ class Patches:
 
     def overlap(self, stamp: Floats) -> Floats:
         """Σ_u stamp(u) f(u + d) at each lag d."""
-        transform = fft.plan(self._stack[1:], self.root.dtype)
+        transform = plans.plan(self._stack[1:], self.root.dtype)
         spectrum = transform.forward(stamp).conj() * self._template_spectrum
         return transform.to_stamp(spectrum, self.lags) * math.prod(transform.shape)

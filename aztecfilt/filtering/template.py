@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from aztecfilt.filtering import fft
+from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.interpolation import sample
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import (
@@ -291,7 +291,7 @@ def _before_smoothing(field: Field, area: float, peak: float, shape: BeamShape) 
 def template_power(psf: Psf, grid: PixelGrid, k: Floats) -> Floats:
     """|f̃|², averaged over angle."""
     shape = fft.padded_shape(psf.image.shape, max(128, psf.shape.pixels(12)))
-    power = np.abs(fft.plan(shape).forward(psf.image)).ravel() ** 2
+    power = np.abs(plans.plan(shape).forward(psf.image)).ravel() ** 2
     radius = grid.frequencies(shape).ravel()
     ring = np.rint(radius * max(shape) * grid.size).astype(np.intp)
     count = np.bincount(ring)

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.filtering import fft
+from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.power import INSTRUMENT, Level, power_at, power_on
 from aztecfilt.model.distortion import hats
 from aztecfilt.model.geometry import PixelGrid
@@ -57,7 +57,7 @@ class Terms:
             cirrus = power_at(grid.frequencies(shape), psd.k, psd.cirrus.power + 1e-30)
         self._terms = np.array([instrument, sky, cirrus]) / (instrument * modes).sum()
         self._sky, self._cirrus = (float((term * modes).sum()) for term in self._terms[1:])
-        template = fft.plan(shape).forward(psf.image / np.abs(psf.image).max())
+        template = plans.plan(shape).forward(psf.image / np.abs(psf.image).max())
         self._passed = np.abs(template) ** 2 * modes
 
     def sky_variance(self, cirrus: Floats | float) -> Floats | float:

@@ -10,7 +10,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.fft import irfft2, rfft2
 
-from aztecfilt.filtering import fft
+from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.blur import attenuation
 from aztecfilt.filtering.interpolation import shifted
 from aztecfilt.filtering.kernels import Kernels
@@ -69,7 +69,7 @@ def _mode_weights(kernels: Kernels, half: int) -> tuple[int, Floats]:
     lags = min(2 * half, kernels.reach)
     size = fft.fast_size(2 * half + 1 + lags)
     power = (
-        fft.plan((size, size), kernels.dtype)
+        plans.plan((size, size), kernels.dtype)
         .of_stamp(centred(kernels.inverse_correlation, lags))
         .real
     )
@@ -90,7 +90,7 @@ def _gaussian_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats
     for width in np.unique(widths):
         half = kernels.half + scene.beam.pixels(_GAUSSIAN_RADIUS * width)
         (size, weight), side = _mode_weights(kernels, half), fft.fast_size(2 * half + 1)
-        template = fft.plan((side, side), kernels.dtype).of_stamp(kernels.template).copy()
+        template = plans.plan((side, side), kernels.dtype).of_stamp(kernels.template).copy()
         kx, ky = np.meshgrid(
             *(2 * np.pi * f(side) for f in (np.fft.rfftfreq, np.fft.fftfreq)), sparse=True
         )
@@ -121,7 +121,7 @@ def _point_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats:
         np.pad(scene.filter.root, half), template.shape
     )
     depth = max(1, _STACK_CELLS // size**2)
-    transform = fft.plan((depth, 3, size, size), kernels.dtype)
+    transform = plans.plan((depth, 3, size, size), kernels.dtype)
     blocks = np.empty((len(sources), 3, 3))
     for start in range(0, len(sources), depth):
         these = np.minimum(np.arange(start, start + depth), len(sources) - 1)
@@ -131,5 +131,5 @@ def _point_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats:
         parts = _parts(transform.forward(basis, patches[row, column][:, None]))
         blocks[these] = (parts * weight) @ parts.mT
     # Put back what the cut wings took from an evenly covered source.
-    kept = float(_parts(fft.plan((size, size), kernels.dtype).forward(template)) ** 2 @ weight)
+    kept = float(_parts(plans.plan((size, size), kernels.dtype).forward(template)) ** 2 @ weight)
     return blocks * kernels.uniform_denominator / kept
