@@ -3,8 +3,8 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 
 # Many tests start the command anew, and would each compile it where Python keeps no bytecode.
-# A file's tests share their fixtures, so each file goes to one worker.
-TEST = $(BIN)/python -m compileall -q aztecfilt scripts && $(BIN)/pytest -n auto --dist loadfile
+# Neighbouring tests share their fixtures, so each worker takes a run of them, and more when it is idle.
+TEST = $(BIN)/python -m compileall -q aztecfilt scripts && $(BIN)/pytest -n auto --dist worksteal
 # `make test MARKS=` runs the slow tests too.
 MARKS = not slow
 QUICK = tests/detection tests/filtering tests/fitting tests/io/instruments tests/io/lists \
