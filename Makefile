@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 
 # Many tests start the command anew, and would each compile it where Python keeps no bytecode.
 # Neighbouring tests share their fixtures, so each worker takes a run of them, and more when it is idle.
-TEST = $(BIN)/python -m compileall -q aztecfilt scripts && $(BIN)/pytest -n auto --dist worksteal
+TEST = $(BIN)/python -m compileall -q aztecfilt tests/library && $(BIN)/pytest -n auto --dist worksteal
 # `make test MARKS=` runs the slow tests too.
 MARKS = not slow
 QUICK = tests/detection tests/filtering tests/fitting tests/io/instruments tests/io/lists \
@@ -36,10 +36,10 @@ lint: $(VENV)/.ready-lint
 	$(BIN)/lint-imports --no-logo
 
 bench: $(VENV)/.ready-bench
-	$(BIN)/python scripts/benchmark.py $(PARTS)
+	$(BIN)/python benchmarks/speed.py $(PARTS)
 
 validate: $(VENV)/.ready-validate
-	$(BIN)/python -m scripts.validate $(PARTS)
+	$(BIN)/python -m benchmarks.validate $(PARTS)
 
 # make catalogs MAPS=dir OUT=dir [CONFIG=file.toml] [AZTECFILT=command]
 # The five stages as file rules, for every .fits and .fits.gz in MAPS.

@@ -24,7 +24,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 Progress = Callable[[Iterable[Any], str, int | None], Iterable[Any]]
 
-# What memory goes on, measured by scripts/benchmark.py with some to spare.
+# What memory goes on, measured by benchmarks/speed.py with some to spare.
 _PROGRAM_BYTES, _THREAD_BYTES = 150_000_000, 20_000_000
 _BYTES_OF_PLANES = 64  # for each pixel of the map
 _WINDOW_BYTES, _WINDOW_BYTES_A_THREAD = 100, 25  # for each cell of a padded tile

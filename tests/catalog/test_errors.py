@@ -5,8 +5,8 @@ import logging
 import numpy as np
 import pytest
 
-from scripts.validation import catalogs
-from scripts.validation.tools import analyse, mock
+from tests.library import catalogs
+from tests.library.tools import analyse, mock
 
 
 @pytest.mark.slow

@@ -8,8 +8,8 @@ from scipy.optimize import least_squares
 
 from aztecfilt.fitting.neighbours import near
 from aztecfilt.model.geometry import BeamShape
-from scripts.validation import catalogs
-from scripts.validation.tools import analyse, gaussian, mock, nearest
+from tests.library import catalogs
+from tests.library.tools import analyse, gaussian, mock, nearest
 
 
 @pytest.mark.parametrize("seed", range(3))

@@ -11,8 +11,8 @@ from scipy.optimize import least_squares
 
 from aztecfilt import AztecfiltError
 from aztecfilt.io.products.mock_files import mock_sky
-from scripts.validation import sizes
-from scripts.validation.tools import analyse, gaussian, mock
+from tests.library import sizes
+from tests.library.tools import analyse, gaussian, mock
 from tests.support import command, run
 
 

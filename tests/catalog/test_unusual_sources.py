@@ -6,8 +6,8 @@ import pytest
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.model.settings import Settings
 from aztecfilt.survey.photometry import Photometry
-from scripts.validation.survey import calibrated_mock
-from scripts.validation.tools import analyse, gaussian, mock
+from tests.library.survey import calibrated_mock
+from tests.library.tools import analyse, gaussian, mock
 
 X, Y = np.array([[60.2, 140.5, 100.0, 50.0, 150.3], [70.4, 60.0, 140.7, 130.0, 120.0]])
 

@@ -7,8 +7,8 @@ from astropy.table import MaskedColumn, Table
 from scipy.integrate import quad
 from scipy.spatial import KDTree
 
-from scripts.validation.tools import mock
 from tests.io.products.test_validity import assert_valid, assert_verified
+from tests.library.tools import mock
 from tests.support import command, read_table
 
 DEEP = "--size 130 --pixel-size 6 --fwhm 18 --beam gaussian --spectrum white --coverage uniform"

@@ -11,8 +11,8 @@ from astropy.wcs import WCS
 from aztecfilt.cli.main import cli
 from aztecfilt.detection.sample_fit import SampleFit
 from aztecfilt.noise.spectrum import SpectrumSurvey
-from scripts.validation.tools import nearest
 from tests.io.sky import header
+from tests.library.tools import nearest
 from tests.support import command, plane, read_table, run
 
 PRODUCTS = ["psd.fits", "psf.fits", "filtered.fits", "calibrated.fits", "catalog.fits"]

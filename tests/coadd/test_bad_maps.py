@@ -6,7 +6,7 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy import ndimage
 
-from scripts.validation.tools import gaussian
+from tests.library.tools import gaussian
 from tests.support import command, plane, run
 
 SIDE, FWHM = 110, 4

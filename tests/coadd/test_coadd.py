@@ -18,10 +18,10 @@ from aztecfilt.coadd.regridding import Regridding
 from aztecfilt.coadd.weighted_mean import WeightedMean
 from aztecfilt.model.images import Box
 from aztecfilt.runtime.workspace import Workspace
-from scripts.validation import combining
-from scripts.validation.real import positions
-from scripts.validation.tools import gaussian
 from tests.io.products.test_validity import assert_valid
+from tests.library import combining
+from tests.library.real import positions
+from tests.library.tools import gaussian
 from tests.support import command, plane, run
 
 SKY = SkyCoord(150.0 + np.array([0, 0.012, -0.015]), 2.0 + np.array([0, 0.013, -0.006]), unit="deg")

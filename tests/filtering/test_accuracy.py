@@ -6,7 +6,7 @@ from astropy.io import fits
 from scipy.ndimage import gaussian_filter
 
 from aztecfilt.filtering import denominator
-from scripts.validation.tools import mock, periodic_filter
+from tests.library.tools import mock, periodic_filter
 from tests.support import command, plane, write_psd
 
 CASES = {

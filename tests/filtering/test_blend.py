@@ -8,7 +8,7 @@ from aztecfilt.filtering.numerator import Filter
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box
 from aztecfilt.model.records import FilterModel, Observation, Psd, Psf
-from scripts.validation.tools import gaussian
+from tests.library.tools import gaussian
 
 WHOLE = Box(0, 500, 0, 900)
 

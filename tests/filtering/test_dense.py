@@ -11,7 +11,7 @@ from aztecfilt.filtering.kernels import make_kernels
 from aztecfilt.filtering.numerator import Filter
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.records import Psd, Psf
-from scripts.validation.tools import gaussian
+from tests.library.tools import gaussian
 
 
 def lopsided_kernels():

@@ -9,7 +9,7 @@ from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box
 from aztecfilt.model.records import FilterModel, Observation, Psd, Psf
-from scripts.validation.tools import gaussian
+from tests.library.tools import gaussian
 
 WHOLE = Box(0, 260, 0, 300)
 

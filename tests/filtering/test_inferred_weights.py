@@ -7,7 +7,7 @@ from scipy import ndimage
 from aztecfilt.filtering.inferred_weights import with_inferred_weights
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, BeamShape, PixelGrid
 from aztecfilt.model.records import Field
-from scripts.validation.tools import gaussian
+from tests.library.tools import gaussian
 
 SHAPE, FWHM = (240, 250), 3.5
 NOISE = np.random.default_rng(0).normal(size=SHAPE)

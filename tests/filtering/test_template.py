@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 from aztecfilt.filtering.template import make_psf
 from aztecfilt.model.geometry import PixelGrid, centred, offsets
 from aztecfilt.model.records import BeamImage, Field, GaussianBeam
-from scripts.validation.tools import gaussian, mock
+from tests.library.tools import gaussian, mock
 
 GRID = PixelGrid.square(3)
 

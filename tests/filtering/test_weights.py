@@ -7,7 +7,7 @@ import pytest
 from scipy import ndimage
 
 import aztecfilt
-from scripts.validation.tools import gaussian, nearest
+from tests.library.tools import gaussian, nearest
 
 SIZE = 140
 X, Y = np.array([[100.2, 120.6, 105.0], [30.7, 70.1, 110.4]])

@@ -11,8 +11,8 @@ from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box
 from aztecfilt.model.records import Field, FilterModel, Psd, Psf
 from aztecfilt.runtime.workspace import Workspace
-from scripts.validation.tools import gaussian
 from tests.filtering.test_dense import toeplitz
+from tests.library.tools import gaussian
 
 SIDE, MARGIN = 56, 10  # The margin is unobserved, which leaves 36² pixels.
 

@@ -8,10 +8,10 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from aztecfilt.multiband.joint_snr import Covariances, independent_trials
-from scripts.validation import combining, consistency
-from scripts.validation.real import positions
 from tests.coadd.test_coadd import SKY, write_map
 from tests.io.products.test_validity import assert_valid
+from tests.library import combining, consistency
+from tests.library.real import positions
 from tests.support import command, read_table
 
 COVARIANCE = np.array([[1, 0.4, 0.3], [0.4, 1, 0.4], [0.3, 0.4, 1]])

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import aztecfilt
-from scripts.validation.tools import gaussian, lattice, nearest
+from tests.library.tools import gaussian, lattice, nearest
 
 SIZE = 256
 KX, KY = np.meshgrid(*[np.fft.fftfreq(SIZE)] * 2)

@@ -6,7 +6,7 @@ import pytest
 from aztecfilt.filtering.preparation import prepare
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.records import Field
-from scripts.validation.tools import analyse, lattice, mock, nearest
+from tests.library.tools import analyse, lattice, mock, nearest
 from tests.support import command, plane
 
 

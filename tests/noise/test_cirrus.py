@@ -5,9 +5,9 @@ import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
-from scripts.validation.tools import gaussian, lattice, nearest
-from scripts.validation.varying import FWHM, Dusty, source_free
 from tests.io.sky import header, standard
+from tests.library.tools import gaussian, lattice, nearest
+from tests.library.varying import FWHM, Dusty, source_free
 from tests.support import command, plane, read_table, run
 
 SIDE = 300

@@ -15,10 +15,10 @@ from aztecfilt.model.records import Field, GaussianBeam
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.reduction import Reduction, calibrate
 from aztecfilt.runtime.planes import read
-from scripts.validation import sky
-from scripts.validation.sky import FWHM, SkyField
-from scripts.validation.tools import gaussian
 from tests.io.sky import header, standard
+from tests.library import sky
+from tests.library.sky import FWHM, SkyField
+from tests.library.tools import gaussian
 from tests.support import command, plane, read_table, run
 
 

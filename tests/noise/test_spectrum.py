@@ -6,7 +6,7 @@ from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.records import BeamImage, Field
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.reduction import Reduction
-from scripts.validation.tools import mock
+from tests.library.tools import mock
 
 
 class Maps(list):

@@ -6,9 +6,9 @@ from astropy.coordinates import SkyCoord
 from astropy.io import fits
 
 import aztecfilt
-from scripts.validation import catalogs, combining, consistency, real, size_peers, survey
-from scripts.validation.real import positions
-from scripts.validation.tools import nearest
+from tests.library import catalogs, combining, consistency, real, size_peers, survey
+from tests.library.real import positions
+from tests.library.tools import nearest
 from tests.support import plane, read_table, run
 
 

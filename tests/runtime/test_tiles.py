@@ -15,8 +15,8 @@ from aztecfilt.pipeline.reduction import Reduction
 from aztecfilt.runtime import machine, startup, workspace
 from aztecfilt.runtime.planes import split
 from aztecfilt.runtime.workspace import Workspace
-from scripts.validation.sky import SkyField
-from scripts.validation.tools import gaussian, mock, nearest
+from tests.library.sky import SkyField
+from tests.library.tools import gaussian, mock, nearest
 from tests.support import command, plane, run
 
 SIZE = 420

@@ -13,8 +13,8 @@ from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.map_counts import map_counts
 from aztecfilt.survey.photometry import Photometry
-from scripts.validation import confused
-from scripts.validation.tools import gaussian
+from tests.library import confused
+from tests.library.tools import gaussian
 
 
 def galaxies(size, seed=0):

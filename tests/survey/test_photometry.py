@@ -5,8 +5,8 @@ import pytest
 
 from aztecfilt.model.settings import Settings
 from aztecfilt.survey.photometry import Photometry
-from scripts.validation.survey import calibrated_mock
-from scripts.validation.tools import gaussian, lattice, mock
+from tests.library.survey import calibrated_mock
+from tests.library.tools import gaussian, lattice, mock
 
 SHAPE, FWHM = (160, 160), 4
 

@@ -8,8 +8,8 @@ from aztecfilt.fitting.blocks import Blocks
 from aztecfilt.model.settings import Settings
 from aztecfilt.survey.flux_prior import FluxPrior, Marginals, classes_of, learnt_marginals
 from aztecfilt.survey.photometry import Photometry
-from scripts.validation.survey import calibrated_mock
-from scripts.validation.tools import gaussian, mock
+from tests.library.survey import calibrated_mock
+from tests.library.tools import gaussian, mock
 
 
 def prior_density(prior, flux):

@@ -9,8 +9,8 @@ from aztecfilt.survey import deboosting
 from aztecfilt.survey.completeness import INJECTION, Completeness, wilson_interval
 from aztecfilt.survey.counts import number_counts
 from aztecfilt.survey.photometry import Photometry
-from scripts.validation import survey
-from scripts.validation.tools import gaussian, lattice, mock
+from tests.library import survey
+from tests.library.tools import gaussian, lattice, mock
 
 
 @pytest.mark.slow

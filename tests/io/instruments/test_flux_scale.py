@@ -8,8 +8,8 @@ from scipy import ndimage
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.maps.opening import open_field
 from aztecfilt.model.settings import Settings
-from scripts.validation.tools import gaussian
 from tests.io.sky import header
+from tests.library.tools import gaussian
 from tests.support import command, read_table, run
 
 SHAPE = (120, 120)

@@ -9,9 +9,9 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from aztecfilt.pipeline.stage_job import StageJob
-from scripts.validation.tools import gaussian, nearest
 from tests.io.reading import as_read
 from tests.io.sky import SIGNAL, SIZE, assert_true_sky, catalog_of, header, standard
+from tests.library.tools import gaussian, nearest
 from tests.support import command, read_table
 
 X, Y = np.array([[35.2, 84.6, 60.0], [50.7, 45.1, 80.4]])

@@ -12,8 +12,8 @@ from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.products.filter_model import read_model
 from aztecfilt.io.products.product import Product
 from aztecfilt.model.images import Box
-from scripts.validation.tools import nearest
-from scripts.validation.varying import round_on_sky
+from tests.library.tools import nearest
+from tests.library.varying import round_on_sky
 from tests.support import command, plane, read_table, run
 
 STEP = 0.1  # degrees

@@ -13,7 +13,7 @@ from aztecfilt.filtering.robust import robust_width
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.stage_job import StageJob
 from aztecfilt.runtime.workspace import Workspace
-from scripts.validation.tools import Figures
+from tests.library.tools import Figures
 
 POOR_FIT, NO_MODEL_FITS = 8, 512
 

@@ -17,7 +17,7 @@ import aztecfilt
 from aztecfilt.filtering.interpolation import scatter
 from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.model.images import Floats
-from scripts.validation.tools import Figures, error_at, lattice, nearest
+from tests.library.tools import Figures, error_at, lattice, nearest
 
 FWHM = 3.0  # pixels
 

@@ -12,8 +12,8 @@ import aztecfilt
 from aztecfilt.model.images import Floats
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
-from scripts.validation.survey import calibrated_mock
-from scripts.validation.tools import Figures, analyse, error_at, gaussian, lattice, mock, nearest
+from tests.library.survey import calibrated_mock
+from tests.library.tools import Figures, analyse, error_at, gaussian, lattice, mock, nearest
 
 
 def crowded_field(seed: int, widened: float = 1.0) -> Figures:

@@ -14,8 +14,8 @@ from aztecfilt.mock.mock_field import MockField
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.stage_job import StageJob
 from aztecfilt.runtime.workspace import Workspace
-from scripts import literal_recipe
-from scripts.validation.tools import Figures, analyse, mock, nearest, periodic_filter
+from benchmarks import literal_recipe
+from tests.library.tools import Figures, analyse, mock, nearest, periodic_filter
 
 
 def _run(field: MockField, folder: Path, **settings: Any) -> Path:

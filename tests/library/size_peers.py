@@ -15,8 +15,8 @@ from astropy.table import Table, vstack
 from aztecfilt.io.products.mock_files import mock_sky
 from aztecfilt.mock.mock_field import MockField
 from aztecfilt.model.images import Floats
-from scripts.validation.sizes import FWHM, PIXEL, elliptical_field
-from scripts.validation.tools import Figures, analyse, nearest
+from tests.library.sizes import FWHM, PIXEL, elliptical_field
+from tests.library.tools import Figures, analyse, nearest
 
 
 def aztecfilt(field: MockField, signal: Floats) -> Table:

@@ -21,10 +21,10 @@ from aztecfilt.model.images import Floats
 from aztecfilt.model.records import FilterModel
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
-from scripts import literal_recipe
-from scripts.validation.confused import DeepField
-from scripts.validation.tools import mock, nearest, periodic_filter
-from scripts.validation.varying import FWHM, Dusty
+from benchmarks import literal_recipe
+from tests.library.confused import DeepField
+from tests.library.tools import mock, nearest, periodic_filter
+from tests.library.varying import FWHM, Dusty
 
 
 def _model(filtered: str) -> FilterModel:

@@ -12,7 +12,7 @@ from aztecfilt.model.records import Field
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.beam_fit import fitted_beam
 from aztecfilt.runtime.workspace import Workspace
-from scripts.validation.tools import Figures, analyse, lattice, mock, nearest
+from tests.library.tools import Figures, analyse, lattice, mock, nearest
 
 RESOLVED = 128
 FWHM, PIXEL = 12.0, 3.0  # arcsec

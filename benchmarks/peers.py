@@ -10,7 +10,7 @@ import numpy as np
 from aztecfilt.mock.mock_field import MockField
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Floats
-from scripts.validation.tools import Figures, analyse, error_at, mock, nearest
+from tests.library.tools import Figures, analyse, error_at, mock, nearest
 
 # Columns x, y, flux and a score, by which the list is cut to the purity asked for.
 Finder = Callable[[MockField], Floats]

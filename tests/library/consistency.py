@@ -11,9 +11,9 @@ from aztecfilt.io.products.mock_files import mock_sky
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.photometry_job import PhotometryJob
 from aztecfilt.runtime.workspace import Workspace
-from scripts.validation.combining import multiband
-from scripts.validation.real import positions, reduce
-from scripts.validation.tools import Figures, gaussian, mock, nearest
+from tests.library.combining import multiband
+from tests.library.real import positions, reduce
+from tests.library.tools import Figures, gaussian, mock, nearest
 
 # Nearer the threshold, an entry may fairly come or go.
 _CLEAR_SNR = 5.3

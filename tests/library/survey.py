@@ -26,7 +26,7 @@ from aztecfilt.survey.completeness import MATCH_RADIUS, Completeness, measure_co
 from aztecfilt.survey.counts import number_counts
 from aztecfilt.survey.deboosting import deboost
 from aztecfilt.survey.photometry import Photometry
-from scripts.validation.tools import Figures, analyse, gaussian, lattice, mock, nearest
+from tests.library.tools import Figures, analyse, gaussian, lattice, mock, nearest
 
 # Like the 1.1 mm counts: N0 per deg², S0 in mJy, and the slope.
 COUNTS = (1800.0, 2.0, -1.8)

@@ -25,9 +25,9 @@ from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.deboosting import deboost
 from aztecfilt.survey.map_counts import map_counts
 from aztecfilt.survey.photometry import Photometry
-from scripts.validation.real import reduce
-from scripts.validation.survey import calibrated_field, calibrated_mock
-from scripts.validation.tools import Figures, mock
+from tests.library.real import reduce
+from tests.library.survey import calibrated_field, calibrated_mock
+from tests.library.tools import Figures, mock
 
 _EGG_SIDE = 1860.0  # arcsec
 _RIM = 0.05  # of the side

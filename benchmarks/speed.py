@@ -113,7 +113,7 @@ class Bench:
         return self.time(f"{script}.fits", *command, repeats=repeats)
 
     def probe(self, *arguments: object) -> str:
-        command = [sys.executable, "-m", "scripts.probes", *map(str, arguments)]
+        command = [sys.executable, "-m", "benchmarks.probes", *map(str, arguments)]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
         return subprocess.check_output(command, cwd=HERE.parent, env=environment, text=True).strip()
 

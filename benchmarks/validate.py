@@ -22,13 +22,12 @@ import click
 import numpy as np
 
 from aztecfilt.model.images import Floats
-from scripts.validation import (
+from benchmarks import paper, peers
+from tests.library import (
     catalogs,
     combining,
     confused,
     consistency,
-    paper,
-    peers,
     real,
     size_peers,
     sizes,
@@ -36,7 +35,7 @@ from scripts.validation import (
     survey,
     varying,
 )
-from scripts.validation.tools import Figures
+from tests.library.tools import Figures
 
 DOCUMENT = Path(__file__).parents[1] / "docs/validation.md"
 DATA = Path(os.environ.get("AZTECFILT_TEST_DATA", ""))

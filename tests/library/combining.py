@@ -17,8 +17,8 @@ from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.coadd_job import CoaddJob
 from aztecfilt.pipeline.multiband_job import MultibandJob
 from aztecfilt.runtime.workspace import Workspace
-from scripts.validation.real import positions, reduce
-from scripts.validation.tools import Figures, nearest
+from tests.library.real import positions, reduce
+from tests.library.tools import Figures, nearest
 
 _PLAIN = {"beam": "gaussian", "spectrum": "white", "coverage": "uniform", "realizations": 0}
 

@@ -7,7 +7,7 @@ import numpy as np
 
 import aztecfilt
 from aztecfilt.model.images import Floats
-from scripts.validation.tools import Figures, gaussian, lattice, nearest
+from tests.library.tools import Figures, gaussian, lattice, nearest
 
 FWHM = 4.0
 

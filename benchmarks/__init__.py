@@ -1,0 +1,1 @@
+"""Measurements of speed, memory and accuracy, and the peers that they are set against."""

@@ -1,1 +1,0 @@
-"""Development tools. None is part of the installed package."""

@@ -1,0 +1,1 @@
+"""Mocks and measurements that the tests run in small, and `make validate` in full."""
