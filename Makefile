@@ -7,7 +7,8 @@ BIN := $(VENV)/bin
 TEST = $(BIN)/python -m compileall -q aztecfilt tests/library && $(BIN)/pytest -n auto --dist worksteal
 # `make test MARKS=` runs the slow tests too.
 MARKS = not slow
-QUICK = tests/detection tests/filtering tests/fitting tests/io/instruments tests/io/lists \
+QUICK = tests/detection tests/filtering tests/fitting tests/numerics tests/preparation \
+	tests/io/instruments tests/io/lists \
 	tests/io/products tests/io/test_text.py tests/io/maps/test_bad_input.py \
 	tests/io/maps/test_selection.py tests/noise/test_spectrum.py tests/survey/test_posterior.py \
 	tests/test_api.py

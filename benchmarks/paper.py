@@ -8,10 +8,10 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
-from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.io.products.mock_files import write_field
 from aztecfilt.mock.mock_field import MockField
 from aztecfilt.model.settings import Settings
+from aztecfilt.numerics.peaks import find_peaks
 from aztecfilt.pipeline.stage_job import StageJob
 from aztecfilt.runtime.workspace import Workspace
 from benchmarks import literal_recipe

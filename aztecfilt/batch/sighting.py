@@ -11,7 +11,6 @@ import numpy as np
 
 from aztecfilt.batch.contents import Sighted
 from aztecfilt.batch.state import STAMP
-from aztecfilt.filtering.template import make_psf
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.instruments.detection import files_beside
 from aztecfilt.io.instruments.layout import EXTENSION
@@ -22,6 +21,7 @@ from aztecfilt.io.products.catalog_file import iau_name
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Floats
 from aztecfilt.model.settings import Settings
+from aztecfilt.preparation.template import make_psf
 from aztecfilt.runtime.planes import thinned
 from aztecfilt.runtime.quiet import quietly
 

@@ -23,7 +23,7 @@ from aztecfilt.model.distortion import sky_pixels
 from aztecfilt.model.images import Box, Floats, Rows
 from aztecfilt.model.records import Calibrated, Catalog
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
-from aztecfilt.noise.peak_counts import COVERAGE_BINS, coverage_bin
+from aztecfilt.reduction.peak_counts import COVERAGE_BINS, coverage_bin
 from aztecfilt.runtime.planes import strips
 from aztecfilt.runtime.workspace import Workspace
 

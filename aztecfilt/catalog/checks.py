@@ -9,13 +9,13 @@ from aztecfilt.catalog.beam_check import common_shape
 from aztecfilt.catalog.crowding import Crowding
 from aztecfilt.detection.significance import Misfit
 from aztecfilt.detection.windows import Window
-from aztecfilt.filtering.peaks import find_peaks
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Floats, Rows
 from aztecfilt.model.records import Calibrated, FilterModel, GaussianBeam
 from aztecfilt.model.settings import Settings
+from aztecfilt.numerics.peaks import find_peaks
+from aztecfilt.numerics.robust import robust_width
 
 log = logging.getLogger(__name__)
 

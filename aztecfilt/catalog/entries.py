@@ -11,8 +11,6 @@ from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.search import find_sources
 from aztecfilt.detection.significance import Misfit
 from aztecfilt.detection.windows import Window
-from aztecfilt.filtering.interpolation import bilinear
-from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
@@ -20,6 +18,8 @@ from aztecfilt.fitting.sources import FLUX, POINT, POSITION, Sources, normal_blo
 from aztecfilt.model.images import Box, Mask, Rows
 from aztecfilt.model.records import ENTRY, Calibrated
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
+from aztecfilt.numerics.interpolation import bilinear
+from aztecfilt.numerics.peaks import find_peaks
 from aztecfilt.runtime.workspace import Workspace
 
 # Sources are fitted down to here whatever the threshold, so a higher one only shortens the list.

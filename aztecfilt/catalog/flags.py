@@ -9,12 +9,12 @@ from aztecfilt.catalog.fluxes import Measured, extent_gain
 from aztecfilt.detection.scores import Scores
 from aztecfilt.detection.significance import CHANCE_SQUARE, EXTENT_CHI2, Misfit, circle
 from aztecfilt.detection.windows import Window
-from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import marked, pairs
 from aztecfilt.fitting.sources import POINT, POSITION, Sources
 from aztecfilt.model.geometry import principal_variances
 from aztecfilt.model.images import Floats, Integers, Mask
+from aztecfilt.numerics.interpolation import bilinear
 
 # The catalog's format defines these three: distances in FWHM, and a ratio of fluxes.
 _BLENDED_WITHIN, _BRIGHT_WITHIN, _BRIGHT_RATIO = 2.0, 5.0, 10.0

@@ -5,11 +5,11 @@ import math
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from aztecfilt.filtering.interpolation import derivatives
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import NoisePeaks
-from aztecfilt.noise.peak_counts import SNR_EDGES, coverage_bin
+from aztecfilt.numerics.interpolation import derivatives
+from aztecfilt.reduction.peak_counts import SNR_EDGES, coverage_bin
 
 # Counted peaks that it takes to outweigh the theory.
 _PRIOR_PEAKS = 20.0

@@ -4,13 +4,13 @@ import numpy as np
 from scipy.special import ndtr
 
 from aztecfilt.detection.significance import WORST_MISFIT, wings
-from aztecfilt.filtering import fft
-from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import near
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import principal_variances
 from aztecfilt.model.images import Floats, Integers, Mask
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import bilinear
 
 # A line through an entry is sampled between these distances on both sides, in FWHM.
 _NEAREST, _FURTHEST, _SAMPLES = 1.2, 4.0, 6

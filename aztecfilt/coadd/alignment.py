@@ -8,12 +8,12 @@ from scipy.special import chdtri
 
 from aztecfilt.coadd.matching import Sightings, match
 from aztecfilt.detection.significance import FALSE_ALARM, POSITION_ERROR
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.fitting.estimates import fit_estimates
 from aztecfilt.fitting.neighbours import groups
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.sources import GAUSSIAN, POINT
 from aztecfilt.model.images import Floats, Integers, Mask
+from aztecfilt.numerics.robust import robust_width
 
 # However bright a source is, its shape leaves its position and its flux this uncertain.
 _BEST_POSITION, _BEST_FLUX = 0.005, 0.01

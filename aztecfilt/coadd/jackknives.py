@@ -12,13 +12,12 @@ import numpy as np
 
 from aztecfilt.coadd.weighted_mean import WeightedMean
 from aztecfilt.detection.significance import wing_radius
-from aztecfilt.filtering import fft
 from aztecfilt.filtering.power import power_at
-from aztecfilt.filtering.preparation import best_window
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.noise import periodogram
-from aztecfilt.runtime.planes import bounds, split, thinned
+from aztecfilt.numerics import fft
+from aztecfilt.runtime.planes import best_window, bounds, split, thinned
 from aztecfilt.runtime.workspace import Workspace
 
 # The share of a source that may differ between two nights, as their calibration does.

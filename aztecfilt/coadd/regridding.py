@@ -12,9 +12,9 @@ from functools import cached_property
 import numpy as np
 from scipy import ndimage
 
-from aztecfilt.filtering.interpolation import sample
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Box, Floats, Mask, Plane
+from aztecfilt.numerics.interpolation import sample
 from aztecfilt.runtime.planes import read
 
 # Pixels of one grid to those of another. NaN where there are none.

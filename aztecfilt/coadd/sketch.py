@@ -14,11 +14,11 @@ from scipy import sparse
 
 from aztecfilt.coadd.regridding import PixelMap
 from aztecfilt.detection.sample_fit import SampleFit
-from aztecfilt.filtering import fft
-from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Integers, Mask
 from aztecfilt.model.records import Observation
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import bilinear
 from aztecfilt.runtime.planes import read, thinned
 
 # Nodes on a usual map, or on each part of it that is as large as the sample, up to the most.

@@ -14,8 +14,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.model.images import Box, Floats, WritablePlane
+from aztecfilt.numerics.robust import robust_width
 from aztecfilt.runtime.scratch import ScratchPlane
 from aztecfilt.runtime.workspace import Workspace
 

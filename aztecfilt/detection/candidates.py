@@ -3,13 +3,13 @@
 import numpy as np
 
 from aztecfilt.detection.significance import CLOSEST_PAIR, Misfit
-from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.fitting.correlation import LONGEST_RANGE
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import marked, near, pairs, within
 from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.fitting.weighted_blocks import point_blocks
 from aztecfilt.model.images import Floats
+from aztecfilt.numerics.peaks import find_peaks
 
 # A peak is tried from a little under the threshold, since its neighbours' fits hold a part of it.
 ADMISSION = 0.92

@@ -3,11 +3,11 @@
 import numpy as np
 
 from aztecfilt.detection.significance import WORST_MISFIT, wings
-from aztecfilt.filtering import fft
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape, offsets
 from aztecfilt.model.images import Mask
+from aztecfilt.numerics import fft
 
 # A misfit has a peak that noise seldom reaches, and a mean square S/N of this over so many beams.
 # Each pixel counts up to the cap, so that one peak is not enough. The zone gets a margin in FWHM.

@@ -9,10 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from aztecfilt.detection.significance import BEAM_ERROR, WORST_MISFIT, wings
-from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, as_matrices
 from aztecfilt.model.images import Box, Floats, Integers, Mask
+from aztecfilt.numerics.interpolation import bilinear
 
 _RADII = np.linspace(0, 5, 31)  # in the source's FWHM: fine enough to follow ρ's rings
 _TURNS = np.exp(2j * np.pi * np.arange(24) / 24)

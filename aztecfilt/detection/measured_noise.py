@@ -9,11 +9,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.noise.local_variance import LocalVariance
+from aztecfilt.numerics.robust import robust_width
 
 _ROUNDING = 1e-5  # of the highest S/N, in single precision
 _WIDTH = 7.5  # FWHM. That holds enough beams to outnumber those of one bright source.

@@ -6,13 +6,13 @@ import numpy as np
 
 from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2, Misfit
-from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import marked, source_pairs, within
 from aztecfilt.fitting.sources import Sources, within_limits
 from aztecfilt.fitting.trials import fit_trials
 from aztecfilt.model.geometry import as_matrices, principal_variances
 from aztecfilt.model.images import Floats, Integers, Mask
+from aztecfilt.numerics.interpolation import bilinear
 
 # Further apart than this many FWHM there is a deep dip between two sources, so they are not one.
 _WIDEST_PAIR = 1.6

@@ -12,9 +12,7 @@ from aztecfilt.detection.search import FOR_TESTS, find_bright_sources, roughly_s
 from aztecfilt.detection.windows import in_scene, scene_unit
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.gaps import slow_leak
-from aztecfilt.filtering.interpolation import BORDER
 from aztecfilt.filtering.levels import kernels_of
-from aztecfilt.filtering.preparation import scaled
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.level import fit_level
 from aztecfilt.fitting.parameters import Free
@@ -26,7 +24,8 @@ from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psf
 from aztecfilt.model.settings import DEEP_COVERAGE, Settings
 from aztecfilt.noise.sky_term import LOWEST_MEASURED
 from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
-from aztecfilt.runtime.planes import read
+from aztecfilt.numerics.interpolation import BORDER
+from aztecfilt.runtime.planes import read, scaled
 from aztecfilt.runtime.workspace import Workspace
 
 # Fainter sources are left in: they are the confusion that a measured source has to stand out from.

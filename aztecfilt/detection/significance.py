@@ -16,12 +16,12 @@ from typing import Self
 import numpy as np
 from scipy.special import chdtri
 
-from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import sums_by, within
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape, as_matrices
 from aztecfilt.model.images import Floats, Mask
+from aztecfilt.numerics.interpolation import bilinear
 
 # How often noise may pass a test of shape.
 FALSE_ALARM = 1e-3

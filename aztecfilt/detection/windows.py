@@ -6,12 +6,9 @@ from typing import TypeVar
 
 import numpy as np
 
-from aztecfilt.filtering import fft
 from aztecfilt.filtering.gaps import gaps_on
-from aztecfilt.filtering.interpolation import BORDER
 from aztecfilt.filtering.kernels import Kernels, longest_reach
 from aztecfilt.filtering.levels import filter_margin, kernels_of
-from aztecfilt.filtering.preparation import scaled
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import marked, pairs
 from aztecfilt.fitting.scene import Scene
@@ -19,7 +16,9 @@ from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask, Plane, Rows
 from aztecfilt.model.records import BrightSources, Calibrated, Filtered, FilterModel, Psf
-from aztecfilt.runtime.planes import read
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import BORDER
+from aztecfilt.runtime.planes import read, scaled
 from aztecfilt.runtime.workspace import Workspace
 
 R = TypeVar("R")

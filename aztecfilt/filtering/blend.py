@@ -15,8 +15,6 @@ from typing import TypeVar
 
 import numpy as np
 
-from aztecfilt.filtering import fft
-from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import cirrus_in, filter_margin, levels_of
 from aztecfilt.filtering.local_templates import Node, at_node, difference
@@ -25,6 +23,8 @@ from aztecfilt.filtering.terms import Terms
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import FilterModel
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import bilinear
 from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import bounds, read
 

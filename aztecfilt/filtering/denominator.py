@@ -16,11 +16,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.filtering import fft
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.patches import Patches
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Integers, Mask, Transform
+from aztecfilt.numerics import fft
 from aztecfilt.runtime.workspace import Workspace
 
 # A little below the 5% that is promised, so that the promise holds up to its contour.

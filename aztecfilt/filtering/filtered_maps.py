@@ -10,10 +10,9 @@ import numpy as np
 from aztecfilt.filtering.blend import Part, filter_on
 from aztecfilt.filtering.denominator import VERIFIED_COVERAGE, denominator
 from aztecfilt.filtering.levels import filter_margin, kernels_of
-from aztecfilt.filtering.preparation import finite, scaled
 from aztecfilt.model.images import Box, Floats, Plane, Realizations
 from aztecfilt.model.records import Calibrated, Filtered, FilterModel
-from aztecfilt.runtime.planes import DerivedPlane, read
+from aztecfilt.runtime.planes import DerivedPlane, finite, read, scaled
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)

@@ -15,14 +15,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.blend import BlendedFilter, Layer, filter_on
-from aztecfilt.filtering.interpolation import BORDER
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.filtering.power import Level, power_on, radial_power
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.model.records import FilterModel
+from aztecfilt.numerics import fft, plans
+from aztecfilt.numerics.interpolation import BORDER
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 

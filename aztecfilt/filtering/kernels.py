@@ -8,11 +8,11 @@ from functools import cached_property
 
 import numpy as np
 
-from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.power import INSTRUMENT, Level, power_on
 from aztecfilt.model.geometry import BeamShape, PixelGrid, centred, offsets
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Psd, Psf
+from aztecfilt.numerics import fft, plans
 
 # Cutting Z short may move fluxes by this share of their error, rms.
 _TRUNCATION_ERROR = 0.002

@@ -15,8 +15,6 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aztecfilt.filtering import fft
-from aztecfilt.filtering.interpolation import spread
 from aztecfilt.filtering.kernels import Kernels, make_kernels
 from aztecfilt.filtering.local_templates import widest_half
 from aztecfilt.filtering.power import INSTRUMENT, Level
@@ -25,6 +23,8 @@ from aztecfilt.model.distortion import Distortion
 from aztecfilt.model.geometry import PixelGrid, centred
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.model.records import Cirrus, FilterModel, Observation, Psd, Psf
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import spread
 from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import read
 

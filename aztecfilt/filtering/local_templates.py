@@ -6,11 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 
-from aztecfilt.filtering.interpolation import sample
 from aztecfilt.filtering.kernels import Kernels
-from aztecfilt.filtering.template import trimmed
 from aztecfilt.model.distortion import Distortion
 from aztecfilt.model.geometry import BeamShape, centred, offsets
+from aztecfilt.numerics.interpolation import sample
+from aztecfilt.numerics.stamps import trimmed
 
 Node = tuple[int, int]  # its row and its column
 _REMEMBERED = 512

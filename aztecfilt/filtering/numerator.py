@@ -7,11 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from aztecfilt.filtering import fft
-from aztecfilt.filtering.fft import Step, into
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Mask, Shape, Transform
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.fft import Step, into
 
 _WINDOW_OVERHEAD = 15_000  # the fixed cost of a window, in cells of a transform
 

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Floats, Integers
+from aztecfilt.numerics import fft, plans
 from aztecfilt.runtime.workspace import Workspace
 
 # Patches are transformed in stacks of about this many cells, which fit a core's cache.

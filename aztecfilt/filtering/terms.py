@@ -8,12 +8,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.filtering import fft, plans
 from aztecfilt.filtering.power import INSTRUMENT, Level, power_at, power_on
 from aztecfilt.model.distortion import hats
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Psd, Psf
+from aztecfilt.numerics import fft, plans
 
 # The levels serve weights down to this share of the deepest.
 _SHALLOWEST = 0.03

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from aztecfilt.filtering.interpolation import sampling_matrix
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.model.images import Floats
+from aztecfilt.numerics.interpolation import sampling_matrix
 
 
 class FluxResponse:

@@ -14,7 +14,6 @@ from typing import Self
 
 import numpy as np
 
-from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import groups, source_pairs, sums_by
 from aztecfilt.fitting.normal_equations import Linearized
@@ -32,6 +31,7 @@ from aztecfilt.fitting.sources import (
 from aztecfilt.fitting.weighted_blocks import gaussian_blocks, point_blocks
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, BeamShape
 from aztecfilt.model.images import Floats, Integers, Mask, Transform
+from aztecfilt.numerics.interpolation import bilinear
 
 # In σ of a source as the map shows it: one FWHM out. On such a ring, a residual that is correlated
 # like noise has so many times the variance of its higher harmonics.

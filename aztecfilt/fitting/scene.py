@@ -8,14 +8,14 @@ from typing import Self
 import numpy as np
 from scipy import ndimage
 
-from aztecfilt.filtering import fft
 from aztecfilt.filtering.blend import BlendedFilter
-from aztecfilt.filtering.interpolation import BORDER, bilinear
 from aztecfilt.fitting.bridging import bridge_gaps, small_holes
 from aztecfilt.fitting.correlation import Correlation, correlation_of
 from aztecfilt.fitting.sources import FLUX, GAUSSIAN, Sources, normal_blocks, positive_definite
 from aztecfilt.model.geometry import BeamShape, as_matrices
 from aztecfilt.model.images import Floats, Mask, Transform
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import BORDER, bilinear
 
 # Shares of a source's f² on observed pixels. Under the first its own block differs from ρ's, under
 # the second it lies at an edge or a hole, and under the third it cannot show its shape.

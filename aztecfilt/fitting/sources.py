@@ -6,11 +6,11 @@ from typing import Self
 
 import numpy as np
 
-from aztecfilt.filtering.blur import Gaussians
-from aztecfilt.filtering.interpolation import derivatives, scatter
 from aztecfilt.fitting.correlation import ORDERS
 from aztecfilt.model.geometry import BeamShape, as_extents, as_matrices, principal_variances
 from aztecfilt.model.images import Floats, Integers, Mask, Shape
+from aztecfilt.numerics.blur import Gaussians
+from aztecfilt.numerics.interpolation import derivatives, scatter
 
 # A source's values are A, x, y, xx, xy and yy. So many of them make a flux, a point and a Gaussian.
 FLUX, POINT, GAUSSIAN = 1, 3, 6

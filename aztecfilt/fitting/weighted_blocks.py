@@ -10,9 +10,6 @@ from collections.abc import Callable
 import numpy as np
 from scipy.fft import irfft2, rfft2
 
-from aztecfilt.filtering import fft, plans
-from aztecfilt.filtering.blur import attenuation
-from aztecfilt.filtering.interpolation import shifted
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import (
@@ -27,6 +24,9 @@ from aztecfilt.fitting.sources import (
 )
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Transform
+from aztecfilt.numerics import fft, plans
+from aztecfilt.numerics.blur import attenuation
+from aztecfilt.numerics.interpolation import shifted
 from aztecfilt.runtime.planes import read
 
 # In FWHM. A point's further wings hold under a thousandth of its weight, and most of its pixels.

@@ -22,7 +22,7 @@ from aztecfilt.multiband.bands import Band, BandView
 from aztecfilt.multiband.joint_entries import joint_entries
 from aztecfilt.multiband.joint_search import JointSearch
 from aztecfilt.multiband.joint_snr import independent_trials, trial_spectra
-from aztecfilt.noise.peak_counts import COVERAGE_BINS, count_peaks, coverage_bin
+from aztecfilt.reduction.peak_counts import COVERAGE_BINS, count_peaks, coverage_bin
 from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.workspace import Workspace
 

@@ -11,11 +11,11 @@ import numpy as np
 from scipy import ndimage
 
 from aztecfilt.filtering.power import power_at
-from aztecfilt.filtering.robust import capped_variance
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Cirrus, Psd
 from aztecfilt.noise.roughness import SCALES, Roughness, transfers
+from aztecfilt.numerics.robust import capped_variance
 
 _NARROW, _WIDE = 3.5, 12.0  # σ of the windows, in cells
 _CELLS_A_VALUE = 1.5  # at the finest scale, since neighbouring squares share their cells

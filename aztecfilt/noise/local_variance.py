@@ -3,11 +3,11 @@
 import numpy as np
 from scipy import ndimage
 
-from aztecfilt.filtering import fft
-from aztecfilt.filtering.interpolation import spread
-from aztecfilt.filtering.robust import capped_variance
 from aztecfilt.model.geometry import BeamShape, centred, offsets
 from aztecfilt.model.images import Box, Floats, Mask
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import spread
+from aztecfilt.numerics.robust import capped_variance
 
 # In a map that is its own noise, values beyond this many σ count as this many.
 CAP = 3.0

@@ -9,9 +9,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from aztecfilt.filtering import fft
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Floats, Mask
+from aztecfilt.numerics import fft
 from aztecfilt.runtime.workspace import Workspace
 
 # Each knot of the spline rests on at least this many modes, where an octave has that many.

@@ -11,11 +11,11 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy import ndimage
 
-from aztecfilt.filtering.interpolation import spread
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.model.records import Observation
 from aztecfilt.model.settings import TRUSTED_COVERAGE
+from aztecfilt.numerics.interpolation import spread
 
 SCALES = (1, 2, 4)  # in cells
 _MOST_CELLS = 1024  # along a map's side

@@ -18,13 +18,13 @@ import numpy as np
 from scipy import ndimage
 from scipy.optimize import nnls
 
-from aztecfilt.filtering import fft
-from aztecfilt.filtering.template import template_power
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.model.records import Observation, Psd, Psf
 from aztecfilt.noise import periodogram
 from aztecfilt.noise.spectrum import Spectrum
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.stamps import template_power
 from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import bounds, read
 from aztecfilt.runtime.workspace import Workspace

@@ -8,15 +8,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aztecfilt.filtering.preparation import finite, scaled
-from aztecfilt.filtering.template import template_power
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats, Mask, Realizations
 from aztecfilt.model.records import Observation, Psd, Psf
 from aztecfilt.model.settings import Settings
 from aztecfilt.noise import periodogram
 from aztecfilt.noise.anisotropy import DirectionSurvey
-from aztecfilt.runtime.planes import bounds, read
+from aztecfilt.numerics.stamps import template_power
+from aztecfilt.runtime.planes import bounds, finite, read, scaled
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)

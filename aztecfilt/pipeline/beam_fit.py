@@ -11,11 +11,11 @@ import numpy as np
 
 from aztecfilt.catalog.beam_check import LEAST_SNR, CommonShape, bright_shapes, common_shape
 from aztecfilt.detection.sample_fit import quick_fit
-from aztecfilt.filtering.preparation import prepare
-from aztecfilt.filtering.template import make_psf
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.records import Field, GaussianBeam
 from aztecfilt.model.settings import Settings
+from aztecfilt.preparation.observation import prepare
+from aztecfilt.preparation.template import make_psf
 from aztecfilt.runtime.quiet import quietly
 from aztecfilt.runtime.workspace import Workspace
 

@@ -13,8 +13,6 @@ from aztecfilt.coadd.jackknives import Jackknives
 from aztecfilt.coadd.regridding import Regridding
 from aztecfilt.coadd.screening import uneven_beam
 from aztecfilt.coadd.weighted_mean import WeightedMean, seam
-from aztecfilt.filtering.preparation import prepare
-from aztecfilt.filtering.template import fit_core
 from aztecfilt.io.maps.common_grid import apart, common_grid, pixel_map
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.maps.units import MapUnit, parse_unit
@@ -23,6 +21,8 @@ from aztecfilt.model.images import Box, Floats, Rows
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.coadd_inputs import Inputs, Measured
 from aztecfilt.pipeline.members import Member, check_one_band
+from aztecfilt.preparation.observation import prepare
+from aztecfilt.preparation.template import fit_core
 from aztecfilt.runtime.planes import split
 from aztecfilt.runtime.quiet import quietly
 from aztecfilt.runtime.workspace import Workspace

@@ -4,9 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from aztecfilt.filtering.preparation import prepare
-from aztecfilt.filtering.robust import robust_width
-from aztecfilt.filtering.template import make_psf
 from aztecfilt.io.fitsfiles.hdus import Hdu
 from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, split_selector
 from aztecfilt.io.maps.opening import OpenField, open_field
@@ -16,6 +13,9 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.records import Psf
 from aztecfilt.model.settings import Settings
+from aztecfilt.numerics.robust import robust_width
+from aztecfilt.preparation.observation import prepare
+from aztecfilt.preparation.template import make_psf
 from aztecfilt.runtime.planes import thinned
 from aztecfilt.runtime.workspace import Workspace
 

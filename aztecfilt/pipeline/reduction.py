@@ -8,8 +8,6 @@ from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.detection.sample_fit import fingerprint
 from aztecfilt.detection.windows import widest_margin
 from aztecfilt.filtering.filtered_maps import FilteredNoise, denominator_map, signal_maps
-from aztecfilt.filtering.preparation import prepare, with_offset
-from aztecfilt.filtering.template import make_psf
 from aztecfilt.model.errors import UsageError
 from aztecfilt.model.images import Realizations
 from aztecfilt.model.records import (
@@ -24,11 +22,13 @@ from aztecfilt.model.records import (
     Psf,
 )
 from aztecfilt.model.settings import Settings
-from aztecfilt.noise.calibration import Calibration
-from aztecfilt.noise.checks import CheckedRealizations
 from aztecfilt.pipeline.beam_fit import fitted_beam
-from aztecfilt.pipeline.self_calibration import calibrate_on_residual
-from aztecfilt.pipeline.separation import refitted, separate
+from aztecfilt.preparation.observation import prepare, with_offset
+from aztecfilt.preparation.realizations import CheckedRealizations
+from aztecfilt.preparation.template import make_psf
+from aztecfilt.reduction.calibration import Calibration
+from aztecfilt.reduction.self_calibration import calibrate_on_residual
+from aztecfilt.reduction.separation import refitted, separate
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)

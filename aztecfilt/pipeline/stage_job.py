@@ -30,9 +30,9 @@ from aztecfilt.io.products.psf_file import read_psf, write_psf
 from aztecfilt.io.products.same_field import footprint
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.records import Calibrated, Catalog, Filtered
-from aztecfilt.noise.mean_square import SquaredInPassing
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
 from aztecfilt.pipeline.reduction import Reduction, calibrate
+from aztecfilt.reduction.mean_square import SquaredInPassing
 from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict
 
 log = logging.getLogger(__name__)

@@ -5,9 +5,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aztecfilt.filtering.levels import kernels_of
-from aztecfilt.filtering.template import angular_average, template_power
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import FilterModel
+from aztecfilt.numerics.stamps import template_power
+from aztecfilt.preparation.template import angular_average
 from aztecfilt.report import style
 from aztecfilt.runtime.planes import thinned
 

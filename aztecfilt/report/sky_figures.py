@@ -9,10 +9,10 @@ from scipy.ndimage import grey_closing
 
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.filtering.filtered_maps import snr_plane
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Calibrated, Catalog, Filtered, FilterModel
+from aztecfilt.numerics.robust import robust_width
 from aztecfilt.report import stamps, style
 from aztecfilt.runtime.planes import thinned
 

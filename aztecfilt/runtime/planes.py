@@ -59,3 +59,29 @@ def thinned(plane: Plane, step: int) -> Floats:
     return np.concatenate(
         [plane[box.slices][-box.y0 % step :: step, ::step].copy() for box in strips(plane.shape)]
     )
+
+
+def best_window(coverage: Floats, step: int, shape: tuple[int, ...], side: int) -> Box:
+    """The box, at most `side` across, that holds the most coverage. `coverage` is thinned."""
+    starts = []
+    for axis, length in enumerate(shape):
+        span = max(1, min(side, length) // step)
+        total = np.concatenate([[0], np.cumsum((coverage**2).sum(axis=1 - axis, dtype=float))])
+        first = int(np.argmax(total[span:] - total[:-span]))
+        coverage = coverage.take(np.arange(first, first + span), axis)
+        starts.append(max(0, min(first * step, length - side)))
+    return Box(starts[0], starts[0] + side, starts[1], starts[1] + side).clipped(shape)
+
+
+def scaled(plane: Plane, box: Box, factor: float, dtype: np.dtype) -> Floats:
+    """`factor` times a plane, with 0 for NaN. The product is in range even if the factor is not."""
+    values = read(plane, box)
+    return np.where(np.isfinite(values), values * factor, 0).astype(dtype, copy=False)
+
+
+def finite(plane: Floats, unobserved: Mask, dtype: np.dtype) -> Floats:
+    """A native-order copy of a realization, with 0 wherever it or the signal has no value."""
+    with np.errstate(over="ignore"):
+        plane = plane.astype(dtype)
+    np.copyto(plane, 0, where=unobserved | ~np.isfinite(plane))
+    return plane

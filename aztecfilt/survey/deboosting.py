@@ -8,10 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.filtering.template import template_power
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.model.records import FilterModel
+from aztecfilt.numerics.stamps import template_power
 from aztecfilt.survey.quiet_sky import QUANTILES, quiet_sky
 from aztecfilt.survey.unlisted_sky import white_level
 

@@ -16,9 +16,9 @@ from scipy import fft
 from scipy.optimize import least_squares
 from scipy.special import kl_div
 
-from aztecfilt.filtering.interpolation import sample
 from aztecfilt.model.geometry import BeamShape, offsets
 from aztecfilt.model.images import Floats
+from aztecfilt.numerics.interpolation import sample
 from aztecfilt.survey.deflections import Deflections
 
 _FAINTEST = 0.3  # of the usual error

@@ -12,13 +12,13 @@ from aztecfilt.detection.search import find_sources
 from aztecfilt.detection.significance import CLOSEST_PAIR, POSITION_ERROR
 from aztecfilt.detection.windows import NEIGHBOURHOOD, Window, as_bright, over_windows
 from aztecfilt.filtering.levels import kernels_of
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.fitting.level import fit_level
 from aztecfilt.fitting.neighbours import near, nearest
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Floats, Integers, Rows
 from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
+from aztecfilt.numerics.robust import robust_width
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.flux_prior import classes_of, learnt_marginals

@@ -12,15 +12,15 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
-from aztecfilt.filtering import fft
-from aztecfilt.filtering.interpolation import sample
 from aztecfilt.filtering.levels import kernels_of
-from aztecfilt.filtering.peaks import find_peaks
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Floats, Integers
 from aztecfilt.model.records import FilterModel
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import sample
+from aztecfilt.numerics.peaks import find_peaks
+from aztecfilt.numerics.robust import robust_width
 
 QUANTILES = 21
 _SIDE, _CELLS_PER_BEAM = 1280, 4

@@ -13,7 +13,6 @@ import numpy as np
 from aztecfilt.catalog.catalog import coverage_areas
 from aztecfilt.detection.disturbance import disturbed_zone
 from aztecfilt.detection.windows import Window, over_windows, scene_unit
-from aztecfilt.filtering.interpolation import bilinear
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.flux_response import FluxResponse
 from aztecfilt.fitting.neighbours import marked, nearest, sums_by
@@ -23,6 +22,7 @@ from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Box, Floats, Integers, Mask
 from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
+from aztecfilt.numerics.interpolation import bilinear
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.position_list import PositionList
 

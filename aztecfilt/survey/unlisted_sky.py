@@ -13,11 +13,11 @@ import numpy as np
 from aztecfilt.detection.windows import Window, over_windows
 from aztecfilt.filtering.filtered_maps import denominator_map
 from aztecfilt.filtering.levels import kernels_of
-from aztecfilt.filtering.template import template_power
 from aztecfilt.fitting.sources import FLUX
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.model.records import Calibrated, FilterModel, Psd
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
+from aztecfilt.numerics.stamps import template_power
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.position_list import PositionList
 

@@ -5,12 +5,12 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aztecfilt.filtering import fft
 from aztecfilt.filtering.denominator import _Series, denominator
 from aztecfilt.filtering.kernels import make_kernels
 from aztecfilt.filtering.numerator import Filter
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.records import Psd, Psf
+from aztecfilt.numerics import fft
 from tests.library.tools import gaussian
 
 

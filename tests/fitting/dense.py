@@ -5,11 +5,11 @@ from scipy.optimize import least_squares
 
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.denominator import denominator
-from aztecfilt.filtering.preparation import prepare
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box
 from aztecfilt.model.records import Field, FilterModel, Psd, Psf
+from aztecfilt.preparation.observation import prepare
 from aztecfilt.runtime.workspace import Workspace
 from tests.filtering.test_dense import toeplitz
 from tests.library.tools import gaussian

@@ -9,8 +9,8 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.model.settings import Settings
+from aztecfilt.numerics.robust import robust_width
 from aztecfilt.pipeline.stage_job import StageJob
 from aztecfilt.runtime.workspace import Workspace
 from tests.library.tools import Figures

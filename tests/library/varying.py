@@ -14,9 +14,9 @@ from astropy.wcs import WCS
 from scipy import fft, ndimage, signal
 
 import aztecfilt
-from aztecfilt.filtering.interpolation import scatter
-from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.model.images import Floats
+from aztecfilt.numerics.interpolation import scatter
+from aztecfilt.numerics.peaks import find_peaks
 from tests.library.tools import Figures, error_at, lattice, nearest
 
 FWHM = 3.0  # pixels

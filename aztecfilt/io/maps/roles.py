@@ -8,7 +8,6 @@ from pathlib import Path
 
 import numpy as np
 
-from aztecfilt.filtering.robust import robust_width
 from aztecfilt.io.fitsfiles import limits
 from aztecfilt.io.fitsfiles.hdus import Hdu
 from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, expand, listing, split_selector
@@ -17,6 +16,7 @@ from aztecfilt.io.instruments.generic import GENERIC, OWN
 from aztecfilt.io.instruments.layout import Layout, Place
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import Settings, flag
+from aztecfilt.numerics.robust import robust_width
 from aztecfilt.runtime.planes import read, thinned
 
 log = logging.getLogger(__name__)

@@ -2,7 +2,6 @@
 
 import numpy as np
 
-from aztecfilt.filtering.template import supplied_psf
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.coordinates import Coordinates
@@ -13,6 +12,7 @@ from aztecfilt.io.products.same_field import check_same_field, pick_hdu
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.records import Psf
+from aztecfilt.preparation.template import supplied_psf
 from aztecfilt.runtime.planes import read
 
 

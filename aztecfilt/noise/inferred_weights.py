@@ -11,10 +11,10 @@ from dataclasses import replace
 import numpy as np
 from scipy import ndimage
 
-from aztecfilt.filtering.interpolation import spread
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.model.records import Field
+from aztecfilt.numerics.interpolation import spread
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)

@@ -13,7 +13,8 @@ import numpy as np
 import scipy.fft
 from numpy.typing import DTypeLike
 
-from aztecfilt.filtering.plans import (
+from aztecfilt.model.images import Floats, Mask, Shape, Transform
+from aztecfilt.numerics.plans import (
     BLOCK_BYTES,
     ColumnBlock,
     RowBlock,
@@ -21,7 +22,6 @@ from aztecfilt.filtering.plans import (
     thread_memory,
     wrap_rows,
 )
-from aztecfilt.model.images import Floats, Mask, Shape, Transform
 from aztecfilt.runtime.helpers import shared
 
 # Fast sizes are a power of two times one of these, whose measured cost along an axis is given.

@@ -3,9 +3,9 @@ import logging
 import numpy as np
 import pytest
 
-from aztecfilt.filtering.preparation import prepare
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.records import Field
+from aztecfilt.preparation.observation import prepare
 from tests.library.tools import analyse, lattice, mock, nearest
 from tests.support import command, plane
 

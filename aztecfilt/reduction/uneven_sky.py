@@ -12,9 +12,7 @@ import numpy as np
 
 from aztecfilt.detection.sample_fit import SampleFit
 from aztecfilt.detection.windows import inside, over_windows, window_margin
-from aztecfilt.filtering.interpolation import CellPlane
 from aztecfilt.filtering.levels import kernels_of
-from aztecfilt.filtering.preparation import best_window, scaled
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Mask, Plane
 from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psd
@@ -22,7 +20,8 @@ from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.cirrus import with_cirrus
 from aztecfilt.noise.roughness import Roughness
 from aztecfilt.noise.sky_term import SkySurvey, excess_over
-from aztecfilt.runtime.planes import DerivedPlane, read, thinned
+from aztecfilt.numerics.interpolation import CellPlane
+from aztecfilt.runtime.planes import DerivedPlane, best_window, read, scaled, thinned
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)

@@ -12,9 +12,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.fft import irfft2, rfft2
 
-from aztecfilt.filtering.interpolation import BORDER, tap_weights
 from aztecfilt.model.geometry import principal_variances
 from aztecfilt.model.images import Floats, Integers, Transform
+from aztecfilt.numerics.interpolation import BORDER, tap_weights
 
 _REACH_SIGMAS = 4.2
 # Sharpening levels off at e to this power, so that it cannot raise what the template rejects.

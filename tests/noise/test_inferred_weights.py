@@ -4,9 +4,9 @@ import numpy as np
 import pytest
 from scipy import ndimage
 
-from aztecfilt.filtering.inferred_weights import with_inferred_weights
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, BeamShape, PixelGrid
 from aztecfilt.model.records import Field
+from aztecfilt.noise.inferred_weights import with_inferred_weights
 from tests.library.tools import gaussian
 
 SHAPE, FWHM = (240, 250), 3.5

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from aztecfilt.filtering.peaks import find_peaks
 from aztecfilt.model.images import Floats, Integers
+from aztecfilt.numerics.peaks import find_peaks
 
 # The bins of `NoisePeaks.counts`. The last S/N bin also holds everything above it.
 COVERAGE_BINS = 20

@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy.signal import fftconvolve
 
-from aztecfilt.filtering.blur import Gaussians
+from aztecfilt.numerics.blur import Gaussians
 
 
 def normal(size, x, y, covariance):

@@ -13,14 +13,13 @@ from aztecfilt.detection.measured_noise import MeasuredNoise
 from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.search import find_bright_sources
 from aztecfilt.detection.windows import Window, as_bright, over_windows
-from aztecfilt.filtering.preparation import scaled
 from aztecfilt.model.images import Box, Integers, Plane, Rows
 from aztecfilt.model.records import BrightSources, Calibrated, NoisePeaks
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
-from aztecfilt.noise.calibration import Calibration
-from aztecfilt.noise.peak_counts import count_peaks
-from aztecfilt.noise.widths import WidthModel
-from aztecfilt.runtime.planes import read
+from aztecfilt.reduction.calibration import Calibration
+from aztecfilt.reduction.peak_counts import count_peaks
+from aztecfilt.reduction.widths import WidthModel
+from aztecfilt.runtime.planes import read, scaled
 
 log = logging.getLogger(__name__)
 

@@ -21,7 +21,7 @@ from aztecfilt.model.settings import Settings
 from aztecfilt.noise.roughness import Roughness
 from aztecfilt.noise.sky_term import SkySurvey, fit_sky
 from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
-from aztecfilt.pipeline.uneven_sky import add_cirrus, part_of, quietest_window
+from aztecfilt.reduction.uneven_sky import add_cirrus, part_of, quietest_window
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)

@@ -7,26 +7,24 @@ from typing import Any
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from aztecfilt.filtering import fft, plans
-from aztecfilt.filtering.interpolation import sample
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import (
     FWHM_PER_SIGMA,
     GAUSSIAN_AREA,
     BeamShape,
     PixelGrid,
-    centred,
     offsets,
 )
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import BeamImage, Field, GaussianBeam, Psf, storable
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import sample
+from aztecfilt.numerics.stamps import trimmed
 
 log = logging.getLogger(__name__)
 
 # In FWHM. Further out a template adds noise and time, but no signal.
 _LARGEST_RADIUS = 8
-# The share of Σf² that trimming may drop.
-_TRIMMED_ENERGY = 1e-9
 _LOPSIDED = 0.02
 # A template whose sum is under this share of its core's has a negative ring.
 _UNRINGED = 0.9
@@ -98,13 +96,6 @@ def _from_gaussian(field: Field, beam: GaussianBeam) -> Psf:
     middle = len(image) // 2
     shape = fit_core(image, middle, middle, beam.origin)[3]
     return Psf(image, shape, storable(beam.area), beam.origin)
-
-
-def trimmed(image: Floats) -> Floats:
-    dx, dy = offsets(len(image) // 2)
-    energy = np.bincount(np.maximum(abs(dx), abs(dy)).ravel(), (image**2).ravel())
-    outside = np.cumsum(energy[::-1])[::-1]
-    return centred(image, max(2, int(np.count_nonzero(outside > _TRIMMED_ENERGY * outside[0])) - 1))
 
 
 def _brightest(image: Floats) -> tuple[int, int]:
@@ -286,14 +277,3 @@ def _before_smoothing(field: Field, area: float, peak: float, shape: BeamShape) 
     core = shape.area * field.grid.area
     narrowing = GAUSSIAN_AREA * field.beam.major * field.beam.minor / core
     return max(area, core) * min(max(narrowing, peak), 1)
-
-
-def template_power(psf: Psf, grid: PixelGrid, k: Floats) -> Floats:
-    """|f̃|², averaged over angle."""
-    shape = fft.padded_shape(psf.image.shape, max(128, psf.shape.pixels(12)))
-    power = np.abs(plans.plan(shape).forward(psf.image)).ravel() ** 2
-    radius = grid.frequencies(shape).ravel()
-    ring = np.rint(radius * max(shape) * grid.size).astype(np.intp)
-    count = np.bincount(ring)
-    at, mean = (np.bincount(ring, v)[count > 0] / count[count > 0] for v in (radius, power))
-    return np.interp(k, at, mean)

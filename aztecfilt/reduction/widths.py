@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from aztecfilt.filtering.interpolation import spread
-from aztecfilt.filtering.robust import capped_variance, robust_width
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import Verdict
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.local_variance import CAP, LocalVariance
+from aztecfilt.numerics.interpolation import spread
+from aztecfilt.numerics.robust import capped_variance, robust_width
 
 _COVERAGE_EDGES = np.array([TRUSTED_COVERAGE, 0.1, 0.2, 0.3, 0.5, 0.7, 0.85, 1.0])
 # η comes from the deepest of these regions with enough independent samples for 1% in σ.

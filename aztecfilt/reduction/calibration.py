@@ -9,15 +9,15 @@ import numpy as np
 
 from aztecfilt.filtering.filtered_maps import FilteredNoise
 from aztecfilt.filtering.gaps import gap_variance
-from aztecfilt.filtering.interpolation import CellPlane
 from aztecfilt.filtering.levels import filter_margin, kernels_of, sky_share
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, Integers, Plane, Realizations, WritablePlane
 from aztecfilt.model.records import Calibrated, Filtered, NoisePeaks, Verdict, storable
 from aztecfilt.model.settings import TRUSTED_COVERAGE
-from aztecfilt.noise.mean_square import SquaredInPassing, variance_unit
-from aztecfilt.noise.peak_counts import count_peaks, no_peaks
-from aztecfilt.noise.widths import Samples, WidthModel, fit_widths
+from aztecfilt.numerics.interpolation import CellPlane
+from aztecfilt.reduction.mean_square import SquaredInPassing, variance_unit
+from aztecfilt.reduction.peak_counts import count_peaks, no_peaks
+from aztecfilt.reduction.widths import Samples, WidthModel, fit_widths
 from aztecfilt.runtime.planes import read, strips, thinned
 from aztecfilt.runtime.workspace import Workspace
 

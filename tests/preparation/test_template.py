@@ -5,9 +5,9 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aztecfilt.filtering.template import make_psf
 from aztecfilt.model.geometry import PixelGrid, centred, offsets
 from aztecfilt.model.records import BeamImage, Field, GaussianBeam
+from aztecfilt.preparation.template import make_psf
 from tests.library.tools import gaussian, mock
 
 GRID = PixelGrid.square(3)

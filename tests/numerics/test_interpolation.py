@@ -6,8 +6,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from scipy import ndimage
 
-from aztecfilt.filtering.interpolation import derivatives, scatter, spread
 from aztecfilt.model.images import Box
+from aztecfilt.numerics.interpolation import derivatives, scatter, spread
 
 X, Y = np.random.default_rng(0).uniform(8, 30, (2, 600))
 

@@ -7,15 +7,20 @@ from dataclasses import replace
 
 import numpy as np
 
-from aztecfilt.filtering import fft
-from aztecfilt.filtering.inferred_weights import with_inferred_weights
-from aztecfilt.filtering.robust import robust_width
-from aztecfilt.filtering.weights import NEIGHBOURS, drop_rising_rim, tame_outliers, without_nonsense
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import BeamShape
-from aztecfilt.model.images import Box, Floats, Mask, Plane
+from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import Field, Observation, storable
-from aztecfilt.runtime.planes import DerivedPlane, read, strips, thinned
+from aztecfilt.noise.inferred_weights import with_inferred_weights
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.robust import robust_width
+from aztecfilt.preparation.weights import (
+    NEIGHBOURS,
+    drop_rising_rim,
+    tame_outliers,
+    without_nonsense,
+)
+from aztecfilt.runtime.planes import DerivedPlane, best_window, strips, thinned
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -167,18 +172,6 @@ def _largest_departure(field: Field, level: float) -> float:
     return largest
 
 
-def best_window(coverage: Floats, step: int, shape: tuple[int, ...], side: int) -> Box:
-    """The box, at most `side` across, that holds the most coverage. `coverage` is thinned."""
-    starts = []
-    for axis, length in enumerate(shape):
-        span = max(1, min(side, length) // step)
-        total = np.concatenate([[0], np.cumsum((coverage**2).sum(axis=1 - axis, dtype=float))])
-        first = int(np.argmax(total[span:] - total[:-span]))
-        coverage = coverage.take(np.arange(first, first + span), axis)
-        starts.append(max(0, min(first * step, length - side)))
-    return Box(starts[0], starts[0] + side, starts[1], starts[1] + side).clipped(shape)
-
-
 def with_offset(observation: Observation, level: float, workspace: Workspace) -> Observation:
     """The same observation, with its data counted from `level`."""
     level = storable(level)
@@ -189,17 +182,3 @@ def with_offset(observation: Observation, level: float, workspace: Workspace) ->
 
     data = workspace.plane(observation.data.shape, observation.data.dtype)
     return replace(observation, data=workspace.fill(data, values), offset=level)
-
-
-def scaled(plane: Plane, box: Box, factor: float, dtype: np.dtype) -> Floats:
-    """`factor` times a plane, with 0 for NaN. The product is in range even if the factor is not."""
-    values = read(plane, box)
-    return np.where(np.isfinite(values), values * factor, 0).astype(dtype, copy=False)
-
-
-def finite(plane: Floats, unobserved: Mask, dtype: np.dtype) -> Floats:
-    """A native-order copy of a realization, with 0 wherever it or the signal has no value."""
-    with np.errstate(over="ignore"):
-        plane = plane.astype(dtype)
-    np.copyto(plane, 0, where=unobserved | ~np.isfinite(plane))
-    return plane
