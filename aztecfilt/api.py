@@ -20,7 +20,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from numpy.typing import ArrayLike
 
-from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.filtering.filtered_maps import Calibrated, snr_plane
 from aztecfilt.io.config import read_config
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.source_counts import counts_for
@@ -37,7 +37,7 @@ from aztecfilt.io.products.product import Product
 from aztecfilt.io.products.stored_tables import read_catalog
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Floats, Plane
-from aztecfilt.model.records import BeamImage, Calibrated, Field, GaussianBeam
+from aztecfilt.model.records import BeamImage, Field, GaussianBeam
 from aztecfilt.model.settings import OPTIONS, Settings, override, parse_values
 from aztecfilt.pipeline.reduction import Reduction
 from aztecfilt.pipeline.stage_job import StageJob
@@ -317,7 +317,7 @@ def find_sources(
     with Workspace(chosen.threads, chosen.max_memory) as workspace:
         reduction = Reduction(given, chosen, workspace)
         calibrated, found = reduction.complete()
-    table = catalog_table(found, calibrated.model, sky, counts)
+    table = catalog_table(found, calibrated.filter, sky, counts)
     table.meta = table_formats.header_values(catalog_cards(found))
     stored = _Stored((calibrated, sky), chosen.zero_level == "fit")
     return _result(

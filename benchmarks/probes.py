@@ -11,14 +11,13 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy import fft
 
-from aztecfilt.filtering.filtered_maps import denominator_map
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filter import Filter
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.products.filter_model import read_model
 from aztecfilt.io.products.mock_files import mock_sky, write_field
 from aztecfilt.io.products.product import Product
 from aztecfilt.model.images import Floats
-from aztecfilt.model.records import FilterModel
+from aztecfilt.noise.model import INSTRUMENT_ALONE
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from benchmarks import literal_recipe
@@ -27,18 +26,18 @@ from tests.library.tools import mock, nearest, periodic_filter
 from tests.library.varying import FWHM, Dusty
 
 
-def _model(filtered: str) -> FilterModel:
-    return read_model(Product.open(Reader(), filtered, "filtered"))
+def _model(filtered: str) -> Filter:
+    return read_model(Product.open(Reader(), filtered, "filtered"))[1]
 
 
-def _error(model: FilterModel, values: Floats) -> str:
+def _error(model: Filter, values: Floats) -> str:
     """The largest at 300 pixels above 5% coverage. One overall factor is forgiven: η takes it."""
-    observation, psd = model.observation, model.psd
-    weight, region = read(observation.weight), np.argwhere(read(observation.fraction) > 0.05)
+    exposure = model.noise.exposure
+    weight, region = read(exposure.weight), np.argwhere(read(exposure.fraction) > 0.05)
     pixels = np.random.default_rng(0).choice(region, 300, replace=False)
 
     def power(k: Floats) -> Floats:
-        return np.exp(np.interp(k / observation.grid.size, psd.k, np.log(psd.power)))
+        return model.noise.radial_power(INSTRUMENT_ALONE, k / model.grid.size)
 
     exact = periodic_filter(0 * weight, weight, model.psf.image, power, pixels, 2048)[1]
     ratio = values[tuple(pixels.T)] / exact
@@ -51,15 +50,15 @@ def error(filtered: str, other: str) -> str:
 
 def denominator(filtered: str, threads: str) -> str:
     model, times = _model(filtered), []
-    kernels_of(model)
+    assert model.kernels  # They are made here, outside the timing.
     for _ in range(3):
         with Workspace(int(threads)) as workspace:
             start = time.perf_counter()
-            ours = read(denominator_map(model, 1e-3, workspace)[0])
+            model.normalise(1e-3, workspace)
             times.append(time.perf_counter() - start)
-    root = np.sqrt(read(model.observation.weight).astype(float))
+    root = np.sqrt(read(model.noise.exposure.weight).astype(float))
     power = literal_recipe.power_on_grid(
-        model.psd.k, model.psd.power, root.shape, model.observation.grid.size
+        model.noise.k, model.noise.spectrum(INSTRUMENT_ALONE), root.shape, model.grid.size
     )
     with fft.set_workers(int(threads)):
         start = time.perf_counter()
@@ -67,7 +66,7 @@ def denominator(filtered: str, threads: str) -> str:
             root, literal_recipe.on_grid(model.psf.image, root.shape), power
         )
         slow, fast = time.perf_counter() - start, np.median(times)
-    errors = [_error(model, values) for values in (ours, literal)]
+    errors = [_error(model, values) for values in (read(model.denominator), literal)]
     return f"{fast:.2f} s | {errors[0]} | {slow:.1f} s | {errors[1]} | {slow / fast:.0f}"
 
 

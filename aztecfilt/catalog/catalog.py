@@ -18,10 +18,10 @@ from aztecfilt.catalog.checks import (
 from aztecfilt.catalog.entries import fitted_threshold, search, searched_window
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.detection.windows import once_each, over_windows
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.model.distortion import sky_pixels
 from aztecfilt.model.images import Box, Floats, Rows
-from aztecfilt.model.records import Calibrated, Catalog
+from aztecfilt.model.records import Catalog
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
 from aztecfilt.reduction.peak_counts import COVERAGE_BINS, coverage_bin
 from aztecfilt.runtime.planes import strips
@@ -45,7 +45,7 @@ class _Tile:
 
 
 def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspace) -> Catalog:
-    observation, kernels = calibrated.model.observation, kernels_of(calibrated.model)
+    observation, kernels = calibrated.observation, calibrated.filter.kernels
     shape = observation.data.shape
     if settings.min_coverage < TRUSTED_COVERAGE:
         log.warning(
@@ -75,9 +75,9 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
             left[thinned][deep[thinned]][:: math.prod(shape) // math.prod(core.shape)].copy(),
         )
 
-    tiles = over_windows(search_tile, calibrated.model, workspace, label="sources")
+    tiles = over_windows(search_tile, calibrated.filter, workspace, label="sources")
     check_residual(np.concatenate([tile.samples for tile in tiles]), _THINNING**2, calibrated)
-    measured_beam = check_beam(np.concatenate([tile.shapes for tile in tiles]), calibrated.model)
+    measured_beam = check_beam(np.concatenate([tile.shapes for tile in tiles]), calibrated.filter)
     leftovers = np.concatenate([tile.leftovers for tile in tiles])
     report_leftovers(leftovers)
     fitted = once_each([tile.entries for tile in tiles], kernels.beam)
@@ -124,7 +124,7 @@ def coverage_areas(calibrated: Calibrated, cut: float) -> tuple[Floats, int]:
     """Pixels in each bin of coverage, and inside the cut."""
     areas, searched = np.zeros(COVERAGE_BINS), 0
     for box in strips(calibrated.coverage.shape):
-        fraction = calibrated.model.observation.fraction[box.slices]
+        fraction = calibrated.observation.fraction[box.slices]
         fraction = fraction[calibrated.coverage[box.slices] > 0]
         areas += np.bincount(coverage_bin(fraction), minlength=len(areas))
         searched += int(np.count_nonzero(fraction >= cut))
@@ -133,7 +133,7 @@ def coverage_areas(calibrated: Calibrated, cut: float) -> tuple[Floats, int]:
 
 def searched_area(calibrated: Calibrated, cut: float) -> float:
     """Inside the cut, in arcsec²."""
-    observation, pixels = calibrated.model.observation, 0.0
+    observation, pixels = calibrated.observation, 0.0
     for box in strips(calibrated.coverage.shape):
         inside = (observation.fraction[box.slices] >= cut) & (calibrated.coverage[box.slices] > 0)
         pixels += sky_pixels(inside, box, observation.distortion)

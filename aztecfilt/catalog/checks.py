@@ -9,10 +9,12 @@ from aztecfilt.catalog.beam_check import common_shape
 from aztecfilt.catalog.crowding import Crowding
 from aztecfilt.detection.significance import Misfit
 from aztecfilt.detection.windows import Window
+from aztecfilt.filtering.filter import Filter
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Floats, Rows
-from aztecfilt.model.records import Calibrated, FilterModel, GaussianBeam
+from aztecfilt.model.records import GaussianBeam
 from aztecfilt.model.settings import Settings
 from aztecfilt.numerics.peaks import find_peaks
 from aztecfilt.numerics.robust import robust_width
@@ -69,9 +71,9 @@ def report_leftovers(peaks: Rows) -> None:
     )
 
 
-def check_beam(shapes: Rows, model: FilterModel) -> GaussianBeam | None:
+def check_beam(shapes: Rows, map_filter: Filter) -> GaussianBeam | None:
     """The beam that the bright sources show, if enough of them agree on one."""
-    shape, grid = common_shape(shapes, model.psf.shape), model.observation.grid
+    shape, grid = common_shape(shapes, map_filter.psf.shape), map_filter.grid
     if shape is None or not shape.is_agreed:
         log.debug("too few bright sources agree on a shape to check the beam")
         return None
@@ -83,8 +85,8 @@ def check_beam(shapes: Rows, model: FilterModel) -> GaussianBeam | None:
             "and --fwhm fit refines that",
             shape.alike,
             shape.count,
-            model.psf.origin,
-            model.psf.shape.fwhm * grid.size,
+            map_filter.psf.origin,
+            map_filter.psf.shape.fwhm * grid.size,
             beam.as_typed,
         )
     else:
@@ -98,7 +100,7 @@ def check_residual(snr: Floats, pixels_each: int, calibrated: Calibrated) -> Non
     """The last guard on the errors: without its sources, the map should look like its noise."""
     width = robust_width(snr)
     chance = _CHANCE_SIGMAS * math.sqrt(
-        calibrated.model.psf.shape.area / max(pixels_each * len(snr), 1)
+        calibrated.filter.psf.shape.area / max(pixels_each * len(snr), 1)
     )
     if len(snr) and abs(math.log(max(width, 1e-30))) > _WRONG_WIDTH + chance:
         log.warning(
@@ -111,17 +113,17 @@ def check_residual(snr: Floats, pixels_each: int, calibrated: Calibrated) -> Non
 
 
 def _advice(calibrated: Calibrated, width: float) -> str:
-    psd = calibrated.model.psd
+    noise = calibrated.filter.noise
     if (
         abs(math.log(calibrated.verdict.agreement)) > 2 * _WRONG_WIDTH
         and not calibrated.verdict.rescaled
     ):
         return "leave out --eta, so that their scale is measured"
-    if not calibrated.realizations or psd.sky_power is not None:
+    if not calibrated.realizations or not noise.follows_weights:
         return "emission that is not made of points fills the map, so trust only its bright sources"
-    if psd.confusion:
+    if noise.confusion:
         return "leave out --confusion, so that the sky's noise is measured"
-    if width > 1 and not psd.sky_sought:
+    if width > 1 and not noise.sky_sought:
         return "jackknives cancel the sky, so drop any --sky none or --psd, or check their scale"
     return "check that the realizations are this map's, and that a jackknife is half a difference"
 

@@ -11,12 +11,13 @@ from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.search import find_sources
 from aztecfilt.detection.significance import Misfit
 from aztecfilt.detection.windows import Window
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.sources import FLUX, POINT, POSITION, Sources, normal_blocks
 from aztecfilt.model.images import Box, Mask, Rows
-from aztecfilt.model.records import ENTRY, Calibrated
+from aztecfilt.model.records import ENTRY
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.numerics.interpolation import bilinear
 from aztecfilt.numerics.peaks import find_peaks
@@ -51,7 +52,7 @@ def search(window: Window, start: Fit, settings: Settings) -> tuple[Fit, Rows]:
 
 def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) -> Rows:
     """An `ENTRY` for each source. Only shapes that were fitted are `judged`."""
-    sources, grid = fit.sources, window.maps.model.observation.grid
+    sources, grid = fit.sources, window.maps.observation.grid
     entries, scores = np.zeros(len(sources), ENTRY), extent_scores(fit)
     entries["x"], entries["y"] = sources.x + window.box.x0, sources.y + window.box.y0
     entries["total"], entries["extent"] = sources.amplitude, sources.extent
@@ -62,7 +63,7 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
         measured = _with_misfit(fit, measured, entries["flags"] & Flag.NO_MODEL_FITS > 0)
     resolved = entries["flags"] & Flag.RESOLVED > 0
     entries["flags"] += Flag.ON_RIDGE * on_ridge(without_halos(fit)[0], resolved)
-    matrix, distortion = grid.matrix, window.maps.model.observation.distortion
+    matrix, distortion = grid.matrix, window.maps.observation.distortion
     if distortion:
         matrix = matrix @ distortion.at(entries["x"], entries["y"])
     position = matrix @ measured.covariance[:, POSITION, POSITION] @ matrix.mT

@@ -12,11 +12,11 @@ import numpy as np
 
 from aztecfilt.coadd.weighted_mean import WeightedMean
 from aztecfilt.detection.significance import wing_radius
-from aztecfilt.filtering.power import power_at
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.noise import periodogram
 from aztecfilt.numerics import fft
+from aztecfilt.numerics.spectra import power_at
 from aztecfilt.runtime.planes import best_window, bounds, split, thinned
 from aztecfilt.runtime.workspace import Workspace
 

@@ -11,8 +11,8 @@ from aztecfilt.detection.measured_noise import MeasuredNoise
 from aztecfilt.detection.search import FOR_TESTS, find_bright_sources, roughly_solved
 from aztecfilt.detection.windows import in_scene, scene_unit
 from aztecfilt.filtering.blend import BlendedFilter
-from aztecfilt.filtering.gaps import slow_leak
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filter import Filter
+from aztecfilt.filtering.gaps import Gaps
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.level import fit_level
 from aztecfilt.fitting.parameters import Free
@@ -20,8 +20,9 @@ from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.model.images import Box, Floats, Mask
-from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psf, storable
+from aztecfilt.model.records import BrightSources, Observation, Psf, storable
 from aztecfilt.model.settings import DEEP_COVERAGE, Settings
+from aztecfilt.noise.adapter import model_of
 from aztecfilt.noise.sky_term import LOWEST_MEASURED
 from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
 from aztecfilt.numerics.interpolation import BORDER
@@ -43,31 +44,35 @@ class SampleFit:
     """
 
     def __init__(
-        self, model: FilterModel, known: BrightSources | None, area: Box | None = None
+        self,
+        observation: Observation,
+        map_filter: Filter,
+        known: BrightSources | None,
+        area: Box | None = None,
     ) -> None:
-        self._model, observation, kernels = model, model.observation, kernels_of(model)
+        self._observation, self._filter, kernels = observation, map_filter, map_filter.kernels
         area = area or observation.sample
         self._box = box = area.grown(BORDER + 1)
         weight = np.pad(read(observation.weight, area), BORDER + 1)
         fraction, seen = read(observation.fraction, box), weight > 0
         self.level = (known.level - observation.offset) / observation.scale if known else 0.0
         self._data = scaled(observation.data, box, 1 / observation.scale, kernels.dtype)
-        linear = BlendedFilter(replace(model, method="optimal"), weight, box)
+        linear = BlendedFilter(map_filter.bank, box, weight)
         self._per_level, self._last_step = linear.numerator(seen), math.inf
         self.deep = seen & (fraction > DEEP_COVERAGE * fraction.max())
         rough = linear.rough_denominator * seen
         noise = seen.astype(kernels.dtype)
-        if model.psd.sky_power is not None:
+        if not map_filter.noise.follows_weights:
             noise *= np.sqrt(linear.variance_ratio())
         leaked: Floats | float = 1.0
-        if (leak := slow_leak(model, linear, box)) is not None:
+        if (leak := Gaps(linear).slow_leak) is not None:
             leaked = np.sqrt(1 + leak**2 / np.where(rough > 0, rough, 1))
             noise *= leaked
         # The level is there to keep the leak small, so edges count in full, unless under cirrus.
-        self._say = leaked / (1 + linear.cirrus)
+        self._say = leaked * linear.noise.quietness
         searched = fraction > LOWEST_MEASURED
         scene = Scene.build(linear, self._data - self.level, rough, noise, searched, leak=leak)
-        sources = in_scene(known, scene_unit(model), box, scene)
+        sources = in_scene(known, self.unit, box, scene)
         self._measured = MeasuredNoise(scene, self.deep)
         self.fit = self._measured(Fit.of(scene, sources))
 
@@ -94,7 +99,7 @@ class SampleFit:
     @property
     def unit(self) -> float:
         """The map's amplitude for a unit one in the scene."""
-        return scene_unit(self._model)
+        return scene_unit(self._observation, self._filter.kernels)
 
     def in_scene(self, x: Floats, y: Floats) -> Sources:
         """Unit points at these pixels of the map."""
@@ -102,14 +107,14 @@ class SampleFit:
 
     @property
     def bright(self) -> BrightSources:
-        sources, observation = self.fit.sources, self._model.observation
+        sources, observation = self.fit.sources, self._observation
         return BrightSources(
             sources.x + self._box.x0,
             sources.y + self._box.y0,
             sources.amplitude * self.unit,
             sources.extent,
             storable(observation.offset + observation.scale * self.level),
-            fingerprint(observation, self._model.psf),
+            fingerprint(observation, self._filter.psf),
         )
 
     @property
@@ -127,7 +132,7 @@ class SampleFit:
     def unit_error(self) -> float:
         """The measured error of a point's amplitude where the relative weight is 1."""
         noise = float(np.median(self.fit.scene.noise[self.deep]))
-        depth = math.sqrt(kernels_of(self._model).uniform_denominator)
+        depth = math.sqrt(self._filter.kernels.uniform_denominator)
         return noise / depth * self.unit
 
     @property
@@ -142,7 +147,7 @@ def quick_fit(
     survey = SpectrumSurvey(observation, psf, settings, workspace)
 
     def searched(spectrum: Spectrum, known: BrightSources | None) -> SampleFit:
-        fit = SampleFit(FilterModel(observation, psf, trial_psd(spectrum), "optimal"), known)
+        fit = SampleFit(observation, Filter(model_of(trial_psd(spectrum), observation), psf), known)
         fit.search()
         return fit
 

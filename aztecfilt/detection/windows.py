@@ -6,16 +6,16 @@ from typing import TypeVar
 
 import numpy as np
 
-from aztecfilt.filtering.gaps import gaps_on
+from aztecfilt.filtering.filter import Filter
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered
 from aztecfilt.filtering.kernels import Kernels, longest_reach
-from aztecfilt.filtering.levels import filter_margin, kernels_of
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import marked, pairs
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask, Plane, Rows
-from aztecfilt.model.records import BrightSources, Calibrated, Filtered, FilterModel, Psf
+from aztecfilt.model.records import BrightSources, Observation, Psf
 from aztecfilt.numerics import fft
 from aztecfilt.numerics.interpolation import BORDER
 from aztecfilt.runtime.planes import read, scaled
@@ -30,14 +30,14 @@ _SAME_SOURCE = 0.5  # FWHM; closer than any pair that one window lists
 _PLACED = np.dtype([("amplitude", float), ("x", float), ("y", float), ("extent", float, 3)])
 
 
-def scene_unit(model: FilterModel) -> float:
+def scene_unit(observation: Observation, kernels: Kernels) -> float:
     """That of amplitudes in a scene, in the map's unit."""
-    return model.observation.scale / kernels_of(model).peak
+    return observation.scale / kernels.peak
 
 
 def window_margin(kernels: Kernels) -> int:
     """It must hold the neighbours of the tile's sources, and all that affects those."""
-    return filter_margin(kernels) + kernels.beam.pixels(NEIGHBOURHOOD)
+    return kernels.margin + kernels.beam.pixels(NEIGHBOURHOOD)
 
 
 def widest_margin(psf: Psf) -> int:
@@ -62,15 +62,15 @@ class Window:
         coverage: Plane | None = None,
     ) -> None:
         self.maps, self.core, self._sign = maps, core, sign
-        observation, kernels = maps.model.observation, kernels_of(maps.model)
+        observation, kernels = maps.observation, maps.filter.kernels
         box = core.grown(window_margin(kernels)).clipped(observation.data.shape).grown(BORDER + 1)
-        self.box, self.inner, self.unit = box, core.within(box), scene_unit(maps.model)
+        self.box, self.inner, self.unit = box, core.within(box), scene_unit(observation, kernels)
         self._fraction = read(observation.fraction, box)
-        denominator = read(maps.denominator, box)
+        denominator = read(maps.filter.denominator, box)
         weight = scaled(
             maps.coverage if coverage is None else coverage, box, self.unit**2, kernels.dtype
         )
-        gaps = gaps_on(maps.model, box, workspace)
+        gaps = maps.filter.gaps_on(box, workspace)
         gap_scale = maps.gap_scale if isinstance(maps, Calibrated) else None
         if (leak := gaps.slow_leak) is not None and gap_scale is not None:
             leak = leak * gap_scale**0.5
@@ -124,7 +124,7 @@ class Window:
 
 def over_windows(
     function: Callable[[Box], R],
-    model: FilterModel,
+    map_filter: Filter,
     workspace: Workspace,
     load: float = 1,
     label: str = "",
@@ -134,7 +134,7 @@ def over_windows(
 
     No core is more than `longest` pixels across.
     """
-    kernels, shape = kernels_of(model), model.observation.data.shape
+    kernels, shape = map_filter.kernels, map_filter.shape
     return workspace.over_tiles(
         function, shape, window_margin(kernels), load * kernels.memory_load, label, longest
     )
@@ -142,9 +142,9 @@ def over_windows(
 
 def as_bright(parts: Sequence[Rows], maps: Filtered | Calibrated) -> BrightSources:
     """From the `own_rows` of every window."""
-    rows = once_each(parts, kernels_of(maps.model).beam)
+    rows = once_each(parts, maps.filter.kernels.beam)
     level, fingerprint = (
-        maps.model.observation.offset,
+        maps.observation.offset,
         maps.bright.fingerprint if maps.bright else 0,
     )
     return BrightSources(

@@ -1,11 +1,10 @@
 """The whole filter on one window of a map: its parts, blended.
 
-A part is one level of the noise with one template. On a wide map the template at a pixel is
-f = Σ_m ψ_m f_m over the nodes around it, so N blends over the nodes as it does over the levels.
-D, which sees no further than the template, is worked part by part, and N level by level.
+A part is one regime of the noise with one template. On a wide map the template at a pixel is
+f = Σ_m ψ_m f_m over the nodes around it, so N blends over the nodes as it does over the regimes.
+D, which sees no further than the template, is worked part by part, and N regime by regime.
 """
 
-import functools
 import itertools
 import math
 from collections.abc import Callable, Iterable, Sequence
@@ -15,16 +14,16 @@ from typing import TypeVar
 
 import numpy as np
 
+from aztecfilt.filtering.bank import KernelBank
 from aztecfilt.filtering.kernels import Kernels
-from aztecfilt.filtering.levels import cirrus_in, filter_margin, levels_of
 from aztecfilt.filtering.local_templates import Node, at_node, difference
-from aztecfilt.filtering.numerator import Filter, LocalTemplate, islands
-from aztecfilt.filtering.terms import Terms
+from aztecfilt.filtering.stationary import LocalTemplate, StationaryFilter, islands
 from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Mask
-from aztecfilt.model.records import FilterModel
+from aztecfilt.noise.local_noise import LocalNoise
 from aztecfilt.numerics import fft
 from aztecfilt.numerics.interpolation import bilinear
+from aztecfilt.runtime.caches import kept_with_first_argument
 from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import bounds, read
 
@@ -33,7 +32,7 @@ from aztecfilt.runtime.planes import bounds, read
 class Part:
     """Its `share` is 0 outside `box`, so it is worked on a `window` around that alone."""
 
-    level: int
+    regime: int
     kernels: Kernels
     box: Box
     share: Floats
@@ -47,53 +46,44 @@ class Part:
 
 @dataclass(frozen=True, eq=False)
 class Layer(Part):
-    """One level with all of its templates, which share the work of whitening."""
+    """One regime with all of its templates, which share the work of whitening."""
 
-    filter: Filter
+    filter: StationaryFilter
 
 
 P = TypeVar("P", bound=Part)
 
 
 class BlendedFilter:
-    """For the `weight` of a `box` of the map. `shares` are the φ of the levels that it uses.
+    """On a `box` of the map, with its own or another `weight`.
 
-    It has the methods of `Filter`, and with one part it is that filter. Its `kernels` are the
-    deepest level's, with the template of the window's middle.
+    It has the methods of `StationaryFilter`, and with one part it is that filter. `shares` are the
+    φ of the regimes that it uses. Its `kernels` are the deepest regime's, with the template of the
+    window's middle.
     """
 
-    def __init__(self, model: FilterModel, weight: Floats, box: Box) -> None:
-        self._model, self._weight, self.levels = model, weight, levels_of(model)
-        self._box, self.shape = box, box.shape
-        self.cirrus = cirrus_in(model.psd.cirrus, box)
-        self.kernels = self.levels.kernels[0]
-        # The paper's filter B counts every observed pixel alike.
-        if model.method == "optimal":
-            self.fitted = self.levels.pixel_weights(weight, self.cirrus)
-        else:
-            self.fitted = (weight > 0).astype(weight.dtype)
-        self.root = np.sqrt(self.fitted, dtype=self.kernels.dtype)
-        self.shares = self._level_shares()
+    def __init__(
+        self, bank: KernelBank, box: Box, weight: Floats | None = None, unweighted: bool = False
+    ) -> None:
+        exposure = bank.noise.exposure
+        weight = read(exposure.weight, box) if weight is None else weight
+        self.bank = bank
+        self.box = box
+        self.shape = box.shape
+        self.kernels = kernels = bank.kernels[0]
+        self.noise = LocalNoise(bank.regimes, box, weight, kernels.beam, kernels.dtype, unweighted)
+        self.pixel_weights = self.noise.pixel_weights
+        self.root = np.sqrt(self.pixel_weights, dtype=kernels.dtype)
+        self.shares = self.noise.shares
+        self._distortion = distortion = exposure.distortion
         self._nodes = self._node_shares()
-        if distortion := model.observation.distortion:
+        if distortion:
             y, x = (int(along[:, along.shape[1] // 2].argmax()) for along in distortion.shares(box))
-            self.kernels = at_node(self.kernels, distortion, (y, x))
-
-    def _level_shares(self) -> dict[int, Floats]:
-        whole = np.broadcast_to(self.kernels.dtype.type(1), self.shape)
-        if len(self.levels.levels) == 1:
-            return {0: whole}
-        local = self.levels.local_weight(self._weight, self.fitted)
-        shares, seen = self.levels.shares(local, self.cirrus), self._weight > 0
-        *first, last = [n for n, share in enumerate(shares) if share[seen].any()] or [0]
-        used = {n: shares[n] for n in first}
-        # The last takes what the unused levels have in the gaps.
-        spare = [share for n, share in enumerate(shares) if n not in used]
-        return {**used, last: functools.reduce(np.add, spare) if first else whole}
+            self.kernels = at_node(kernels, distortion, (y, x))
 
     def _node_shares(self) -> dict[Node, tuple[Box, Floats]]:
         """ψ of each node, in the box where it has any."""
-        if not (distortion := self._model.observation.distortion):
+        if not (distortion := self._distortion):
             return {(0, 0): (Box.whole(self.shape), np.broadcast_to(np.float32(1), self.shape))}
         nodes = {}
         for (row, y), (column, x) in itertools.product(
@@ -103,53 +93,53 @@ class BlendedFilter:
                     for n, share in enumerate(along)
                     if share.any()
                 ]
-                for along in distortion.shares(self._box)
+                for along in distortion.shares(self.box)
             )
         ):
             box = Box.around(y > 0, x > 0)
             nodes[row, column] = box, np.outer(y[box.slices[0]], x[box.slices[1]])
         return nodes
 
-    def _kernels(self, level: int, node: Node) -> Kernels:
-        kernels, distortion = self.levels.kernels[level], self._model.observation.distortion
+    def _kernels(self, regime: int, node: Node) -> Kernels:
+        kernels, distortion = self.bank.kernels[regime], self._distortion
         return at_node(kernels, distortion, node) if distortion else kernels
 
-    def _part(self, level: int, kernels: Kernels, box: Box, share: Floats) -> Part | None:
+    def _part(self, regime: int, kernels: Kernels, box: Box, share: Floats) -> Part | None:
         if len(self.shares) > 1:
-            share = share * self.shares[level][box.slices]
+            share = share * self.shares[regime][box.slices]
             if not share.any():
                 return None
             own = bounds(share)
             box, share = own.moved(box.x0, box.y0), share[own.slices]
         # Any closer, and D's series would spend terms on the window's own edges.
-        return Part(level, kernels, box, share, box.grown(3 * kernels.half).clipped(self.shape))
+        return Part(regime, kernels, box, share, box.grown(3 * kernels.half).clipped(self.shape))
 
     @cached_property
     def parts(self) -> list[Part]:
         made = (
-            self._part(level, self._kernels(level, node), *self._nodes[node])
-            for level, node in itertools.product(self.shares, self._nodes)
+            self._part(regime, self._kernels(regime, node), *self._nodes[node])
+            for regime, node in itertools.product(self.shares, self._nodes)
         )
         return [part for part in made if part]
 
     @cached_property
     def layers(self) -> list[Layer]:
-        return shared(self._layer, sorted({part.level for part in self.parts}))
+        return shared(self._layer, sorted({part.regime for part in self.parts}))
 
-    def _layer(self, level: int) -> Layer:
-        parts, share = [part for part in self.parts if part.level == level], self.shares[level]
+    def _layer(self, regime: int) -> Layer:
+        parts, share = [part for part in self.parts if part.regime == regime], self.shares[regime]
         box = bounds(share) if len(self.shares) > 1 else Box.whole(self.shape)
         kernels = max((part.kernels for part in parts), key=lambda each: each.half)
         # A response passes through the template twice.
-        window = box.grown(filter_margin(kernels) + kernels.half).clipped(self.shape)
+        window = box.grown(kernels.margin + kernels.half).clipped(self.shape)
         local = []
         if len(self._nodes) > 1:
             for node, (place, node_share) in self._nodes.items():
                 if all((own := place.overlap(box)).shape):
                     at, kept = own.moved(-window.x0, -window.y0), node_share[own.within(place)]
-                    local.append(LocalTemplate(self._kernels(level, node), at, kept, window.shape))
-        linear = Filter(self.fitted[window.slices], kernels, local)
-        return Layer(level, kernels, box, share[box.slices], window, linear)
+                    local.append(LocalTemplate(self._kernels(regime, node), at, kept, window.shape))
+        linear = StationaryFilter(self.pixel_weights[window.slices], kernels, local)
+        return Layer(regime, kernels, box, share[box.slices], window, linear)
 
     @property
     def overlaps(self) -> list[Part]:
@@ -160,10 +150,10 @@ class BlendedFilter:
         ):
             if all((box := a.overlap(b)).shape):
                 share = -first[box.within(a)] * second[box.within(b)]
-                for level in self.shares:
-                    kernels = difference(self._kernels(level, one), self._kernels(level, other))
+                for regime in self.shares:
+                    kernels = difference(self._kernels(regime, one), self._kernels(regime, other))
                     if kernels.template.any():
-                        made.append(self._part(level, kernels, box, share))
+                        made.append(self._part(regime, kernels, box, share))
         return [part for part in made if part]
 
     def blend(self, of_part: Callable[[P], Floats], parts: Sequence[P]) -> Floats:
@@ -222,7 +212,7 @@ class BlendedFilter:
             windows[layer] = layer.filter.small_windows(
                 impulses[window.slices], negligible, [box for box in own if all(box.shape)]
             )
-        # Levels that each need their whole grid can share the first pass through the template.
+        # Regimes that each need their whole grid can share the first pass through the template.
         if len(self.layers) > 2 and windows[self.layers[0]] is None:
             return self.numerator(self.model(impulses))
 
@@ -241,60 +231,41 @@ class BlendedFilter:
         return self._sum_of(itertools.chain(*shared(weighted_pieces, self.layers)))
 
     def level_weights(self) -> Floats:
-        return Filter(self.fitted, self.levels.kernels[min(self.shares)]).level_weights()
+        return StationaryFilter(
+            self.pixel_weights, self.bank.kernels[min(self.shares)]
+        ).level_weights()
 
     @cached_property
     def rough_denominator(self) -> Floats:
-        """A node has one template at every level, so the levels share its convolution."""
-        fitted = self.fitted.astype(self.kernels.dtype, copy=False)
+        """A node has one template at every regime, so the regimes share its convolution."""
+        fitted = self.pixel_weights.astype(self.kernels.dtype, copy=False)
 
         def of_node(node: Node) -> tuple[Box, Floats]:
             (box, share), template = self._nodes[node], self._kernels(0, node).template
             window = box.grown(len(template) // 2).clipped(self.shape)
             smoothed = fft.smooth(fitted[window.slices], template**2)[box.within(window)]
             return box, (share * smoothed) * sum(
-                own[box.slices] * self._kernels(level, node).uniform_denominator
-                for level, own in self.shares.items()
+                own[box.slices] * self._kernels(regime, node).uniform_denominator
+                for regime, own in self.shares.items()
             )
 
         return self._sum_of(shared(of_node, list(self._nodes)))
 
     def variance_ratio(self) -> Floats:
-        """Var(N)/D away from gaps, for an instrument whose variance is 1/w.
+        """Var(N)/D away from gaps, for an instrument whose variance is 1/w."""
 
-        A level sees the mean of each term under its squared kernel, and the spectra say how much
-        of that passes. Between two levels their noise is shared, hence the covariances.
-        """
-        model, fitted = self._model, self.fitted.astype(self.kernels.dtype)
-        terms = self.levels.terms or Terms(model.psf, model.psd, model.observation.grid)
-        depth, covariances = terms.products([self.levels.levels[n] for n in self.shares])
-        shares = (
-            np.array(list(self.shares.values())) if len(self.shares) > 1 else np.ones((1, 1, 1))
-        )
-
-        def local(image: Floats) -> Floats:
+        def mean_under_filter(image: Floats) -> Floats:
             def of_layer(layer: Layer) -> Floats:
                 # Only ratios of these means count, so the template's stretch does not.
-                stamp = _squared_kernel(self.levels.kernels[layer.level])
+                stamp = _squared_kernel(self.bank.kernels[layer.regime])
                 return fft.smooth(image[layer.window.slices], stamp)
 
             return np.maximum(self.blend(of_layer, self.layers), 1e-12)
 
-        sky = local(fitted**2) if model.psd.sky_power is not None else 0
-        variances = (local(fitted**2 / np.maximum(self._weight, 1e-9)), sky, sky * self.cirrus)
-        total = np.zeros(self.shape, fitted.dtype)
-        depth, covariances = depth.astype(fitted.dtype), covariances.astype(fitted.dtype)
-        for variance, covariance in zip(variances, covariances, strict=True):
-            if covariance.any():
-                total += variance * (np.tensordot(covariance, shares, 1) * shares).sum(axis=0)
-        return total / (local(fitted) * np.tensordot(depth, shares, 1))
+        return self.noise.variance_ratio(mean_under_filter)
 
 
-@functools.lru_cache(maxsize=64)
+@kept_with_first_argument(1)
 def _squared_kernel(kernels: Kernels) -> Floats:
-    half = max(kernels.half, min(filter_margin(kernels), kernels.beam.pixels(6)))
+    half = max(kernels.half, min(kernels.margin, kernels.beam.pixels(6)))
     return fft.correlate(centred(kernels.template, half), kernels.inverse_correlation) ** 2
-
-
-def filter_on(model: FilterModel, box: Box) -> BlendedFilter:
-    return BlendedFilter(model, read(model.observation.weight, box), box)

@@ -1,162 +1,127 @@
-"""The variance that missing pixels add.
+"""What missing pixels do to the filter's noise.
 
 Z cancels correlated noise using a pixel's neighbours. Where some are missing, what they would have
 cancelled stays in: Var(N) = D + Var(N_gap), with N_gap the filter of the noise in the gaps alone.
-That is measured on synthetic noise, which repeats across the map so that every tile sees the same.
-The largest scales matter most and would average down slowest, so plane waves stand for them
-exactly.
+
+That is measured by passing probes through the filter: patterns whose covariances add up to the
+noise's. They repeat across the map, so that every tile sees the same. The largest scales matter
+most and would average down slowest, so plane waves stand for them exactly.
 """
 
 import math
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import cached_property
-from weakref import WeakKeyDictionary
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
-from aztecfilt.filtering.blend import BlendedFilter, Layer, filter_on
+from aztecfilt.filtering.blend import BlendedFilter, Layer
 from aztecfilt.filtering.kernels import Kernels
-from aztecfilt.filtering.levels import filter_margin, kernels_of
-from aztecfilt.filtering.power import Level, power_on, radial_power
 from aztecfilt.model.images import Box, Floats
-from aztecfilt.model.records import FilterModel
+from aztecfilt.noise.model import NoiseModel, Regime
 from aztecfilt.numerics import fft, plans
-from aztecfilt.numerics.interpolation import BORDER
-from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 
-_RANDOM_MAPS = 16
-_PERIOD = 32  # FWHM
+_RANDOM_PROBES = 16
+_WAVE_PROBES = 4  # two directions, in two phases
+_PERIOD = 32  # FWHM, after which a random probe repeats
 # Modes of the repeating pattern under this many cycles are left to the plane waves.
 _LOWEST_MODE = 2.5
-_WAVES = 4  # two directions, in two phases
+
+
+class _Probe(NamedTuple):
+    """One period of a pattern of `noise`, and of Z * noise."""
+
+    noise: Floats
+    whitened: Floats
 
 
 class Gaps:
-    """The filter on one `box` of a map, and what the missing pixels do to it."""
+    """The `filter` on one window of a map, and the noise that the window's gaps let through it."""
 
-    def __init__(self, model: FilterModel, box: Box) -> None:
-        self._model, self.box, self.filter = model, box, filter_on(model, box)
+    def __init__(self, window_filter: BlendedFilter) -> None:
+        self.filter = window_filter
+        self._bank = window_filter.bank
+        self._noise = window_filter.bank.noise
         self._variance: Floats | None = None
-
-    @cached_property
-    def slow_leak(self) -> Floats | None:
-        return slow_leak(self._model, self.filter, self.box)
 
     def variance(self, workspace: Workspace) -> Floats:
         """Var(N_gap), in the units of D, for noise that D describes."""
         if self._variance is None:
-            leaks = gap_leaks(self._model, self.filter, self.box, workspace)
-            self._variance = sum((leak**2 for leak in leaks), np.zeros_like(self.filter.root))
+            squares = (leak**2 for leak in self.leaks(workspace))
+            self._variance = sum(squares, np.zeros_like(self.filter.root))
         return self._variance
 
+    def leaks(self, workspace: Workspace) -> Iterator[Floats]:
+        """N_gap of each probe. The products of these maps add up to its covariance."""
+        if not self._let_noise_through:
+            return iter(())
+        numbers = list(self.filter.shares)
+        slow, fine = self._rms(slow=True), self._rms(slow=False)
 
-_of_whole_maps: WeakKeyDictionary[FilterModel, Gaps] = WeakKeyDictionary()
+        def leak(numbered: tuple[int, tuple[_Probe, ...]]) -> Floats:
+            count, probes = numbered
+            rms = slow if count < _WAVE_PROBES else fine
+            return self._leak(dict(zip(numbers, probes, strict=True)), rms)
 
+        # Every regime draws the same random numbers, so that they see one and the same noise.
+        probes = (_probes(self._noise, *self._regime(number)) for number in numbers)
+        return workspace.map(leak, enumerate(zip(*probes, strict=True)))
 
-def gaps_on(model: FilterModel, box: Box, workspace: Workspace) -> Gaps:
-    """A map of one tile is asked for the same by each stage, so that is kept if there is room."""
-    if not (workspace.has_spare_memory and box == _bordered(model)):
-        return Gaps(model, box)
-    if model not in _of_whole_maps:
-        # A copy, or the entry would keep its own key alive.
-        _of_whole_maps[model] = Gaps(replace(model), box)
-    return _of_whole_maps[model]
+    @cached_property
+    def slow_leak(self) -> Floats | None:
+        """N_gap of the largest scales, taken as one constant, if that can be above the noise.
 
+        It runs along a whole edge, so a wide source gathers far more of it than a point does.
+        """
+        regimes = {number: self._regime(number) for number in self.filter.shares}
+        shares = (_edge_share(self._noise, *each) for each in regimes.values())
+        if not self._let_noise_through or max(shares) < 1:
+            return None
+        probes = {number: _constant_probe(self._noise, *each) for number, each in regimes.items()}
+        return self._leak(probes, self._rms(slow=True))
 
-def _bordered(model: FilterModel) -> Box:
-    """The whole map, as the search for sources sees it."""
-    return Box.whole(model.observation.data.shape).grown(BORDER + 1)
+    def _regime(self, number: int) -> tuple[Kernels, Regime]:
+        return self._bank.kernels[number], self._bank.regimes.each[number]
 
+    @property
+    def _let_noise_through(self) -> bool:
+        wider = self.filter.box.grown(1)
+        is_inland = wider.clipped(self._noise.exposure.weight.shape) == wider
+        return self.filter.kernels.reach > 0 and not (is_inland and self.filter.root.all())
 
-def gap_variance(model: FilterModel, core: Box, workspace: Workspace) -> Floats:
-    """`Gaps.variance` in one tile."""
-    kernels, weight = kernels_of(model), model.observation.weight
-    total, margin = np.zeros(core.shape, kernels.dtype), filter_margin(kernels)
-    missing = read(weight, core.grown(margin)) == 0
-    if not missing.any():
-        return total
-    # Only the part of the core that the gaps reach is worked on.
-    rows, columns = (np.flatnonzero(missing.any(axis=axis)).tolist() for axis in (1, 0))
-    near = Box(rows[0] - 2 * margin, rows[-1] + 1, columns[0] - 2 * margin, columns[-1] + 1)
-    near = near.clipped(core.shape)
-    place = near.moved(core.x0, core.y0)
-    box = place.grown(margin).clipped(weight.shape)
-    box = _bordered(model) if place == Box.whole(weight.shape) else box
-    total[near.slices] = gaps_on(model, box, workspace).variance(workspace)[place.within(box)]
-    return total
+    def _leak(self, probes: dict[int, _Probe], rms: dict[Layer, Floats | float]) -> Floats:
+        """N_gap of one probe, which each regime has in its own colours."""
 
-
-def gap_leaks(
-    model: FilterModel, linear: BlendedFilter, box: Box, workspace: Workspace
-) -> Iterator[Floats]:
-    """Maps of N_gap whose products add up to its covariance. `linear` is the filter on `box`."""
-    if not _has_gaps(model, linear, box):
-        return iter(())
-    levels, seen = linear.levels, (linear.root > 0).astype(linear.kernels.dtype)
-    order = {level: n for n, level in enumerate(linear.shares)}
-    loudness = {layer: _loudness(model, linear, layer) for layer in linear.layers}
-
-    def leak(numbered: tuple[int, tuple[tuple[Floats, Floats], ...]]) -> Floats:
         def of_layer(layer: Layer) -> Floats:
-            window, (number, probes) = layer.window.moved(box.x0, box.y0), numbered
-            noise, whitened = (_repeated(each, window) for each in probes[order[layer.level]])
-            leaked = layer.filter.unobserved_share(noise, whitened, seen[layer.window.slices])
-            return leaked * loudness[layer][number >= _WAVES]
+            window = layer.window.moved(self.filter.box.x0, self.filter.box.y0)
+            noise, whitened = (_repeated(each, window) for each in probes[layer.regime])
+            return layer.filter.unobserved_share(noise, whitened) * rms[layer]
 
-        return linear.blend(of_layer, linear.layers)
+        return self.filter.blend(of_layer, self.filter.layers)
 
-    # Every level draws the same random numbers, so that they see one and the same noise.
-    probes = (_probes(model, levels.kernels[n], levels.levels[n]) for n in order)
-    return workspace.map(leak, enumerate(zip(*probes, strict=True)))
+    def _rms(self, slow: bool) -> dict[Layer, Floats | float]:
+        """That of the largest scales or of a pixel, over the one in each layer's own regime."""
 
+        def variance_in(layer: Layer, regime: Regime) -> float:
+            if slow:
+                return _slow_wave(self._noise, layer.kernels, regime)[0] ** 2
+            return float(1 + regime.weight * self._bank.regimes.sums.sky_variance(regime.strength))
 
-def slow_leak(model: FilterModel, linear: BlendedFilter, box: Box) -> Floats | None:
-    """N_gap of a level with the rms of the largest scales, if at an edge that is above the noise.
-
-    It runs along a whole edge, so a wide source gathers far more of it than a point does.
-    """
-    levels = linear.levels
-    shares = (_edge_share(model, levels.kernels[n], levels.levels[n]) for n in linear.shares)
-    if not _has_gaps(model, linear, box) or max(shares) < 1:
-        return None
-
-    def of_layer(layer: Layer) -> Floats:
-        rms = math.sqrt(2) * _slow_wave(model, layer.kernels, levels.levels[layer.level])[0]
-        level = np.full(layer.window.shape, rms, layer.kernels.dtype)
-        whitened = level * float(layer.kernels.inverse_correlation.sum())
-        leaked = layer.filter.unobserved_share(
-            level, whitened, (layer.filter.root > 0).astype(level.dtype)
-        )
-        return leaked * _loudness(model, linear, layer)[0]
-
-    return linear.blend(of_layer, linear.layers)
+        return {
+            layer: self.filter.noise.rms_over(
+                self._regime(layer.regime)[1], partial(variance_in, layer), layer.window
+            )
+            for layer in self.filter.layers
+        }
 
 
-def _has_gaps(model: FilterModel, linear: BlendedFilter, box: Box) -> bool:
-    inland = box.grown(1).clipped(model.observation.data.shape) == box.grown(1)
-    return linear.kernels.reach > 0 and not (inland and linear.root.all())
-
-
-def _loudness(model: FilterModel, linear: BlendedFilter, layer: Layer) -> list[Floats | float]:
-    """The rms of the largest scales and of a pixel, over those of the layer's own level."""
-    terms, level = linear.levels.terms, linear.levels.levels[layer.level]
-    if not terms or isinstance(linear.cirrus, float):
-        return [1.0, 1.0]
-    slow = [_slow_wave(model, layer.kernels, Level(level.weight, a))[0] ** 2 for a in (0, 1)]
-    pixel = [1 + level.weight * terms.sky_variance(a) for a in (0, 1)]
-    rises = (float(one / none - 1) for none, one in (slow, pixel))
-    here = linear.cirrus[layer.window.slices]
-    return [np.sqrt((1 + rise * here) / (1 + rise * float(level.cirrus))) for rise in rises]
-
-
-def _edge_share(model: FilterModel, kernels: Kernels, level: Level) -> float:
+def _edge_share(noise: NoiseModel, kernels: Kernels, regime: Regime) -> float:
     """The most that the largest scales add to D beside a straight edge, as a share of it."""
     lags = kernels.inverse_correlation.sum(axis=0)
     lacking = np.cumsum(lags)[: kernels.reach]
     leak = np.convolve(np.append(lacking, 0), kernels.template.sum(axis=0))
-    amplitude = _slow_wave(model, kernels, level)[0]
+    amplitude = _slow_wave(noise, kernels, regime)[0]
     return 2 * float(amplitude * np.abs(leak).max()) ** 2 / kernels.uniform_denominator
 
 
@@ -164,12 +129,13 @@ def _period(kernels: Kernels) -> int:
     return fft.fast_size(max(128, math.ceil(_PERIOD * kernels.beam.fwhm)))
 
 
-def _slow_wave(model: FilterModel, kernels: Kernels, level: Level) -> tuple[float, int]:
+def _slow_wave(noise: NoiseModel, kernels: Kernels, regime: Regime) -> tuple[float, int]:
     """The amplitude and the length of the waves that stand for the low modes."""
-    grid, longest = model.observation.grid, max(model.observation.data.shape)
-    edge = _LOWEST_MODE / (_period(kernels) * grid.size)
-    k = np.geomspace(min(0.5 / (longest * grid.size), edge / 2), edge, 64)
-    power = radial_power(model.psd, level, k, measured=True)
+    grid = noise.exposure.grid
+    highest = _LOWEST_MODE / (_period(kernels) * grid.size)
+    lowest = min(0.5 / (max(noise.exposure.weight.shape) * grid.size), highest / 2)
+    k = np.geomspace(lowest, highest, 64)
+    power = noise.radial_power(regime, k, measured=True)
     rings = power * np.pi * np.diff(k**2, prepend=0) * grid.area
     wavelength = max(2, round(1 / (grid.size * math.sqrt(np.average(k**2, weights=rings)))))
     return math.sqrt(rings.sum() / kernels.power_scale / 2), wavelength
@@ -180,32 +146,39 @@ def _repeated(pattern: Floats, box: Box) -> Floats:
     return rows.take(np.arange(box.y0, box.y1) % len(pattern), axis=0)
 
 
-def _probes(model: FilterModel, kernels: Kernels, level: Level) -> Iterator[tuple[Floats, Floats]]:
-    """Repeating patterns n, each with Z * n, whose covariances add up to the noise's."""
-    grid, psd = model.observation.grid, model.psd
-    period = _period(kernels)
-    shape = (period, period)
-    radius, edge = grid.frequencies(shape), _LOWEST_MODE / (period * grid.size)
-    power = power_on(psd, level, grid, shape, measured=True) / kernels.power_scale
-    lags = np.arange(-kernels.reach, kernels.reach + 1)
+def _constant_probe(noise: NoiseModel, kernels: Kernels, regime: Regime) -> _Probe:
+    """It has the variance of all the waves together."""
+    rms = math.sqrt(2) * _slow_wave(noise, kernels, regime)[0]
+    constant = np.full((1, 1), rms, kernels.dtype)
+    return _Probe(constant, constant * float(kernels.inverse_correlation.sum()))
 
-    amplitude, wavelength = _slow_wave(model, kernels, level)
+
+def _probes(noise: NoiseModel, kernels: Kernels, regime: Regime) -> Iterator[_Probe]:
+    """The plane waves, and then the random patterns."""
+    lags = np.arange(-kernels.reach, kernels.reach + 1)
+    amplitude, wavelength = _slow_wave(noise, kernels, regime)
     for axis in (0, 1):
         gain = kernels.inverse_correlation.sum(axis=axis) @ np.cos(2 * np.pi * lags / wavelength)
         for wave in (np.cos, np.sin):
             line = amplitude * wave(2 * np.pi * np.arange(wavelength) / wavelength)
-            noise = np.expand_dims(line, axis).astype(kernels.dtype)
-            yield noise, noise * float(gain)
+            pattern = np.expand_dims(line, axis).astype(kernels.dtype)
+            yield _Probe(pattern, pattern * float(gain))
 
+    grid = noise.exposure.grid
+    period = _period(kernels)
+    shape = (period, period)
     folded = np.zeros(shape)
     np.add.at(folded, np.ix_(lags % period, lags % period), kernels.inverse_correlation)
     inverse_power = plans.plan(shape).forward(folded).real.astype(kernels.dtype)
-    colour = (np.sqrt(power / _RANDOM_MAPS) * (radius > edge) / period**2).astype(kernels.dtype)
-    random, transform = np.random.default_rng(0), plans.plan(shape, kernels.dtype)
-    for _ in range(_RANDOM_MAPS):
+    power = noise.power(regime, shape, measured=True).clip(0) / kernels.power_scale
+    power *= grid.frequencies(shape) > _LOWEST_MODE / (period * grid.size)
+    colour = (np.sqrt(power / _RANDOM_PROBES) / period**2).astype(kernels.dtype)
+    random = np.random.default_rng(0)
+    transform = plans.plan(shape, kernels.dtype)
+    for _ in range(_RANDOM_PROBES):
         signs = 2 * random.integers(2, size=shape, dtype=np.int8) - 1
         spectrum = transform.forward(signs) * colour
         transform.spectrum[...] = spectrum
-        noise = transform.inverse(shape).copy()
+        pattern = transform.inverse(shape).copy()
         np.multiply(spectrum, inverse_power, out=transform.spectrum)
-        yield noise, transform.inverse(shape).copy()
+        yield _Probe(pattern, transform.inverse(shape).copy())

@@ -8,10 +8,10 @@ from functools import cached_property
 
 import numpy as np
 
-from aztecfilt.filtering.power import INSTRUMENT, Level, power_on
-from aztecfilt.model.geometry import BeamShape, PixelGrid, centred, offsets
+from aztecfilt.model.geometry import BeamShape, centred, offsets
 from aztecfilt.model.images import Floats
-from aztecfilt.model.records import Psd, Psf
+from aztecfilt.model.records import Psf
+from aztecfilt.noise.model import INSTRUMENT_ALONE, NoiseModel, Regime
 from aztecfilt.numerics import fft, plans
 
 # Cutting Z short may move fluxes by this share of their error, rms.
@@ -35,12 +35,12 @@ class Kernels:
     dtype: np.dtype
     # The PSD table is divided by this to make the mean of V² one.
     power_scale: float = 1.0
-    levels: int = 1  # of the blend that it is part of
+    blended: int = 1  # how many filters there are in the blend that it is part of
 
     @property
     def memory_load(self) -> float:
-        """For `Workspace.tiles`. Each further level brings transforms, shares and results."""
-        return self.dtype.itemsize / 4 * (1 + 0.3 * (self.levels - 1))
+        """For `Workspace.tiles`. Each further filter brings transforms, shares and results."""
+        return self.dtype.itemsize / 4 * (1 + 0.3 * (self.blended - 1))
 
     @property
     def half(self) -> int:
@@ -49,6 +49,11 @@ class Kernels:
     @property
     def reach(self) -> int:
         return len(self.inverse_correlation) // 2
+
+    @property
+    def margin(self) -> int:
+        """No pixel further away than this affects N or D."""
+        return self.half + self.reach
 
     @cached_property
     def response(self) -> Floats:
@@ -88,9 +93,7 @@ def longest_reach(beam: BeamShape) -> int:
     return max(128, beam.pixels(24))
 
 
-def make_kernels(
-    psf: Psf, psd: Psd, grid: PixelGrid, double: bool, level: Level = INSTRUMENT
-) -> Kernels:
+def make_kernels(psf: Psf, noise: NoiseModel, regime: Regime = INSTRUMENT_ALONE) -> Kernels:
     peak = float(np.abs(psf.image).max())
     template = centred(psf.image / peak, max(psf.image.shape) // 2)
     # Wide enough that Z's own periodic images do not matter.
@@ -98,7 +101,7 @@ def make_kernels(
     transform = plans.plan((size, size))
     counts = fft.mode_counts((size, size))
     # In the transforms' own order, which numpy then need not stride across.
-    power = np.asfortranarray(power_on(psd, level, grid, (size, size)))
+    power = np.asfortranarray(noise.power(regime, (size, size)))
     # A model may diverge or vanish at k = 0, where one cell stands for a range of k.
     power[0, 0] = np.clip(power[0, 0], power[0, 1] / 2, power[0, 1] * 2)
     power_scale = float((power * counts).sum()) / size**2
@@ -106,7 +109,8 @@ def make_kernels(
 
     template_power = np.abs(transform.of_stamp(template)) ** 2 * counts
     typical = (template_power / power).sum() / template_power.sum()
-    double = double or 1 / power.min() > _SINGLE_PRECISION_CONTRAST * typical
+    has_trough = 1 / power.min() > _SINGLE_PRECISION_CONTRAST * typical
+    double = noise.exposure.double_precision or has_trough
     # A hole unbalances a zero-sum template and lets it see the largest scales after all.
     seen = template_power + 0.01 * np.abs(transform.of_stamp(np.abs(template))) ** 2 * counts
     limit = min(size // 2 - 1, longest_reach(psf.shape))

@@ -1,6 +1,5 @@
 """The template as a projection stretches it, at each node of a map's distortion."""
 
-import functools
 import math
 from dataclasses import replace
 
@@ -11,6 +10,7 @@ from aztecfilt.model.distortion import Distortion
 from aztecfilt.model.geometry import BeamShape, centred, offsets
 from aztecfilt.numerics.interpolation import sample
 from aztecfilt.numerics.stamps import trimmed
+from aztecfilt.runtime.caches import kept_with_first_argument
 
 Node = tuple[int, int]  # its row and its column
 _REMEMBERED = 512
@@ -25,7 +25,7 @@ def widest_half(half: int, distortion: Distortion | None) -> int:
     )
 
 
-@functools.lru_cache(_REMEMBERED)
+@kept_with_first_argument(_REMEMBERED)
 def at_node(kernels: Kernels, distortion: Distortion, node: Node) -> Kernels:
     matrix, (dx, dy) = distortion.matrices[node], offsets(widest_half(kernels.half, distortion))
     ((a, b), (c, d)), inverse = matrix, np.linalg.inv(matrix)
@@ -38,7 +38,7 @@ def at_node(kernels: Kernels, distortion: Distortion, node: Node) -> Kernels:
     return replace(kernels, template=trimmed(template), beam=beam)
 
 
-@functools.lru_cache(_REMEMBERED)
+@kept_with_first_argument(_REMEMBERED)
 def difference(one: Kernels, other: Kernels) -> Kernels:
     half = max(one.half, other.half)
     return replace(one, template=centred(one.template, half) - centred(other.template, half))

@@ -11,6 +11,7 @@ import numpy as np
 from aztecfilt.filtering.kernels import Kernels
 from aztecfilt.model.geometry import BeamShape, centred, offsets
 from aztecfilt.model.images import Floats
+from aztecfilt.runtime.caches import kept_with_first_argument
 
 # Derivatives as (times along y, times along x), by rising order.
 ORDERS = [(m, total - m) for total in range(5) for m in range(total + 1)]
@@ -97,7 +98,7 @@ class Correlation:
         return np.maximum.accumulate(highest[::-1])[::-1]
 
     def envelope(self, beams: Floats) -> Floats:
-        """The largest |ρ| at this distance or beyond, for the deepest level, which rings most."""
+        """The largest |ρ| at this distance or beyond, for the deepest regime, which rings most."""
         return np.interp(_ENVELOPE_STEPS * beams, np.arange(len(self._envelope)), self._envelope)
 
     def range_of(self, level: float) -> float:
@@ -111,7 +112,7 @@ def _extents(beam: BeamShape) -> Floats:
     return 2 * beam.extent + np.outer((_VARIANCES - 2) * least, [1, 0, 1])
 
 
-@functools.lru_cache(maxsize=256)
+@kept_with_first_argument(1)
 def _fitted(kernels: Kernels) -> Floats:
     """Least squares on ρ's spectrum |f̃|²/V², with equal care for sources of every size."""
     beam, extents = kernels.beam, _extents(kernels.beam)
@@ -145,6 +146,3 @@ def _fitted(kernels: Kernels) -> Floats:
     weights = np.linalg.lstsq(design / scale, (power * root).ravel(), rcond=1e-6)[0] / scale
     xx, xy, yy = extents.T
     return weights / (weights / np.sqrt(xx * yy - xy**2)).sum()
-
-
-correlation_of = functools.lru_cache(maxsize=8)(Correlation)

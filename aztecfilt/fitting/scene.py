@@ -10,7 +10,7 @@ from scipy import ndimage
 
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.fitting.bridging import bridge_gaps, small_holes
-from aztecfilt.fitting.correlation import Correlation, correlation_of
+from aztecfilt.fitting.correlation import Correlation
 from aztecfilt.fitting.sources import FLUX, GAUSSIAN, Sources, normal_blocks, positive_definite
 from aztecfilt.model.geometry import BeamShape, as_matrices
 from aztecfilt.model.images import Floats, Mask, Transform
@@ -98,7 +98,7 @@ class Scene:
 
     @cached_property
     def correlation(self) -> Correlation:
-        return correlation_of(tuple(part.kernels for part in self.filter.parts))
+        return Correlation(tuple(part.kernels for part in self.filter.parts))
 
     def mix(self, sources: Sources) -> Floats:
         """[source, part]: the share of each source's D that each part of the filter gives."""

@@ -3,7 +3,6 @@
 Blocks are divided by D at the source, as those from ρ are.
 """
 
-import functools
 import itertools
 from collections.abc import Callable
 
@@ -27,6 +26,7 @@ from aztecfilt.model.images import Box, Floats, Transform
 from aztecfilt.numerics import fft, plans
 from aztecfilt.numerics.blur import attenuation
 from aztecfilt.numerics.interpolation import shifted
+from aztecfilt.runtime.caches import kept_with_first_argument
 from aztecfilt.runtime.planes import read
 
 # In FWHM. A point's further wings hold under a thousandth of its weight, and most of its pixels.
@@ -48,7 +48,7 @@ def gaussian_blocks(scene: Scene, sources: Sources) -> Floats:
 
 
 def _blended(
-    scene: Scene, sources: Sources, of_level: Callable[[Scene, Kernels, Sources], Floats], size: int
+    scene: Scene, sources: Sources, of_part: Callable[[Scene, Kernels, Sources], Floats], size: int
 ) -> Floats:
     # Most sources stay where they are from one cycle of a fit to the next.
     keys = [(size, shape.tobytes()) for shape in sources.values[:, FLUX:]]
@@ -57,13 +57,13 @@ def _blended(
     for part in linear.parts:
         share = part.share_at(new.x, new.y) if len(linear.parts) > 1 else np.ones(len(new))
         if (used := share > 0).any():
-            blocks[used] += share[used, None, None] * of_level(scene, part.kernels, new[used])
+            blocks[used] += share[used, None, None] * of_part(scene, part.kernels, new[used])
     blocks /= scene.depth(new)[:, None, None] ** 2
     scene.known_blocks.update(zip(itertools.compress(keys, missing), blocks, strict=True))
     return np.reshape([scene.known_blocks[key] for key in keys], (-1, size, size))
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(8)
 def _mode_weights(kernels: Kernels, half: int) -> tuple[int, Floats]:
     """A transform's side for stamps of this half-width, and Z's weight on each of `_parts`."""
     lags = min(2 * half, kernels.reach)

@@ -12,7 +12,6 @@ from aztecfilt.model.images import (
     Integers,
     NamedRealizations,
     Plane,
-    Realizations,
     Rows,
 )
 
@@ -178,6 +177,23 @@ class Psd:
 
 
 @dataclass(frozen=True, eq=False)
+class Exposure:
+    """All of an `Observation` that its noise and its filter depend on, which is not its data."""
+
+    weight: Plane
+    fraction: Plane
+    grid: PixelGrid
+    sample: Box
+    double_precision: bool = False
+    distortion: Distortion | None = None
+
+    def __getstate__(self) -> dict[str, object]:
+        """A plane may be part of an open file, so it is pickled as an array."""
+        whole = Box.whole(self.weight.shape).slices
+        return vars(self) | {"weight": self.weight[whole], "fraction": self.fraction[whole]}
+
+
+@dataclass(frozen=True, eq=False)
 class Observation:
     """A field made safe to compute with: no NaN, and numbers near 1.
 
@@ -198,6 +214,17 @@ class Observation:
     double_precision: bool
     distortion: Distortion | None = None
 
+    @property
+    def exposure(self) -> Exposure:
+        return Exposure(
+            self.weight,
+            self.fraction,
+            self.grid,
+            self.sample,
+            self.double_precision,
+            self.distortion,
+        )
+
 
 @dataclass(frozen=True, eq=False)
 class BrightSources:
@@ -214,34 +241,6 @@ class BrightSources:
     extent: Floats
     level: float
     fingerprint: int
-
-
-@dataclass(frozen=True, eq=False)
-class FilterModel:
-    """All that defines the filter. The observation's offset is the zero level."""
-
-    observation: Observation
-    psf: Psf
-    psd: Psd
-    method: str
-
-
-@dataclass(frozen=True, eq=False)
-class Filtered:
-    """`signal` is N/D and `coverage` is its predicted 1/variance, in the map's units.
-
-    `denominator` is D for the observation's relative weights. All three are 0 or NaN together.
-    `noise_square` is the mean square of the realizations' S/N, if they have been read already.
-    """
-
-    model: FilterModel
-    signal: Plane
-    coverage: Plane
-    denominator: Plane
-    denominator_error: float
-    noise: Realizations | None
-    bright: BrightSources | None
-    noise_square: Plane | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -270,26 +269,6 @@ class NoisePeaks:
     counts: Integers
     maps: int
     negated: Integers | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Calibrated:
-    """`coverage` is the true 1/variance of `signal`; `empirical` is the paper's T."""
-
-    model: FilterModel
-    signal: Plane
-    coverage: Plane
-    denominator: Plane
-    empirical: Plane | None
-    eta: float
-    # The measured variance that missing pixels add, over that which the PSD predicts.
-    gap_scale: float
-    realizations: int
-    verdict: Verdict
-    noise_peaks: NoisePeaks
-    # The sky's share of a flux's variance where the map is deepest, if the data can tell.
-    sky_share: float | None
-    bright: BrightSources | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,10 +7,10 @@ import numpy as np
 
 from aztecfilt.catalog.entries import searched_window
 from aztecfilt.coadd.regridding import PixelMap, Regridding
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.sources import GAUSSIAN, POSITION, Sources
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask, Rows
-from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.workspace import Workspace
 

@@ -12,7 +12,6 @@ from aztecfilt.catalog.catalog import SHADOW
 from aztecfilt.catalog.entries import fitted_threshold
 from aztecfilt.detection.disturbance import disturbed_zone
 from aztecfilt.detection.windows import NEIGHBOURHOOD, inside, once_each
-from aztecfilt.filtering.levels import kernels_of
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.distortion import Distortion, sky_pixels
 from aztecfilt.model.images import Box, Floats, Integers, Plane, Rows
@@ -88,7 +87,7 @@ def find_jointly(
     # Any scale will do, and this one keeps single precision in range.
     relative = spectra / np.abs(spectra / depths).max(axis=1, keepdims=True)
     sharpest, lowest = bands[widths.argmin()].beam, fitted_threshold(settings)
-    load = sum(kernels_of(band.calibrated.model).memory_load for band in bands)
+    load = sum(band.calibrated.filter.kernels.memory_load for band in bands)
     residual, margin = workspace.plane(shape, np.float32), math.ceil(NEIGHBOURHOOD * widths.max())
 
     def search_tile(core: Box) -> _Tile | None:

@@ -13,11 +13,11 @@ import numpy as np
 from scipy import fft as transforms
 from scipy import ndimage
 
-from aztecfilt.filtering.power import INSTRUMENT, Level, radial_power
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.model.records import Psd, Psf
 from aztecfilt.noise import periodogram
+from aztecfilt.noise.power import INSTRUMENT, Level, radial_power
 from aztecfilt.numerics import fft
 from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import bounds

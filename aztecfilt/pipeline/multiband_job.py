@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.io.fitsfiles.reader import split_selector
 from aztecfilt.io.maps.common_grid import common_grid, pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
@@ -21,7 +22,6 @@ from aztecfilt.io.products.provenance import observed_in_all, readable
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Rows
-from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.multiband.bands import Band
 from aztecfilt.multiband.joint_catalog import JointCatalog, find_jointly
@@ -181,7 +181,7 @@ def _with_sizes_on_sky(
 
 
 def _band(run: _Run, joint: Coordinates) -> Band:
-    own, model = run.sky.coordinates, run.calibrated.model
+    own = run.sky.coordinates
     to_joint = np.linalg.solve(joint.grid.matrix, own.grid.matrix)
     return Band(
         run.calibrated,
@@ -190,7 +190,7 @@ def _band(run: _Run, joint: Coordinates) -> Band:
         run.settings,
         pixel_map(joint, own),
         pixel_map(own, joint),
-        BeamShape(to_joint @ model.psf.shape.covariance @ to_joint.T),
-        flux_factor(model, run.sky),
+        BeamShape(to_joint @ run.calibrated.filter.psf.shape.covariance @ to_joint.T),
+        flux_factor(run.calibrated.filter, run.sky),
         run.cards["DEPTH"],
     )

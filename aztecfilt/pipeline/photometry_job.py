@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from aztecfilt.catalog.flags import Flag
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.lists.list_columns import Groups, read_groups, read_hint
 from aztecfilt.io.lists.positions import Positions, read_positions
@@ -22,7 +23,6 @@ from aztecfilt.io.products.provenance import History, observed_in_all, readable
 from aztecfilt.io.products.psf_file import stamp_cards
 from aztecfilt.io.products.table_formats import header_values
 from aztecfilt.model.images import Box
-from aztecfilt.model.records import Calibrated
 from aztecfilt.pipeline.band_photometry import StoredBands, side_by_side
 from aztecfilt.pipeline.job import Job, Listing, figure_of
 from aztecfilt.report import survey_figures
@@ -62,7 +62,7 @@ class PhotometryJob(Job):
             extras += [_table_of_groups(target)] * (not table_formats.is_fits(target))
         with self.claim(*extras, target) as outputs:
             found = self._measure(calibrated, sky, places, is_level_free(product), groups)
-            table, beam = photometry_table(found.places, found.columns), calibrated.model.psf.shape
+            table, beam = photometry_table(found.places, found.columns), calibrated.filter.psf.shape
             listing, writer = self.write_table(
                 outputs, target, "photometry", table, found.summary, (sky, beam.fwhm)
             )
@@ -82,7 +82,7 @@ class PhotometryJob(Job):
     ) -> _Measured:
         settings = replace(self.settings, zero_level="fit" if fit_level else 0.0)
         hint = read_hint(places.own, settings.prior_column) if settings.prior_column else None
-        self._factor, self._unit = flux_factor(calibrated.model, sky), sky.unit.flux_unit
+        self._factor, self._unit = flux_factor(calibrated.filter, sky), sky.unit.flux_unit
         self._grid, name = sky.coordinates.grid, places.own.path
         photometry = Photometry(calibrated, places.x, places.y, settings, self.workspace)
         places, summary = self._aligned(photometry, places, name)

@@ -7,21 +7,14 @@ from functools import cached_property, partial
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.detection.sample_fit import fingerprint
 from aztecfilt.detection.windows import widest_margin
-from aztecfilt.filtering.filtered_maps import FilteredNoise, denominator_map, signal_maps
+from aztecfilt.filtering.filter import Filter
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, FilteredNoise
 from aztecfilt.model.errors import UsageError
 from aztecfilt.model.images import Realizations
-from aztecfilt.model.records import (
-    BrightSources,
-    Calibrated,
-    Catalog,
-    Field,
-    Filtered,
-    FilterModel,
-    Observation,
-    Psd,
-    Psf,
-)
+from aztecfilt.model.records import BrightSources, Catalog, Field, Observation, Psf
 from aztecfilt.model.settings import Settings
+from aztecfilt.noise.adapter import model_of
+from aztecfilt.noise.model import NoiseModel, StoredNoise
 from aztecfilt.pipeline.beam_fit import fitted_beam
 from aztecfilt.preparation.observation import prepare, with_offset
 from aztecfilt.preparation.realizations import CheckedRealizations
@@ -42,7 +35,7 @@ class Reduction:
     settings: Settings
     workspace: Workspace
     given_psf: Psf | None = None
-    given_psd: Psd | None = None
+    given_psd: StoredNoise | None = None
     given_bright: BrightSources | None = None
 
     @cached_property
@@ -76,46 +69,47 @@ class Reduction:
         return CheckedRealizations(self.field.noise, self.observation) if self.field.noise else None
 
     @cached_property
-    def separated(self) -> tuple[Psd, BrightSources | None]:
+    def separated(self) -> tuple[NoiseModel, BrightSources | None]:
         """The spectrum, and the bright sources if they had to be found to measure it."""
         settings = self.settings
-        if psd := self.given_psd:
+        if self.given_psd:
+            psd = self.given_psd.on(self.observation)
             if settings.plateau or (settings.confusion or 0) not in (0, psd.confusion):
                 log.warning(
                     "a supplied PSD is used as it is, so --plateau and --confusion do nothing"
                 )
-            if settings.sky == "none" and psd.sky_power is not None:
+            if settings.sky == "none" and not psd.follows_weights:
                 raise UsageError(f"{settings.psd} has a sky term; make it with --sky none too")
             return psd, self.given_bright
-        return separate(self.observation, self.psf, self._noise, settings, self.workspace)
+        found, bright = separate(self.observation, self.psf, self._noise, settings, self.workspace)
+        return model_of(found, self.observation), bright
 
     @cached_property
-    def model(self) -> FilterModel:
-        """Before the zero level is known."""
-        return FilterModel(self.observation, self.psf, self.separated[0], self.settings.method)
+    def filter(self) -> Filter:
+        return Filter(self.separated[0], self.psf, self.settings.method)
 
     @cached_property
     def filtered(self) -> Filtered:
         """Its realizations are filtered later, each time that they are read."""
-        model, workspace, level = self.model, self.workspace, self.settings.zero_level
+        map_filter, workspace, level = self.filter, self.workspace, self.settings.zero_level
         bright = self.separated[1]
         if bright and bright.fingerprint != fingerprint(self.observation, self.psf):
             bright = None
-        normalise = partial(denominator_map, model, self.settings.tolerance, workspace)
+        normalise = partial(map_filter.normalise, self.settings.tolerance, workspace)
         if isinstance(level, str):
-            refit = partial(refitted, model, bright)
-            bright, normalised = workspace.alongside(refit, normalise)
+            refit = partial(refitted, self.observation, map_filter, bright)
+            bright, error = workspace.alongside(refit, normalise)
             level = bright.level
         else:
-            normalised = normalise()
-        denominator, error = normalised
-        model = replace(model, observation=with_offset(self.observation, level, workspace))
-        log.debug("zero level: %.4g", model.observation.offset)
-        signal, coverage = signal_maps(model, denominator, workspace)
+            error = normalise()
+        observation = with_offset(self.observation, level, workspace)
+        log.debug("zero level: %.4g", observation.offset)
+        signal = map_filter.apply(observation.data, observation.scale, workspace)
+        coverage = map_filter.inverse_variance(observation.weight_scale, signal.dtype, workspace)
         noise, fit_level = None, self.settings.zero_level == "fit"
         if self._noise:
-            noise = FilteredNoise(self._noise, model, denominator, fit_level, workspace)
-        return Filtered(model, signal, coverage, denominator, error, noise, bright)
+            noise = FilteredNoise(self._noise, observation, map_filter, fit_level, workspace)
+        return Filtered(observation, map_filter, signal, coverage, error, noise, bright)
 
     def complete(self) -> tuple[Calibrated, Catalog]:
         calibrated = calibrate(self.filtered, self.settings, self.workspace)
@@ -125,6 +119,6 @@ class Reduction:
 def calibrate(filtered: Filtered, settings: Settings, workspace: Workspace) -> Calibrated:
     calibration = Calibration(filtered, settings.eta, workspace)
     # Jackknives cancel the sky, so where it matters only the map itself shows the whole noise.
-    if filtered.noise and filtered.model.psd.sky_power is None:
+    if filtered.noise and filtered.filter.noise.follows_weights:
         return calibration.on_realizations(filtered.noise)
     return calibrate_on_residual(calibration)

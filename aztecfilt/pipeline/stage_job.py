@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 
 from aztecfilt.catalog.catalog import make_catalog
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.fitsfiles.writer import FitsWriter, Postponed
@@ -29,7 +30,7 @@ from aztecfilt.io.products.psd_file import read_psd, write_psd
 from aztecfilt.io.products.psf_file import read_psf, write_psf
 from aztecfilt.io.products.same_field import footprint
 from aztecfilt.model.counts_models import LogCounts
-from aztecfilt.model.records import Calibrated, Catalog, Filtered
+from aztecfilt.model.records import Catalog
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
 from aztecfilt.pipeline.reduction import Reduction, calibrate
 from aztecfilt.reduction.mean_square import SquaredInPassing
@@ -122,7 +123,7 @@ class StageJob(Job):
         filtered, (calibrated, found) = reduction.filtered, reduction.complete()
         self.record("psd", "filter", "calibrate", "findsources", "deboost")
         self.history |= filtered_cards(filtered) | calibrated_cards(calibrated, sky)
-        table = catalog_table(found, calibrated.model, sky, counts)
+        table = catalog_table(found, calibrated.filter, sky, counts)
         listing = Listing(table, identity("catalog") | self.history | catalog_cards(found))
         return Reduced(listing, filtered, calibrated, found, sky)
 
@@ -180,7 +181,7 @@ class StageJob(Job):
         writer, (psd, bright) = FitsWriter(outputs.descriptor(target), header), reduction.separated
         write_psd(writer, psd, sky.coordinates)
         write_bright(writer, bright)
-        self.draw(outputs, figure_of(target), partial(filter_figures.spectrum, reduction.model))
+        self.draw(outputs, figure_of(target), partial(filter_figures.spectrum, reduction.filter))
 
     def _write_psf(self, outputs: Outputs, target: Path, reduction: Reduction) -> None:
         writer = FitsWriter(outputs.descriptor(target), identity("psf") | self.history)
@@ -188,7 +189,7 @@ class StageJob(Job):
         write_psf(writer, reduction.psf, reduction.observation.grid)
         # The figure alone needs the noise to be measured.
         if outputs.holds(figure_of(target)):
-            self.draw(outputs, figure_of(target), partial(filter_figures.profile, reduction.model))
+            self.draw(outputs, figure_of(target), partial(filter_figures.profile, reduction.filter))
 
     def _write_filtered(
         self,
@@ -248,17 +249,16 @@ class StageJob(Job):
                 figure_of(target, "_cutouts"),
                 partial(sky_figures.cutouts, calibrated, catalog),
             )
-        model = calibrated.model
         self.record("findsources", "deboost")
         columns, summary = (
-            catalog_table(catalog, model, sky, counts),
+            catalog_table(catalog, calibrated.filter, sky, counts),
             catalog_cards(catalog),
         )
         listing, writer = self.write_table(
-            outputs, target, "catalog", columns, summary, (sky, model.psf.shape.fwhm)
+            outputs, target, "catalog", columns, summary, (sky, calibrated.filter.psf.shape.fwhm)
         )
         if writer:
-            write_images(writer, catalog, model, sky)
+            write_images(writer, catalog, calibrated.observation, sky)
         return listing
 
 

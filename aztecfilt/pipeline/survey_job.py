@@ -45,7 +45,7 @@ class SurveyJob(Job):
         calibrated, unit = read_calibrated(product), product.sky.unit.flux_unit
         self.record("findsources", "completeness", "random")
         with self.claim_with_figure(target) as outputs:
-            factor = flux_factor(calibrated.model, product.sky)
+            factor = flux_factor(calibrated.filter, product.sky)
             result = measure_completeness(calibrated, factor, self.settings, self.workspace)
             header = identity("completeness") | self.history | completeness_cards(result)
             write_completeness(FitsWriter(outputs.descriptor(target), header), result, unit)
@@ -73,7 +73,7 @@ class SurveyJob(Job):
         calibrated, unit = read_calibrated(product), product.sky.unit.flux_unit
         self.record("counts", "min_coverage")
         with self.claim_with_figure(target) as outputs:
-            factor = flux_factor(calibrated.model, product.sky)
+            factor = flux_factor(calibrated.filter, product.sky)
             rows = map_counts(calibrated, factor, self.settings, self.workspace)
             return self._write_counts(outputs, target, rows, unit)
 

@@ -7,12 +7,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aztecfilt.filtering.filtered_maps import FilteredNoise
-from aztecfilt.filtering.gaps import gap_variance
-from aztecfilt.filtering.levels import filter_margin, kernels_of, sky_share
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, FilteredNoise
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, Integers, Plane, Realizations, WritablePlane
-from aztecfilt.model.records import Calibrated, Filtered, NoisePeaks, Verdict, storable
+from aztecfilt.model.records import NoisePeaks, Verdict, storable
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.numerics.interpolation import CellPlane
 from aztecfilt.reduction.mean_square import SquaredInPassing, variance_unit
@@ -32,9 +30,9 @@ _ENOUGH_BEAMS = 100_000
 
 def _confusion_variance(filtered: Filtered) -> float:
     """Faint sources are white noise seen through f, so in the filtered map it is seen through ρ."""
-    kernels = kernels_of(filtered.model)
+    kernels = filtered.filter.kernels
     spread = ((kernels.response / kernels.uniform_denominator) ** 2).sum()
-    return float(filtered.model.psd.confusion**2 * spread / (filtered.model.psf.image**2).sum())
+    return float(filtered.filter.noise.confusion**2 * spread / (filtered.filter.psf.image**2).sum())
 
 
 class Calibration:
@@ -42,17 +40,17 @@ class Calibration:
 
     def __init__(self, filtered: Filtered, eta: float | None, workspace: Workspace) -> None:
         self.filtered, self.workspace = filtered, workspace
-        self.observation, self.kernels = filtered.model.observation, kernels_of(filtered.model)
+        self.observation, self.kernels = filtered.observation, filtered.filter.kernels
         self.unit = variance_unit(filtered)
         self.eta = eta and eta * self.unit
         self.shape = filtered.signal.shape
         self.gaps = workspace.plane(self.shape, np.float32)
-        margin = filter_margin(self.kernels)
+        margin = self.kernels.margin
         self._tiles = workspace.tiles(self.shape, margin, self.kernels.memory_load)
 
         def fill(core: Box) -> None:
-            depth = filtered.denominator[core.slices]
-            added = gap_variance(filtered.model, core, workspace)
+            depth = filtered.filter.denominator[core.slices]
+            added = filtered.filter.gap_variance(core, workspace)
             self.gaps[core.slices] = added / np.where(depth > 0, depth, np.inf)
 
         workspace.over_tiles(fill, self.shape, margin, self.kernels.memory_load)
@@ -82,17 +80,17 @@ class Calibration:
         coverage = self.coverage(widths, confusion)
         share = self._sky_share(coverage, confusion)
         return Calibrated(
-            filtered.model, filtered.signal, coverage, filtered.denominator, empirical,
+            filtered.observation, filtered.filter, filtered.signal, coverage, empirical,
             widths.eta / self.unit, storable(widths.gap_scale), count, verdict, peaks, share,
             filtered.bright,
         )  # fmt: skip
 
     def _sky_share(self, coverage: Plane, confusion: float) -> float | None:
-        model = self.filtered.model
+        map_filter = self.filtered.filter
         if confusion:
             share = confusion * float(np.percentile(read(coverage, self.observation.sample), 97))
-        elif model.psd.sky_sought:
-            share = 0.0 if model.psd.sky_power is None else sky_share(model)
+        elif map_filter.noise.sky_sought:
+            share = map_filter.bank.regimes.sky_share
         else:
             return None
         return share
@@ -129,7 +127,8 @@ class Calibration:
         )
         start = len(response) // 2 % step
         correlation = response[start::step, start::step] / self.kernels.uniform_denominator
-        cirrus = self.filtered.model.psd.cirrus
+        noise = self.filtered.filter.noise
+        cirrus = next((term.strength for term in noise.uneven_terms), None)
         samples = Samples(
             thinned(square, step),
             thinned(self.gaps, step),
@@ -137,9 +136,11 @@ class Calibration:
             step=step,
             worth=max(realizations, 1) / float((correlation**2).sum()),
             # A filter against stripes has long, thin wings, along which a sample predicts itself.
-            correlation=None if self.filtered.model.psd.anisotropy is None else correlation,
+            correlation=correlation
+            if any(t.image and not t.strength for t in noise.terms)
+            else None,
             has_sources=not realizations,
-            cirrus=thinned(CellPlane(cirrus.level, cirrus.side, self.shape), step)
+            cirrus=thinned(CellPlane(cirrus.values, cirrus.cell or 1, self.shape), step)
             if cirrus
             else None,
         )

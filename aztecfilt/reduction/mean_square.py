@@ -4,14 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from aztecfilt.filtering.filtered_maps import Filtered
 from aztecfilt.model.images import Box, Floats, Realizations
-from aztecfilt.model.records import Filtered
 from aztecfilt.runtime.workspace import Workspace
 
 
 def variance_unit(filtered: Filtered) -> float:
     """The uncalibrated S/N is divided by the root of this, which brings it near 1."""
-    return filtered.model.observation.scale**2 * filtered.model.observation.weight_scale
+    return filtered.observation.scale**2 * filtered.observation.weight_scale
 
 
 class SquaredInPassing:

@@ -13,8 +13,9 @@ from aztecfilt.detection.measured_noise import MeasuredNoise
 from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.search import find_bright_sources
 from aztecfilt.detection.windows import Window, as_bright, over_windows
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.model.images import Box, Integers, Plane, Rows
-from aztecfilt.model.records import BrightSources, Calibrated, NoisePeaks
+from aztecfilt.model.records import BrightSources, NoisePeaks
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
 from aztecfilt.reduction.calibration import Calibration
 from aztecfilt.reduction.peak_counts import count_peaks
@@ -62,7 +63,7 @@ def _measure(job: Calibration, widths: WidthModel | None, known: BrightSources |
         judged = measured if not widths or job.eta else lambda fit: fit
         fit = find_bright_sources(judged(window.known()), CLEANING_SNR, judged)
         # Not the scene's S/N, whose noise is raised beside an edge.
-        depth = job.filtered.denominator[core.slices]
+        depth = job.filtered.filter.denominator[core.slices]
         gain = np.sqrt(scaled(coverage, core, window.unit**2, depth.dtype))
         snr = fit.residual[inner] * gain / np.where(depth > 0, depth, np.inf)
         variance = model.variance(job.gaps[core.slices], fraction[inner], core) / model.eta
@@ -86,7 +87,7 @@ def _measure(job: Calibration, widths: WidthModel | None, known: BrightSources |
 
     # The masks around the sources need half as much memory again as the search does.
     pits, peaks, parts = zip(
-        *over_windows(measure_tile, maps.model, job.workspace, 1.5), strict=True
+        *over_windows(measure_tile, maps.filter, job.workspace, 1.5), strict=True
     )
     counted = NoisePeaks(np.sum(pits, axis=0), 1, np.sum(peaks, axis=0))
     return _Residual(square, counted, as_bright(parts, maps))

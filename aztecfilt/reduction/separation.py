@@ -9,19 +9,15 @@ import math
 from collections.abc import Callable
 
 from aztecfilt.detection.sample_fit import SampleFit
+from aztecfilt.filtering.filter import Filter
 from aztecfilt.model.images import Realizations
-from aztecfilt.model.records import (
-    BrightSources,
-    FilterModel,
-    Observation,
-    Psd,
-    Psf,
-)
+from aztecfilt.model.records import BrightSources, Observation, Psd, Psf
 from aztecfilt.model.settings import Settings
+from aztecfilt.noise.adapter import model_of
 from aztecfilt.noise.roughness import Roughness
 from aztecfilt.noise.sky_term import SkySurvey, fit_sky
 from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
-from aztecfilt.reduction.uneven_sky import add_cirrus, part_of, quietest_window
+from aztecfilt.reduction.uneven_sky import Quiet, add_cirrus, part_of, quietest_window
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -44,8 +40,7 @@ def separate(
         if roughness.is_uneven:
             quiet = part_of(observation, roughness.quiet, roughness.side)
             psd = _even(quiet, psf, noise, settings, workspace)[0]
-            model = FilterModel(observation, psf, psd, "optimal")
-            if found := add_cirrus(model, roughness, workspace):
+            if found := add_cirrus(Quiet(observation, psf, psd), roughness, workspace):
                 return found
     return _even(observation, psf, noise, settings, workspace)
 
@@ -64,7 +59,7 @@ def _even(
     )
 
     def search(psd: Psd, known: BrightSources | None) -> SampleFit:
-        fit = SampleFit(FilterModel(observation, psf, psd, "optimal"), known)
+        fit = SampleFit(observation, Filter(model_of(psd, observation), psf), known)
         fit.search()
         return fit
 
@@ -120,9 +115,11 @@ def _with_sky(
     return spectrum, fit
 
 
-def refitted(model: FilterModel, known: BrightSources | None) -> BrightSources:
+def refitted(
+    observation: Observation, map_filter: Filter, known: BrightSources | None
+) -> BrightSources:
     """The sources and the level under the final filter. It searches only if none were passed on."""
-    fit = SampleFit(model, known, quietest_window(model))
+    fit = SampleFit(observation, map_filter, known, quietest_window(map_filter.noise))
     if known:
         fit.settle()
     else:

@@ -5,19 +5,21 @@ Bright sources make a map rough too. So they and the sky's level are found in tu
 
 import logging
 import math
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from aztecfilt.detection.sample_fit import SampleFit
 from aztecfilt.detection.windows import inside, over_windows, window_margin
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filter import Filter
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Mask, Plane
-from aztecfilt.model.records import BrightSources, FilterModel, Observation, Psd
+from aztecfilt.model.records import BrightSources, Observation, Psd, Psf
 from aztecfilt.model.settings import TRUSTED_COVERAGE
-from aztecfilt.noise.cirrus import with_cirrus
+from aztecfilt.noise.adapter import model_of
+from aztecfilt.noise.cirrus_strength import with_cirrus
+from aztecfilt.noise.model import NoiseModel
 from aztecfilt.noise.roughness import Roughness
 from aztecfilt.noise.sky_term import SkySurvey, excess_over
 from aztecfilt.numerics.interpolation import CellPlane
@@ -44,17 +46,26 @@ def part_of(observation: Observation, cells: Mask, side: int) -> Observation:
     return replace(observation, fraction=fraction, sample=sample)
 
 
-def quietest_window(model: FilterModel) -> Box:
+def quietest_window(noise: NoiseModel) -> Box:
     """As large as the sample. A zero level that is fitted under cirrus is only the cirrus's."""
-    observation, cirrus = model.observation, model.psd.cirrus
-    if not cirrus:
-        return observation.sample
-    worth = thinned(observation.fraction, cirrus.side) / (1 + cirrus.level)
-    return best_window(worth, cirrus.side, observation.data.shape, max(observation.sample.shape))
+    exposure = noise.exposure
+    if not noise.greatest_strength:
+        return exposure.sample
+    cirrus = next(iter(noise.uneven_terms)).strength
+    assert cirrus and cirrus.cell
+    worth = thinned(exposure.fraction, cirrus.cell) / (1 + cirrus.values)
+    return best_window(worth, cirrus.cell, exposure.weight.shape, max(exposure.sample.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class Quiet:
+    observation: Observation
+    psf: Psf
+    psd: Psd
 
 
 def add_cirrus(
-    quiet: FilterModel, roughness: Roughness, workspace: Workspace
+    quiet: Quiet, roughness: Roughness, workspace: Workspace
 ) -> tuple[Psd, BrightSources] | None:
     """None if the map is rough only through its sources, or through noise that is no sky."""
     observation = quiet.observation
@@ -84,7 +95,7 @@ def add_cirrus(
     return psd, bright
 
 
-def _measured(quiet: FilterModel, data: Plane, roughness: Roughness, workspace: Workspace) -> Psd:
+def _measured(quiet: Quiet, data: Plane, roughness: Roughness, workspace: Workspace) -> Psd:
     observation, psf = quiet.observation, quiet.psf
     loud = part_of(observation, roughness.loud, roughness.side)
     values = scaled(data, loud.sample, 1 / observation.scale, np.dtype(np.float32))
@@ -97,18 +108,19 @@ def _measured(quiet: FilterModel, data: Plane, roughness: Roughness, workspace: 
 
 
 def _without_sources(
-    model: FilterModel, known: BrightSources | None, workspace: Workspace
+    model: Quiet, known: BrightSources | None, workspace: Workspace
 ) -> tuple[Plane, BrightSources]:
     """The whole map less its bright sources, and NaN where their misfit is above the noise."""
-    observation, quietest = model.observation, quietest_window(model)
-    shape, margin = observation.data.shape, window_margin(kernels_of(model))
+    map_filter = Filter(model_of(model.psd, model.observation), model.psf)
+    observation, quietest = model.observation, quietest_window(map_filter.noise)
+    shape, margin = observation.data.shape, window_margin(map_filter.kernels)
     cleaned = workspace.plane(shape, observation.data.dtype)
 
     def clean(core: Box) -> tuple[int, BrightSources] | None:
         box = core.grown(margin).clipped(shape)
         if not (observation.fraction[core.slices] >= TRUSTED_COVERAGE).any():
             return None
-        fit = SampleFit(model, known, box)
+        fit = SampleFit(observation, map_filter, known, box)
         fit.search()
         values = np.where(fit.disturbed, np.nan, fit.cleaned + fit.level) * observation.scale
         cleaned[core.slices] = values[core.within(box)]
@@ -117,7 +129,7 @@ def _without_sources(
         rows = {name: getattr(found, name)[own] for name in _ROWS}
         return math.prod(core.overlap(quietest).shape), replace(found, **rows)
 
-    tiles = list(filter(None, over_windows(clean, model, workspace, 1.5, "sky")))
+    tiles = list(filter(None, over_windows(clean, map_filter, workspace, 1.5, "sky")))
     rows: dict[str, Any] = {
         name: np.concatenate([getattr(own, name) for _, own in tiles]) for name in _ROWS
     }

@@ -6,8 +6,8 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered
 from aztecfilt.model.images import Floats
-from aztecfilt.model.records import Calibrated, Filtered
 from aztecfilt.model.settings import DEEP_COVERAGE
 from aztecfilt.report import style
 from aztecfilt.runtime.planes import read
@@ -24,13 +24,13 @@ _CELLS = 80  # along each axis of the plot of T
 def realization_counts(filtered: Filtered, calibrated: Calibrated) -> Floats | None:
     if not filtered.noise:
         return None
-    planes = filtered.noise.planes(calibrated.model.observation.sample)
+    planes = filtered.noise.planes(calibrated.observation.sample)
     return _density(calibrated, itertools.islice(planes, _MOST_REALIZATIONS))
 
 
 def checks(filtered: Filtered, calibrated: Calibrated, noise: Floats | None) -> "Figure":
     """`noise` is from `realization_counts`."""
-    empirical = calibrated.empirical is not None and calibrated.model.psd.sky_power is None
+    empirical = calibrated.empirical is not None and calibrated.filter.noise.follows_weights
     figure = style.fixed_figure(4.1 * (2 + empirical), 3.7, 2 + empirical)
     panels = figure.subplots(1, 2 + empirical)
     _histogram(panels[0], calibrated, noise)
@@ -42,9 +42,9 @@ def checks(filtered: Filtered, calibrated: Calibrated, noise: Floats | None) -> 
 
 def _density(calibrated: Calibrated, maps: Iterable[Floats]) -> Floats:
     """The share of the sample's deep pixels per unit S/N, in the mean of some filtered maps."""
-    box = calibrated.model.observation.sample
+    box = calibrated.observation.sample
     coverage = read(calibrated.coverage, box)
-    inside = (read(calibrated.model.observation.fraction, box) > DEEP_COVERAGE) & (coverage > 0)
+    inside = (read(calibrated.observation.fraction, box) > DEEP_COVERAGE) & (coverage > 0)
     gain, bins = np.sqrt(coverage[inside]), (len(_EDGES) - 1, (_EDGES[0], _EDGES[-1]))
     counts = np.mean([np.histogram(image[inside] * gain, *bins)[0] for image in maps], axis=0)
     return counts / (max(inside.sum(), 1) * np.diff(_EDGES))
@@ -53,7 +53,7 @@ def _density(calibrated: Calibrated, maps: Iterable[Floats]) -> Floats:
 def _histogram(axes: "Axes", calibrated: Calibrated, noise: Floats | None) -> None:
     if noise is not None:
         axes.stairs(noise, _EDGES, color=style.ORANGE, label="Realizations", linewidth=1.3)
-    own = _density(calibrated, [read(calibrated.signal, calibrated.model.observation.sample)])
+    own = _density(calibrated, [read(calibrated.signal, calibrated.observation.sample)])
     axes.stairs(own, _EDGES, color=style.BLUE, label="Map", linewidth=1.3)
     axes.plot(_EDGES, np.exp(-(_EDGES**2) / 2) / np.sqrt(2 * np.pi), "k:", label="Unit Gaussian")
     axes.set(yscale="log", ylim=(1e-5, 1), xlim=_EDGES[[0, -1]], xlabel="S/N")
@@ -77,7 +77,7 @@ def _widths(axes: "Axes", calibrated: Calibrated) -> None:
 
 
 def _empirical(axes: "Axes", filtered: Filtered, calibrated: Calibrated) -> None:
-    box = calibrated.model.observation.sample
+    box = calibrated.observation.sample
     predicted = calibrated.eta * read(filtered.coverage, box).astype(float)
     assert calibrated.empirical is not None
     measured = read(calibrated.empirical, box)

@@ -8,10 +8,11 @@ from numpy.typing import ArrayLike
 from scipy.ndimage import grey_closing
 
 from aztecfilt.catalog.flags import Flag
-from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.filtering.filter import Filter
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, snr_plane
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.images import Floats
-from aztecfilt.model.records import Calibrated, Catalog, Filtered, FilterModel
+from aztecfilt.model.records import Catalog
 from aztecfilt.numerics.robust import robust_width
 from aztecfilt.report import stamps, style
 from aztecfilt.runtime.planes import thinned
@@ -44,7 +45,7 @@ def _sky_axes(figure: Any, sky: Sky, rectangle: tuple[float, ...]) -> Any:
 
 
 def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: Sky) -> "Figure":
-    observation = maps.model.observation
+    observation = maps.observation
     step = math.ceil(max(maps.signal.shape) / _MOST_PIXELS_ACROSS)
     fraction = thinned(observation.fraction, step)
     height, width = fraction.shape
@@ -90,7 +91,7 @@ def before_and_after(maps: Filtered | Calibrated, catalog: Catalog | None, sky: 
         _coverage_contours(axes, outline, step * coarser)
         axes.set_title(title)
     if catalog is not None:
-        add_marks(axes, catalog.x, catalog.y, *outlines(catalog, maps.model))
+        add_marks(axes, catalog.x, catalog.y, *outlines(catalog, maps.filter))
         axes.set_title(
             f"Filtered, with {len(catalog.x)} source{'s' * (len(catalog.x) != 1)} circled"
         )
@@ -111,11 +112,11 @@ def add_marks(
     axes.add_collection(marks, autolim=False)
 
 
-def outlines(catalog: Catalog, model: FilterModel) -> tuple[Floats, Floats, Floats]:
+def outlines(catalog: Catalog, map_filter: Filter) -> tuple[Floats, Floats, Floats]:
     """Each source's two FWHM in pixels as the map shows them, and its degrees from the x axis."""
-    grid, size = model.observation.grid, catalog.size
+    grid, size = map_filter.grid, catalog.size
     own = np.nan_to_num([size["major"], size["minor"]]) / grid.size
-    major, minor = np.hypot(own, model.psf.shape.fwhm)
+    major, minor = np.hypot(own, map_filter.psf.shape.fwhm)
     turn = np.radians(np.nan_to_num(size["angle"]))
     dx, dy = np.linalg.inv(grid.matrix) @ [np.sin(turn), np.cos(turn)]
     return major, minor, np.degrees(np.arctan2(dy, dx))
@@ -167,9 +168,7 @@ def cutouts(calibrated: Calibrated, catalog: Catalog) -> "Figure":
     axes.set_axis_off()
     bar = figure.add_axes((1 - 0.85 / width, 0.25, 0.15 / width, 0.5))
     figure.colorbar(shown, bar, label="Residual S/N")
-    arcsec = (
-        2 * stamps.RADIUS * calibrated.model.psf.shape.fwhm * calibrated.model.observation.grid.size
-    )
+    arcsec = 2 * stamps.RADIUS * calibrated.filter.psf.shape.fwhm * calibrated.observation.grid.size
     figure.supxlabel(
         f"Above: each source, scaled to its peak. Below: its residual.\nEach is {arcsec:.3g}″ wide",
         size=9,

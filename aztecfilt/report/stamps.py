@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.filtering.filtered_maps import Calibrated, snr_plane
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Box, Floats, Plane
-from aztecfilt.model.records import Calibrated, Catalog
+from aztecfilt.model.records import Catalog
 from aztecfilt.report import style
 from aztecfilt.runtime.planes import read
 
@@ -39,7 +39,7 @@ def stamps(plane: Plane, x: Floats, y: Floats, steps: Floats) -> Floats:
 def source_stamps(calibrated: Calibrated, catalog: Catalog, count: int) -> Floats:
     """[source, (S/N, residual), row, column] of the first entries, each scaled to ±1."""
     x, y = catalog.x[:count], catalog.y[:count]
-    steps = np.eye(2) * RADIUS * calibrated.model.psf.shape.fwhm / (SIDE // 2)
+    steps = np.eye(2) * RADIUS * calibrated.filter.psf.shape.fwhm / (SIDE // 2)
     snr = (catalog.amplitude / catalog.amplitude_error)[:count, None, None]
     before, after = (
         stamps(plane, x, y, steps) for plane in (snr_plane(calibrated), catalog.residual)

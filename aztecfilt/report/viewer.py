@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from aztecfilt.catalog.upper_limits import DETECTED_SNR, upper_limit
-from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.filtering.filtered_maps import Calibrated, snr_plane
 from aztecfilt.io.maps.identity import wavelength_of
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.images import Floats, Rows
-from aztecfilt.model.records import Calibrated, Catalog
+from aztecfilt.model.records import Catalog
 from aztecfilt.multiband.bands import Band
 from aztecfilt.multiband.joint_catalog import JointCatalog
 from aztecfilt.report import stamps
@@ -79,14 +79,14 @@ class Viewer:
 
 
 def of_one_band(calibrated: Calibrated, catalog: Catalog, sky: Sky) -> Viewer:
-    model, step = calibrated.model, math.ceil(max(calibrated.signal.shape) / _MOST_PIXELS_ACROSS)
+    step = math.ceil(max(calibrated.signal.shape) / _MOST_PIXELS_ACROSS)
     return Viewer(
         thinned(snr_plane(calibrated), step),
         step,
-        np.column_stack([catalog.x, catalog.y, *outlines(catalog, model)]),
+        np.column_stack([catalog.x, catalog.y, *outlines(catalog, calibrated.filter)]),
         stamps.source_stamps(calibrated, catalog, _MOST_STAMPS),
         ("Filtered, scaled to its peak", f"Residual, ±{stamps.RESIDUAL_LIMIT:g}σ"),
-        2 * stamps.RADIUS * model.psf.shape.fwhm * model.observation.grid.size,
+        2 * stamps.RADIUS * calibrated.filter.psf.shape.fwhm * calibrated.filter.grid.size,
         graticule(sky.coordinates),
     )
 
@@ -122,7 +122,7 @@ def of_bands(
     radius = max(stamps.RADIUS * sharpest.beam.fwhm, stamps.RADIUS / 2 * widest.beam.fwhm)
     first, panels = rows[:_MOST_STAMPS], []
     for band in bands:
-        steps = np.linalg.solve(band.calibrated.model.observation.grid.matrix, grid.matrix)
+        steps = np.linalg.solve(band.calibrated.observation.grid.matrix, grid.matrix)
         x, y = band.in_band(first["x"], first["y"])
         panels.append(
             stamps.stamps(snr_plane(band.calibrated), x, y, steps * radius / (stamps.SIDE // 2))

@@ -10,13 +10,12 @@ import numpy as np
 from aztecfilt.catalog.catalog import coverage_areas, searched_area
 from aztecfilt.catalog.entries import search, searched_window
 from aztecfilt.detection.windows import over_windows
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.neighbours import marked, near
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, Rows
-from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.planes import thinned
 from aztecfilt.runtime.workspace import Workspace
@@ -110,7 +109,7 @@ def measure_completeness(
     calibrated: Calibrated, to_flux: float, settings: Settings, workspace: Workspace
 ) -> Completeness:
     """`to_flux` turns an amplitude in the map's unit into a flux."""
-    observation, kernels = calibrated.model.observation, kernels_of(calibrated.model)
+    observation, kernels = calibrated.observation, calibrated.filter.kernels
     shape, searched = observation.data.shape, coverage_areas(calibrated, settings.min_coverage)[1]
     step = max(1, max(shape) // 500)
     weight = thinned(calibrated.coverage, step).astype(float)
@@ -136,7 +135,7 @@ def measure_completeness(
         return list(workspace.track(workspace.map(tile.recover, batches), "inject", len(batches)))
 
     # Every thread runs a finder of its own, which doubles the memory.
-    parts = over_windows(inject, calibrated.model, workspace, load=2)
+    parts = over_windows(inject, calibrated.filter, workspace, load=2)
     injections = np.concatenate([np.empty(0, INJECTION), *itertools.chain(*parts)])
     if not len(injections):
         raise AztecfiltError(f"no source could be placed in {observation.name}; raise --injections")
@@ -154,8 +153,7 @@ class _Tile:
         settings: Settings,
         workspace: Workspace,
     ) -> None:
-        model = calibrated.model
-        self._core, self._settings, self._grid = core, settings, model.observation.grid
+        self._core, self._settings, self._grid = core, settings, calibrated.filter.grid
         self._window = window = searched_window(calibrated, core, settings, workspace)
         self._to_flux = to_flux
         self._fit, entries = search(window, window.known(), settings)

@@ -8,12 +8,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from aztecfilt.filtering.filter import Filter
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.images import Floats, Mask
-from aztecfilt.model.records import FilterModel
-from aztecfilt.numerics.stamps import template_power
 from aztecfilt.survey.quiet_sky import QUANTILES, quiet_sky
-from aztecfilt.survey.unlisted_sky import white_level
 
 _STEPS = 360
 
@@ -28,14 +26,15 @@ class Deboosted:
     piles_up: Mask
 
 
-def deboost(flux: Floats, error: Floats, counts: LogCounts, model: FilterModel) -> Deboosted:
+def deboost(flux: Floats, error: Floats, counts: LogCounts, map_filter: Filter) -> Deboosted:
     quantiles = np.empty((len(flux), 3))
     if not len(flux):
         return Deboosted(flux, flux, flux, flux > 0)
-    sky = quiet_sky(counts, model, float(np.median(error)))
+    sky = quiet_sky(counts, map_filter, float(np.median(error)))
     # Faint neighbours are in the quiet sky's peaks, so they must not count as noise as well.
-    shared = sky.variance * model.psd.holds_sky
-    noise = np.sqrt(np.maximum(error**2 - shared, _white_share(model) * error**2))
+    shared = sky.variance * map_filter.noise.holds_faint_sources
+    white = map_filter.noise.white_share(map_filter.psf) * error**2
+    noise = np.sqrt(np.maximum(error**2 - shared, white))
     for row, (measured, sigma) in enumerate(zip(flux, noise, strict=True)):
         snr = measured / sigma
         edges = np.linspace(max(0, snr - 12), snr + 6, _STEPS + 1)
@@ -52,10 +51,3 @@ def deboost(flux: Floats, error: Floats, counts: LogCounts, model: FilterModel) 
         quantiles[row] = np.maximum(np.interp([0.5, 0.16, 0.84], total, true.ravel()[order]), 0)
     median, low, high = quantiles.T
     return Deboosted(median, low, high, low < error)
-
-
-def _white_share(model: FilterModel) -> float:
-    """Of a flux's variance. No sky can give this part, whatever the counts predict."""
-    psd, passed = model.psd, template_power(model.psf, model.observation.grid, model.psd.k)
-    share = np.minimum(white_level(psd, passed) / psd.total, 1)
-    return float(np.average(share, weights=psd.k * passed / psd.total))

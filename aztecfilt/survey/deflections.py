@@ -10,13 +10,12 @@ from aztecfilt.catalog.entries import search, searched_window
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.detection.disturbance import around, disturbed_zone
 from aztecfilt.detection.windows import over_windows
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import centred, offsets
 from aztecfilt.model.images import Box, Floats, Integers, Mask, Rows
-from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.planes import strips
 from aztecfilt.runtime.workspace import Workspace
@@ -91,7 +90,7 @@ def measure_deflections(
     calibrated: Calibrated, settings: Settings, workspace: Workspace
 ) -> Deflections:
     scale, shape = _scale(calibrated, settings.min_coverage), calibrated.signal.shape
-    kernels, classes = kernels_of(calibrated.model), len(scale.errors)
+    kernels, classes = calibrated.filter.kernels, len(scale.errors)
     beam = kernels.beam
     side = max(beam.pixels(_PATCH), math.ceil(math.sqrt(math.prod(shape) / _MOST_PATCHES)))
     across, down = shape[1] // side + 1, shape[0] // side + 1
@@ -124,7 +123,7 @@ def measure_deflections(
         return counts, responses, entries[listed], apart[listed], int(inside.sum())
 
     counts, stamps, listed, apart, areas = zip(
-        *over_windows(one_tile, calibrated.model, workspace, label="histograms"), strict=True
+        *over_windows(one_tile, calibrated.filter, workspace, label="histograms"), strict=True
     )
     responses = np.sum(stamps, axis=0) + 1e-30 * centred(kernels.response, beam.pixels(_REACH))
     entries = np.concatenate(listed)
@@ -158,7 +157,7 @@ def _responses(scene: Scene, kinds: Integers, classes: int) -> Floats:
 
 
 def _scale(calibrated: Calibrated, cut: float) -> Scale:
-    fraction, weights = calibrated.model.observation.fraction, []
+    fraction, weights = calibrated.observation.fraction, []
     step = 1 + math.prod(fraction.shape) // 10**6
     for box in strips(fraction.shape):
         coverage = calibrated.coverage[box.slices]

@@ -106,7 +106,7 @@ class ForcedFit:
         constant = replace(scene, numerator=height * scene.filter.numerator(footprint))
         start = Fit(constant, sources.with_amplitude(0), constant.numerator)
         fit = Problem([start], [self._fluxes()]).solve().fits[0]
-        per_unit = 1 / (height * self._window.maps.model.observation.scale)
+        per_unit = 1 / (height * self._window.maps.observation.scale)
         # The flux of a Gaussian's point is a small part of its total.
         flux = fit.sources.amplitude * ~sources.is_gaussian * self._window.unit
         return flux[: self._count] * per_unit, fit.residual_snr * per_unit

@@ -7,10 +7,9 @@ import numpy as np
 from scipy.special import gammaincinv
 
 from aztecfilt.catalog.catalog import coverage_areas, searched_area
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats, Rows
-from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.counts import NONE_SEEN, ROW, bin_centres, edges_from, sums_above
@@ -37,7 +36,7 @@ def map_counts(
     calibrated: Calibrated, to_flux: float, settings: Settings, workspace: Workspace
 ) -> Rows:
     """Rows of type `ROW`. `to_flux` takes the map's unit to that of the rows and of the bins."""
-    observation, beam = calibrated.model.observation, kernels_of(calibrated.model).beam
+    observation, beam = calibrated.observation, calibrated.filter.kernels.beam
     deflections = measure_deflections(calibrated, settings, workspace)
     used = deflections.histograms[independent_pixels(deflections) > 0].sum()
     if used < FEWEST_BEAMS * beam.area:

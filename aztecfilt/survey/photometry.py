@@ -11,12 +11,11 @@ from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.search import find_sources
 from aztecfilt.detection.significance import CLOSEST_PAIR, POSITION_ERROR
 from aztecfilt.detection.windows import NEIGHBOURHOOD, Window, as_bright, over_windows
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.level import fit_level
 from aztecfilt.fitting.neighbours import near, nearest
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Floats, Integers, Rows
-from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.numerics.robust import robust_width
 from aztecfilt.runtime.planes import read
@@ -67,7 +66,7 @@ class Photometry:
         self, calibrated: Calibrated, x: Floats, y: Floats, settings: Settings, workspace: Workspace
     ) -> None:
         self._settings, self._workspace = settings, workspace
-        self._beam, whole = kernels_of(calibrated.model).beam, Box.whole(calibrated.signal.shape)
+        self._beam, whole = calibrated.filter.kernels.beam, Box.whole(calibrated.signal.shape)
         self._listed = PositionList(Sources.at(x, y), whole, self._beam)
         self._calibrated = with_bright_sources(calibrated, workspace)
 
@@ -115,7 +114,7 @@ class Photometry:
         density = listed.footprint.density
         parts = over_windows(
             lambda core: self._measured(Window(calibrated, core, 1e-6, workspace), classes),
-            calibrated.model,
+            calibrated.filter,
             workspace,
             1 + min(density, len(listed) / math.prod(listed.whole.shape) * 2) * _PIXELS_A_POSITION,
             "photometry",
@@ -207,5 +206,5 @@ def with_bright_sources(calibrated: Calibrated, workspace: Workspace) -> Calibra
         window = Window(calibrated, core, TRUSTED_COVERAGE, workspace)
         return window.own_rows(find_sources(window.known(), CLEANING_SNR).sources)
 
-    parts = over_windows(search_tile, calibrated.model, workspace)
+    parts = over_windows(search_tile, calibrated.filter, workspace)
     return replace(calibrated, bright=as_bright(parts, calibrated))

@@ -12,11 +12,10 @@ from scipy import sparse
 from scipy.sparse.linalg import cg
 from scipy.spatial import KDTree
 
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filter import Filter
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Floats, Integers
-from aztecfilt.model.records import FilterModel
 from aztecfilt.numerics import fft
 from aztecfilt.numerics.interpolation import sample
 from aztecfilt.numerics.peaks import find_peaks
@@ -42,14 +41,14 @@ class QuietSky:
     variance: float
 
 
-def quiet_sky(counts: LogCounts, model: FilterModel, sigma: float) -> QuietSky:
+def quiet_sky(counts: LogCounts, map_filter: Filter, sigma: float) -> QuietSky:
     """`sigma` is the usual error of a flux."""
-    kernels = kernels_of(model)
+    kernels = map_filter.kernels
     cell, middle = kernels.beam.axes[0] / _CELLS_PER_BEAM, len(kernels.response) // 2
     dx, dy = offsets(int(min(middle, kernels.beam.pixels(8)) / cell))
     response = sample(kernels.response, middle + cell * dx, middle + cell * dy)
     response /= kernels.uniform_denominator
-    area = (_SIDE * cell) ** 2 * model.observation.grid.sky_area / 3600**2
+    area = (_SIDE * cell) ** 2 * map_filter.grid.sky_area / 3600**2
 
     def numbers(edges: Floats) -> tuple[Floats, Floats]:
         """The middle of each bin, and the sources in it. Both are in σ."""

@@ -13,6 +13,7 @@ import numpy as np
 from aztecfilt.catalog.catalog import coverage_areas
 from aztecfilt.detection.disturbance import disturbed_zone
 from aztecfilt.detection.windows import Window, over_windows, scene_unit
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.flux_response import FluxResponse
 from aztecfilt.fitting.neighbours import marked, nearest, sums_by
@@ -20,7 +21,6 @@ from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Box, Floats, Integers, Mask
-from aztecfilt.model.records import Calibrated
 from aztecfilt.model.settings import Settings
 from aztecfilt.numerics.interpolation import bilinear
 from aztecfilt.runtime.workspace import Workspace
@@ -142,18 +142,18 @@ def stacks(
     workspace: Workspace,
 ) -> list[Stack]:
     """`groups` count from 0. Positions under the coverage cut are left out."""
-    model, lowest = calibrated.model, settings.min_coverage
+    lowest = settings.min_coverage
     beams = coverage_areas(calibrated, lowest)[1] / listed.beam.area
 
     def stack_tile(core: Box) -> _Part:
         return _Part(Window(calibrated, core, 1e-6, workspace), listed, groups, lowest, beams)
 
-    parts = over_windows(stack_tile, model, workspace, 1.5, "stack")
+    parts = over_windows(stack_tile, calibrated.filter, workspace, 1.5, "stack")
     count, fitted = np.sum([(part.count, part.fitted) for part in parts], axis=0)
     if not np.any(count):
         raise AztecfiltError(
             f"none of the positions lies above a coverage of {lowest:g} "
-            f"in {model.observation.name}; check them, or lower --min-coverage"
+            f"in {calibrated.observation.name}; check them, or lower --min-coverage"
         )
     flux, variance = _solved(parts)
     number = np.where(count, count, np.nan)
@@ -169,7 +169,7 @@ def stacks(
             variance[group] += _dominance(own, variance[group])
     images, weights = np.sum([(part.images, part.image_weights) for part in parts], axis=0)
     images /= np.where(weights, weights, np.nan)
-    unit = scene_unit(model)
+    unit = scene_unit(calibrated.observation, calibrated.filter.kernels)
     results = zip(flux * unit, np.sqrt(variance) * unit, count.tolist(), images * unit, strict=True)
     return [Stack(*each) for each in results]
 

@@ -11,46 +11,41 @@ from dataclasses import replace
 import numpy as np
 
 from aztecfilt.detection.windows import Window, over_windows
-from aztecfilt.filtering.filtered_maps import denominator_map
-from aztecfilt.filtering.levels import kernels_of
+from aztecfilt.filtering.filter import Filter
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.sources import FLUX
 from aztecfilt.model.images import Box, Floats
-from aztecfilt.model.records import Calibrated, FilterModel, Psd
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
-from aztecfilt.numerics.stamps import template_power
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.position_list import PositionList
 
 log = logging.getLogger(__name__)
 
 _NOTABLE_SHARE = 0.2  # of a flux's variance, which is a tenth of its error
-# Unlisted galaxies cluster with listed ones and pass for them, so this share of the sky is kept.
-_KEPT_SKY = 0.2
-_BEYOND_BEAM = 0.01  # of |f̃|², where a spectrum is the instrument's alone
 
 
 def without_listed_sky(
     calibrated: Calibrated, listed: PositionList, settings: Settings, workspace: Workspace
 ) -> Calibrated:
     """With the filter and the errors of that noise. Its `signal` is still the old filter's."""
-    model = calibrated.model
-    if not model.psd.holds_sky:
+    noise, psf = calibrated.filter.noise, calibrated.filter.psf
+    if not noise.holds_faint_sources:
         return calibrated
     share = _listed_share(calibrated, listed, workspace)
     log.debug("the list's faint sources give %.0f%% of a flux's variance", 100 * share)
     if share < _NOTABLE_SHARE:
         return calibrated
-    quieter = replace(model, psd=_reduced(model, share))
-    denominator, _ = denominator_map(quieter, max(settings.tolerance, 0.01), workspace)
+    quieter = Filter(noise.without_points(share, psf), psf, calibrated.filter.method)
+    quieter.normalise(max(settings.tolerance, 0.01), workspace)
     # A filter is scaled to the mean of its spectrum.
-    gain = _mean_power(model) / _mean_power(quieter)
+    gain = noise.mean_power() / quieter.noise.mean_power()
 
     def values(box: Box) -> Floats:
-        old, new = calibrated.denominator[box.slices], denominator[box.slices]
+        old, new = calibrated.filter.denominator[box.slices], quieter.denominator[box.slices]
         return calibrated.coverage[box.slices] * (gain * new / np.where(old > 0, old, np.inf))
 
-    coverage = workspace.fill(workspace.plane(denominator.shape, calibrated.coverage.dtype), values)
-    return replace(calibrated, model=quieter, denominator=denominator, coverage=coverage)
+    coverage = workspace.fill(workspace.plane(quieter.shape, calibrated.coverage.dtype), values)
+    return replace(calibrated, filter=quieter, coverage=coverage)
 
 
 def _listed_share(calibrated: Calibrated, listed: PositionList, workspace: Workspace) -> float:
@@ -66,35 +61,13 @@ def _listed_share(calibrated: Calibrated, listed: PositionList, workspace: Works
         anywhere = fit.residual_snr[window.inner][deep[window.inner]].astype(float)
         return np.array([[len(each), each.sum(), each @ each] for each in (own, anywhere)])
 
-    own, anywhere = np.sum(over_windows(sums, calibrated.model, workspace), axis=0)
+    own, anywhere = np.sum(over_windows(sums, calibrated.filter, workspace), axis=0)
     if not own[0] or not anywhere[2]:
         return 0.0
     count, pixels, mean = own[0], anywhere[0], anywhere[1] / anywhere[0]
     variance = anywhere[2] / pixels - mean**2
     excess = ((own[2] - 2 * mean * own[1]) / count + mean**2) / variance - 1
-    kernels = kernels_of(calibrated.model)
+    kernels = calibrated.filter.kernels
     spread = float(((kernels.response / kernels.uniform_denominator) ** 2).sum())
     # Less twice what chance would give.
     return max(0.0, float(excess - 2 * math.sqrt(2 / count)) * count * spread / pixels)
-
-
-def white_level(psd: Psd, passed: Floats) -> float:
-    """The spectrum just beyond the beam, whose power at `psd.k` is `passed`."""
-    return float(psd.total[np.flatnonzero(passed > _BEYOND_BEAM * passed.max())[-1]])
-
-
-def _mean_power(model: FilterModel) -> float:
-    k = model.observation.grid.frequencies((256, 256))
-    return float(np.interp(k, model.psd.k, model.psd.total).mean())
-
-
-def _reduced(model: FilterModel, share: float) -> Psd:
-    """Less the spectrum of points that give this share of a flux's variance."""
-    psd, total = model.psd, model.psd.total
-    passed = template_power(model.psf, model.observation.grid, psd.k)
-    points = passed * share / np.average(passed / total, weights=psd.k * passed / total)
-    if psd.sky_power is not None:
-        return replace(psd, sky_power=np.maximum(psd.sky_power - points, _KEPT_SKY * psd.sky_power))
-    instrument = white_level(psd, passed)
-    kept = 1 - np.minimum(points, (1 - _KEPT_SKY) * (total - instrument).clip(0)) / total
-    return replace(psd, power=psd.power * kept, noise_power=psd.noise_power * kept)

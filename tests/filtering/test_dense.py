@@ -7,11 +7,11 @@ from hypothesis import strategies as st
 
 from aztecfilt.filtering.denominator import _Series, denominator
 from aztecfilt.filtering.kernels import make_kernels
-from aztecfilt.filtering.numerator import Filter
+from aztecfilt.filtering.stationary import StationaryFilter
 from aztecfilt.model.geometry import BeamShape, PixelGrid
-from aztecfilt.model.records import Psd, Psf
+from aztecfilt.model.records import Psf
 from aztecfilt.numerics import fft
-from tests.library.tools import gaussian
+from tests.library.tools import gaussian, radial_noise
 
 
 def lopsided_kernels():
@@ -21,7 +21,9 @@ def lopsided_kernels():
     power = 1 + 30 / (1 + (k / 0.08) ** 2) ** 1.5
     psf = Psf(image, BeamShape(1.6 * np.eye(2)), 1.0, "test")
     sheared = PixelGrid(np.array([[-1.0, 0.2], [0.1, 1.3]]))
-    return make_kernels(psf, Psd(k, power, power, "test"), sheared, double=True)
+    return make_kernels(
+        psf, radial_noise(np.ones((1, 1)), power, grid=sheared, double_precision=True)
+    )
 
 
 def lopsided_weight(shape, seed):
@@ -52,7 +54,9 @@ def test_numerator_and_denominator_match_the_dense_model(shape, workspace):
     found = denominator(weight, weight > 0, kernels, 1e-8, workspace)
 
     assert kernels.reach > kernels.half
-    np.testing.assert_allclose(Filter(weight, kernels).numerator(data).ravel(), dense_n, rtol=1e-6)
+    np.testing.assert_allclose(
+        StationaryFilter(weight, kernels).numerator(data).ravel(), dense_n, rtol=1e-6
+    )
     np.testing.assert_allclose(found.values.ravel()[root > 0], dense_d[root > 0], rtol=1e-6)
 
 
@@ -75,7 +79,7 @@ def test_inverse_correlation_matches_a_closed_form():
     k, width = np.linspace(0, 0.8, 4000), 3.0
     power = 1 / (1 - 0.9 * np.exp(-2 * (np.pi * width * k) ** 2))
     psf = Psf(gaussian((21, 21), 10, 10, 5), BeamShape(4.5 * np.eye(2)), 1.0, "test")
-    kernels = make_kernels(psf, Psd(k, power, power, "test"), PixelGrid.square(1), double=True)
+    kernels = make_kernels(psf, radial_noise(np.ones((1, 1)), power, k=k, double_precision=True))
     lags, middle = kernels.inverse_correlation / kernels.power_scale, kernels.reach
     expected = -0.9 * gaussian(lags.shape, middle, middle, 2.35482 * width) / (2 * np.pi * width**2)
     expected[middle, middle] += 1
@@ -86,7 +90,7 @@ def test_nothing_wraps_from_one_edge_to_the_other():
     kernels = lopsided_kernels()
     data = np.zeros((128, 128))
     data[0, 0] = 1e6
-    result = Filter(np.ones_like(data), kernels).numerator(data)
+    result = StationaryFilter(np.ones_like(data), kernels).numerator(data)
     assert abs(result[0, 0]) > 1e4
     assert max(abs(result[-20:]).max(), abs(result[:, -20:]).max()) < 1e-6
 
@@ -100,7 +104,7 @@ def test_a_source_on_any_pixel_is_fitted_with_its_own_amplitude(workspace, rows,
     verified = np.zeros(weight.shape, bool)
     verified[y, x] = True
     depth = denominator(weight, verified, kernels, 1e-4, workspace).values
-    score = Filter(weight, kernels).numerator(sky[5:-5, 5:-5])
+    score = StationaryFilter(weight, kernels).numerator(sky[5:-5, 5:-5])
     assert score[y, x] / depth[y, x] == pytest.approx(7, rel=1e-4)
 
 
@@ -137,7 +141,7 @@ def test_the_first_columns_of_a_padded_transform_match_numpy_both_ways(rows, wid
 @pytest.mark.parametrize("negligible", [0, 1e-3])
 def test_a_few_sources_on_windows_of_their_own_respond_as_on_the_whole_map(negligible):
     kernels, impulses = lopsided_kernels(), np.zeros((900, 1000))
-    linear = Filter(np.tile(lopsided_weight((30, 40), 0), (30, 25)), kernels)
+    linear = StationaryFilter(np.tile(lopsided_weight((30, 40), 0), (30, 25)), kernels)
     impulses[[3, 450, 455], [990, 500, 510]] = 1, -2, 0.5
     exact = linear.numerator(fft.correlate(impulses, kernels.template[::-1, ::-1]))
     allowed = max(negligible, 1e-10) * kernels.uniform_denominator

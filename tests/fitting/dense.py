@@ -3,16 +3,15 @@
 import numpy as np
 from scipy.optimize import least_squares
 
-from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.denominator import denominator
+from aztecfilt.filtering.filter import Filter
 from aztecfilt.fitting.scene import Scene
-from aztecfilt.model.geometry import BeamShape, PixelGrid
+from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box
-from aztecfilt.model.records import Field, FilterModel, Psd, Psf
-from aztecfilt.preparation.observation import prepare
+from aztecfilt.model.records import Psf
 from aztecfilt.runtime.workspace import Workspace
 from tests.filtering.test_dense import toeplitz
-from tests.library.tools import gaussian
+from tests.library.tools import K, gaussian, radial_noise
 
 SIDE, MARGIN = 56, 10  # The margin is unobserved, which leaves 36² pixels.
 
@@ -27,13 +26,11 @@ class TinyMap:
         weight *= (np.minimum(x, y) >= MARGIN) & (np.maximum(x, y) < SIDE - MARGIN)
         if blank:
             weight *= np.hypot(x - blank[0], y - blank[1]) > blank[2]
-        k, grid, workspace = np.linspace(0, 1, 300), PixelGrid.square(1), Workspace(1)
-        power = 1 + 10 / (1 + (k / 0.05) ** 2) ** 1.5
+        workspace = Workspace(1)
+        power = 1 + 10 / (1 + (K / 0.05) ** 2) ** 1.5
         psf = Psf(gaussian((25, 25), 12, 12, fwhm), BeamShape(self.variance * np.eye(2)), 1.0, "")
-        field = Field("tiny", np.random.default_rng(0).normal(size=x.shape), weight, grid)
-        observation = prepare(field, psf.shape, 1e-5, workspace)
-        model = FilterModel(observation, psf, Psd(k, power, power, ""), "optimal")
-        self._filter, self._seen = BlendedFilter(model, weight, Box.whole(x.shape)), weight > 0
+        noise = radial_noise(weight, power, double_precision=True)
+        self._filter, self._seen = Filter(noise, psf).on(Box.whole(x.shape)), weight > 0
         kernels = self._filter.kernels
         self._denominator = denominator(weight, self._seen, kernels, 1e-5, workspace).values
         self._x, self._y, seen = x[self._seen], y[self._seen], self._seen.ravel()

@@ -12,11 +12,12 @@ from scipy.spatial import KDTree
 
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.catalog.flags import Flag
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.io.products.calibrated_file import read_calibrated
 from aztecfilt.model.counts_models import schechter, tabulated
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Mask
-from aztecfilt.model.records import Calibrated, Catalog, Field, GaussianBeam
+from aztecfilt.model.records import Catalog, Field, GaussianBeam
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.job import Job
 from aztecfilt.pipeline.photometry_job import PhotometryJob
@@ -138,7 +139,7 @@ def deboosted(sky: DeepField, seen: Calibrated, catalog: Catalog) -> list[Mask]:
     edges = np.geomspace(0.02, 30, 20) * np.median(catalog.amplitude_error)
     number, counts = sky.numbers(edges)
     prior = tabulated(np.sqrt(edges[1:] * edges[:-1])[number > 0], counts[number > 0])
-    found = deboost(catalog.amplitude, catalog.amplitude_error, prior, seen.model)
+    found = deboost(catalog.amplitude, catalog.amplitude_error, prior, seen.filter)
     near = KDTree(np.c_[sky.x, sky.y]).query_ball_point(
         np.c_[catalog.x, catalog.y], sky.fwhm / sky.pixel / 2
     )
@@ -183,7 +184,7 @@ def counts_of_mocks(fields: int, clustering: float) -> Floats:
 
 def null_pulls(seen: Calibrated, lists: int, positions: int, workspace: Workspace) -> Floats:
     """Of stacks at random places above 30% coverage."""
-    covered = np.argwhere(read(seen.model.observation.fraction) > 0.3)[:, ::-1]
+    covered = np.argwhere(read(seen.observation.fraction) > 0.3)[:, ::-1]
     pulls = []
     for random in map(np.random.default_rng, range(lists)):
         x, y = (random.choice(covered, positions) + random.uniform(-0.5, 0.5, (positions, 2))).T

@@ -11,12 +11,13 @@ from astropy.table import Table
 
 import aztecfilt
 from aztecfilt.catalog.catalog import make_catalog
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.io.maps.in_memory import ArrayRealizations
 from aztecfilt.mock.mock_field import MockField
 from aztecfilt.model.counts_models import schechter
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats
-from aztecfilt.model.records import BeamImage, Calibrated, Field, GaussianBeam
+from aztecfilt.model.records import BeamImage, Field, GaussianBeam
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.photometry_job import PhotometryJob
 from aztecfilt.pipeline.reduction import Reduction, calibrate
@@ -95,7 +96,7 @@ def completeness_on_a_mock(injections: int, rounds: int, **settings: Any) -> Fig
     def run(x: Floats, y: Floats, flux: Floats) -> Any:
         return analyse(field, field.signal + field.sky(x, y, flux)).catalog
 
-    fraction = read(calibrated.model.observation.fraction)
+    fraction = read(calibrated.observation.fraction)
     figures = _against_the_pipeline(fast, run, fraction, field.settings.fwhm / 3, rounds)
     return figures | {"seconds": seconds, "injections": len(fast.injections)}
 
@@ -113,9 +114,7 @@ def completeness_on_scuba2(path: Path, injections: int, rounds: int) -> Figures:
         sky = sum(s * gaussian(signal.shape, *at, 3.5) for s, *at in zip(flux, x, y, strict=True))
         return aztecfilt.find_sources(signal + sky, coverage=weight, fwhm=14, pixel_size=4).catalog
 
-    return _against_the_pipeline(
-        fast, run, read(calibrated.model.observation.fraction), 3.5, rounds
-    )
+    return _against_the_pipeline(fast, run, read(calibrated.observation.fraction), 3.5, rounds)
 
 
 def _schechter_sky(field: MockField) -> Floats:

@@ -9,9 +9,15 @@ from scipy.spatial import cKDTree
 import aztecfilt
 from aztecfilt.mock.mock_field import MockField
 from aztecfilt.mock.recipe import MockSettings
-from aztecfilt.model.images import Floats
+from aztecfilt.model.geometry import PixelGrid
+from aztecfilt.model.images import Box, Floats
+from aztecfilt.model.records import Exposure
+from aztecfilt.noise.instrument import Instrument
+from aztecfilt.noise.model import NoiseModel
+from aztecfilt.noise.term import Term
 
 Figures = dict[str, float]
+K = np.linspace(0, 1, 300)
 
 
 def mock(**settings: Any) -> MockField:
@@ -79,3 +85,12 @@ def periodic_filter(
         energy = np.abs(np.fft.fft2(g, near_spectrum.shape, (0, 1))) ** 2
         results.append([(g * whitened[patch]).sum(), (energy * near_spectrum).mean()])
     return np.array(results).T
+
+
+def radial_noise(
+    weight: Floats, power: Floats, *more: Term, k: Floats = K, **exposure: Any
+) -> NoiseModel:
+    """With the instrument's `power` at the frequencies `k`, on pixels of one arcsec."""
+    usual = {"grid": PixelGrid(np.eye(2)), "sample": Box.whole(weight.shape)}
+    terms = (Instrument(power, power), *more)
+    return NoiseModel(Exposure(weight, weight / weight.max(), **usual | exposure), k, terms)

@@ -137,7 +137,7 @@ def test_wrongly_scaled_realizations_do_not_pass_for_sky(kind, factor, caplog, w
     field = SkyField(kind, "smooth", size=200)
     stages = reduction(field, [factor * field.noise(n) for n in (1, 2, 3)], workspace)
     with caplog.at_level(logging.WARNING):
-        assert (stages.model.psd.sky_power is None) == (kind == "none")
+        assert stages.filter.noise.follows_weights == (kind == "none")
         # With no sky to fit, it is the catalog's residual that shows the scale.
         if kind == "none":
             stages.complete()

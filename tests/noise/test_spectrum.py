@@ -25,13 +25,13 @@ def measured(field, workspace, signal=None, weight=None, noise=None, **settings)
     kernel = BeamImage(field.kernel, grid, "kernel", 1.0)
     return Reduction(
         Field("mock", signal, weight, grid, noise, None, kernel), Settings(**settings), workspace
-    ).model.psd
+    ).filter.noise
 
 
 def departure(psd, field, lowest=0.025):
     """The largest ratio to the true shape, less one, at scales that fit the region five times."""
     k = 3 * psd.k
-    ratio = (psd.noise_power / field.power(k))[(k > lowest) & (k < 0.5)]
+    ratio = (psd.terms[0].measured / field.power(k))[(k > lowest) & (k < 0.5)]
     return np.exp(np.abs(np.log(ratio / np.median(ratio))).max()) - 1
 
 
@@ -59,11 +59,12 @@ def test_the_map_gives_its_own_spectrum_despite_bright_sources(workspace):
 def test_the_plateau_flattens_only_below_the_peak(workspace):
     field = mock(size=300, fwhm=15, realizations=10)
     plain, flat = measured(field, workspace), measured(field, workspace, plateau=True)
-    peak = plain.power.argmax()
-    assert plain.power[0] < 0.5 * plain.power[peak]
-    assert np.ptp(flat.power[: peak + 1]) == 0
+    peak = plain.terms[0].spectrum.argmax()
+    assert plain.terms[0].spectrum[0] < 0.5 * plain.terms[0].spectrum[peak]
+    assert np.ptp(flat.terms[0].spectrum[: peak + 1]) == 0
     np.testing.assert_allclose(
-        flat.power[peak:] / flat.power[-1], plain.power[peak:] / plain.power[-1]
+        flat.terms[0].spectrum[peak:] / flat.terms[0].spectrum[-1],
+        plain.terms[0].spectrum[peak:] / plain.terms[0].spectrum[-1],
     )
 
 
@@ -75,9 +76,9 @@ def test_only_a_smoothed_map_is_floored(workspace):
     smoothed = measured(
         field, workspace, noise=[gaussian_filter(field.noise(n), 1.5) for n in range(4)]
     )
-    np.testing.assert_array_equal(plain.power, plain.noise_power)
+    np.testing.assert_array_equal(plain.terms[0].spectrum, plain.terms[0].measured)
     # A Gaussian's transform falls to a tenth at 0.804 cycles per FWHM.
-    assert smoothed.power.min() == pytest.approx(
-        np.interp(0.804 / 18, smoothed.k, smoothed.power), rel=0.1
+    assert smoothed.terms[0].spectrum.min() == pytest.approx(
+        np.interp(0.804 / 18, smoothed.k, smoothed.terms[0].spectrum), rel=0.1
     )
-    assert smoothed.noise_power.min() < 1e-3 * smoothed.power.min()
+    assert smoothed.terms[0].measured.min() < 1e-3 * smoothed.terms[0].spectrum.min()

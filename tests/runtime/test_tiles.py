@@ -9,14 +9,14 @@ from aztecfilt.detection.windows import window_margin
 from aztecfilt.filtering.kernels import make_kernels
 from aztecfilt.io.products.mock_files import write_field
 from aztecfilt.model.geometry import BeamShape, PixelGrid
-from aztecfilt.model.records import Field, Psd, Psf
+from aztecfilt.model.records import Field, Psf
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.reduction import Reduction
 from aztecfilt.runtime import machine, startup, workspace
 from aztecfilt.runtime.planes import split
 from aztecfilt.runtime.workspace import Workspace
 from tests.library.sky import SkyField
-from tests.library.tools import gaussian, mock, nearest
+from tests.library.tools import K, gaussian, mock, nearest, radial_noise
 from tests.support import command, plane, run
 
 SIZE = 420
@@ -109,12 +109,11 @@ def test_the_first_limit_that_is_suggested_serves_the_later_stages_too():
     # The search needs far wider margins than the noise does, under a beam of 25 pixels.
     shape, beam = (900, 900), BeamShape(113 * np.eye(2))
     psf = Psf(gaussian((151, 151), 75, 75, beam.fwhm), beam, 1.0, "test")
-    field = Field("map", np.ones(shape), None, grid := PixelGrid.square(1))
+    field = Field("map", np.ones(shape), None, PixelGrid.square(1))
     with pytest.raises(AztecfiltError, match="too small for one tile") as caught:
         Reduction(field, Settings(), Workspace(2, 300_000_000), psf).observation  # noqa: B018
     enough = int(str(caught.value).split("--max-memory ")[1].split("MB")[0]) * 10**6
-    k = np.geomspace(1e-4, 1, 99)
-    kernels = make_kernels(psf, Psd(k, 1 + (0.1 / k) ** 3, k, "test"), grid, False)
+    kernels = make_kernels(psf, radial_noise(np.ones(shape), 1 + (0.1 / (K + 1e-4)) ** 3))
     assert Workspace(2, enough).tiles(shape, window_margin(kernels))
 
 

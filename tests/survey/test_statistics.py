@@ -86,7 +86,7 @@ def test_a_blend_matches_a_dense_linear_fit(workspace):
     design = np.array(
         [(gaussian(seen.shape, *at, 5) * root)[seen] for at in zip(x, y, strict=True)]
     ).T
-    data = ((signal - calibrated.model.observation.offset) * root)[seen]
+    data = ((signal - calibrated.observation.offset) * root)[seen]
     errors = np.sqrt(np.diag(np.linalg.inv(design.T @ design)))
 
     found = Photometry(calibrated, x, y, Settings(), workspace).fluxes()

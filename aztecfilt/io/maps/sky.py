@@ -6,11 +6,11 @@ from dataclasses import dataclass
 import numpy as np
 from astropy.table import Column
 
+from aztecfilt.filtering.filter import Filter
 from aztecfilt.io.columns import column
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.units import MapUnit
 from aztecfilt.model.images import Box, Floats, Plane
-from aztecfilt.model.records import FilterModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,8 +22,8 @@ class Sky:
     target: str
 
 
-def flux_factor(model: FilterModel, sky: Sky) -> float:
-    return sky.unit.to_flux(model.psf.solid_angle, model.observation.grid.area)
+def flux_factor(map_filter: Filter, sky: Sky) -> float:
+    return sky.unit.to_flux(map_filter.psf.solid_angle, map_filter.grid.area)
 
 
 def position_columns(sky: Sky, x: Floats, y: Floats) -> list[Column]:

@@ -3,6 +3,7 @@
 import numpy as np
 from astropy.table import Table
 
+from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter, Postponed
 from aztecfilt.io.maps.sky import Sky, flux_factor
@@ -10,7 +11,7 @@ from aztecfilt.io.products.bright_table import bright_in, write_bright
 from aztecfilt.io.products.filter_model import read_model, write_maps, write_model
 from aztecfilt.io.products.product import Product
 from aztecfilt.io.products.provenance import History, identity, recorded_settings
-from aztecfilt.model.records import Calibrated, NoisePeaks, Verdict
+from aztecfilt.model.records import NoisePeaks, Verdict
 from aztecfilt.runtime.planes import read
 
 
@@ -19,7 +20,7 @@ def limited_by(sky_share: float | None) -> str:
 
 
 def calibrated_cards(calibrated: Calibrated, sky: Sky) -> History:
-    verdict, observation = calibrated.verdict, calibrated.model.observation
+    verdict, observation = calibrated.verdict, calibrated.observation
     coverage, fraction = (
         read(p, observation.sample) for p in (calibrated.coverage, observation.fraction)
     )
@@ -27,7 +28,7 @@ def calibrated_cards(calibrated: Calibrated, sky: Sky) -> History:
     share = calibrated.sky_share
     return {
         "DEPTH": (
-            depth * flux_factor(calibrated.model, sky),
+            depth * flux_factor(calibrated.filter, sky),
             "median flux error above 70% coverage",
         ),
         "SKYSHARE": (share, "sky's share of a flux's variance, where deepest"),
@@ -83,10 +84,9 @@ def read_calibrated(product: Product) -> Calibrated:
         primary.card("RESCALED")[0] is True,
     )
     return Calibrated(
-        read_model(product),
+        *read_model(product),
         product.plane("SIGNAL"),
         product.plane("COVERAGE"),
-        product.plane("DENOM"),
         product.plane("EMPIRICAL") if product.file.named("EMPIRICAL") else None,
         product.number("ETA"),
         product.number("GAPSCALE"),

@@ -4,6 +4,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from aztecfilt.catalog.flags import Flag
+from aztecfilt.filtering.filter import Filter
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.fitsfiles.writer import FitsWriter
@@ -12,7 +13,7 @@ from aztecfilt.io.products.provenance import History
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats, Rows
-from aztecfilt.model.records import ENTRY, Catalog, FilterModel
+from aztecfilt.model.records import ENTRY, Catalog, Observation
 from aztecfilt.runtime.planes import DerivedPlane
 from aztecfilt.survey.deboosting import deboost
 
@@ -51,14 +52,14 @@ def identity_columns(sky: Sky, x: Floats, y: Floats, fwhm: float) -> list[Column
 
 
 def catalog_table(
-    catalog: Catalog, model: FilterModel, sky: Sky, counts: LogCounts | None = None
+    catalog: Catalog, map_filter: Filter, sky: Sky, counts: LogCounts | None = None
 ) -> Table:
-    fwhm = model.psf.shape.fwhm * model.observation.grid.size
-    factor, unit = flux_factor(model, sky), sky.unit.flux_unit
+    fwhm = map_filter.psf.shape.fwhm * map_filter.grid.size
+    factor, unit = flux_factor(map_filter, sky), sky.unit.flux_unit
     flags, extra = catalog.flags, []
     if counts:
         result = deboost(
-            catalog.amplitude * factor, catalog.amplitude_error * factor, counts, model
+            catalog.amplitude * factor, catalog.amplitude_error * factor, counts, map_filter
         )
         flags = flags | (Flag.DEBOOSTED_TO_ZERO * result.piles_up).astype(flags.dtype)
         extra = [
@@ -125,8 +126,8 @@ def read_columns(file: FitsFile, *names: str) -> list[Floats]:
     return [columns[name].astype(float) for name in names]
 
 
-def write_images(writer: FitsWriter, catalog: Catalog, model: FilterModel, sky: Sky) -> None:
-    observation, wcs = model.observation, sky.coordinates.cards
+def write_images(writer: FitsWriter, catalog: Catalog, observation: Observation, sky: Sky) -> None:
+    wcs = sky.coordinates.cards
     writer.image("RESIDUAL", catalog.residual, wcs)
     cards = {**wcs, "BUNIT": sky.unit.fits or None}
     writer.image("MODEL", catalog.model, cards)

@@ -3,7 +3,8 @@
 import numpy as np
 from astropy.table import Table
 
-from aztecfilt.filtering.filtered_maps import snr_plane
+from aztecfilt.filtering.filter import Filter
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, snr_plane
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import Sky
@@ -12,12 +13,7 @@ from aztecfilt.io.products.psd_file import psd_in, write_psd
 from aztecfilt.io.products.psf_file import psf_in, write_psf
 from aztecfilt.model.distortion import Distortion
 from aztecfilt.model.images import Box
-from aztecfilt.model.records import (
-    Calibrated,
-    Filtered,
-    FilterModel,
-    Observation,
-)
+from aztecfilt.model.records import Observation
 
 _MATRIX = ("M11", "M12", "M21", "M22")
 
@@ -30,7 +26,7 @@ def write_maps(writer: FitsWriter, maps: Filtered | Calibrated, sky: Sky) -> Non
 
 
 def write_model(writer: FitsWriter, maps: Filtered | Calibrated, sky: Sky) -> None:
-    wcs, observation = sky.coordinates.cards, maps.model.observation
+    wcs, observation = sky.coordinates.cards, maps.observation
     sample = observation.sample
     header = {
         "BUNIT": sky.unit.fits or None,
@@ -45,9 +41,9 @@ def write_model(writer: FitsWriter, maps: Filtered | Calibrated, sky: Sky) -> No
     scale = {"WSCALE": (observation.weight_scale, "the input's weights over these")}
     writer.image("WEIGHT", observation.weight, {**wcs, **scale})
     writer.image("FRACTION", observation.fraction, wcs)
-    writer.image("DENOM", maps.denominator, wcs)
-    write_psf(writer, maps.model.psf, observation.grid)
-    write_psd(writer, maps.model.psd, sky.coordinates)
+    writer.image("DENOM", maps.filter.denominator, wcs)
+    write_psf(writer, maps.filter.psf, observation.grid)
+    write_psd(writer, maps.filter.noise, sky.coordinates)
     if observation.distortion:
         _write_distortion(writer, observation.distortion)
 
@@ -85,7 +81,7 @@ def cube_cards(header: dict[str, object]) -> dict[str, object]:
     return {**header, **_CUBE_AXIS, step: 1.0}
 
 
-def read_model(product: Product) -> FilterModel:
+def read_model(product: Product) -> tuple[Observation, Filter]:
     cards = product.hdu("INPUT").cards
     observation = Observation(
         str(product.file.path),
@@ -100,9 +96,6 @@ def read_model(product: Product) -> FilterModel:
         cards.card("DOUBLE")[0] is True,
         _distortion_in(product),
     )
-    return FilterModel(
-        observation,
-        psf_in(product),
-        psd_in(product.file, product.hdu("PSD")),
-        product.file.primary.text("METHOD"),
-    )
+    noise = psd_in(product.file, product.hdu("PSD")).on(observation)
+    method = product.file.primary.text("METHOD")
+    return observation, Filter(noise, psf_in(product), method, product.plane("DENOM"))

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from aztecfilt.filtering.levels import filter_margin, kernels_of
+from aztecfilt.filtering.filtered_maps import Filtered
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
 from aztecfilt.io.fitsfiles.writer import FitsWriter, Postponed
 from aztecfilt.io.maps.sky import Sky
@@ -11,15 +11,14 @@ from aztecfilt.io.products.filter_model import cube_cards, read_model, write_map
 from aztecfilt.io.products.product import Product
 from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.model.images import Box, Floats
-from aztecfilt.model.records import Filtered
 from aztecfilt.runtime.workspace import Workspace
 
 
 def filtered_cards(filtered: Filtered) -> History:
     return {
         "DERR": (filtered.denominator_error, "largest measured relative error of D"),
-        "ZEROLEV": (filtered.model.observation.offset, "level subtracted, in the map's unit"),
-        "METHOD": (filtered.model.method, "optimal, or matched (filter B)"),
+        "ZEROLEV": (filtered.observation.offset, "level subtracted, in the map's unit"),
+        "METHOD": (filtered.filter.method, "optimal, or matched (filter B)"),
     }
 
 
@@ -34,10 +33,10 @@ def write_filtered(
     writer = FitsWriter(descriptor, identity("filtered") | history, later)
     write_maps(writer, filtered, sky)
     if noise := filtered.noise:
-        shape, kernels = filtered.signal.shape, kernels_of(filtered.model)
+        shape, kernels = filtered.signal.shape, filtered.filter.kernels
 
         def pieces() -> Iterator[tuple[int, Box, Floats]]:
-            for box in workspace.wide_tiles(shape, filter_margin(kernels), kernels.memory_load):
+            for box in workspace.wide_tiles(shape, kernels.margin, kernels.memory_load):
                 planes = workspace.track(noise.planes(box), "filter", len(noise))
                 yield from ((index, box, plane) for index, plane in enumerate(planes))
 
@@ -51,13 +50,10 @@ def write_filtered(
 
 def read_filtered(product: Product) -> Filtered:
     noise = StoredRealizations([product.hdu("NOISE")]) if product.number("NREAL") else None
-    planes = (product.plane(name) for name in ("SIGNAL", "COVERAGE", "DENOM"))
-    signal, coverage, denominator = planes
     return Filtered(
-        read_model(product),
-        signal,
-        coverage,
-        denominator,
+        *read_model(product),
+        product.plane("SIGNAL"),
+        product.plane("COVERAGE"),
         product.number("DERR"),
         noise,
         bright_in(product.file),

@@ -1,4 +1,4 @@
-"""psd.fits, and the same HDU inside later products."""
+"""psd.fits, which stores a noise model, and the same HDUs inside later products."""
 
 import re
 
@@ -17,116 +17,122 @@ from aztecfilt.io.products.bright_table import bright_in
 from aztecfilt.io.products.same_field import check_same_field, pick_hdu
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats
-from aztecfilt.model.records import BrightSources, Cirrus, Psd
+from aztecfilt.model.records import BrightSources
+from aztecfilt.noise.kinds import KINDS
+from aztecfilt.noise.model import NoiseModel, StoredNoise
+from aztecfilt.noise.term import TermImage
 from aztecfilt.runtime.planes import read
 
 
-def write_psd(writer: FitsWriter, psd: Psd, coordinates: Coordinates) -> None:
-    columns = [
-        column("K", psd.k, "arcsec-1", "cycles per arcsec"),
-        column("POWER", psd.power, "", "what the filter divides by"),
-        column("NOISE_POWER", psd.noise_power, "", "as measured"),
-    ]
-    if psd.sky_power is not None:
-        columns.append(
-            column("SKY_POWER", psd.sky_power, "", "the sky's, beside POWER at weight 1")
-        )
-    if psd.cirrus:
-        columns.append(column("CIRRUS_POWER", psd.cirrus.power, "", "where SKYLEVEL is 1"))
+def write_psd(writer: FitsWriter, noise: NoiseModel, coordinates: Coordinates) -> None:
+    columns = [column("K", noise.k, "arcsec-1", "cycles per arcsec")]
+    for term in noise.terms:
+        for name, (values, comment) in term.columns().items():
+            columns.append(column(name, values, "", comment))
     header = {
-        "SKYFIT": (psd.sky_sought, "the data could tell the sky from the instrument"),
-        "ORIGIN": (psd.origin, "where the spectrum came from"),
-        "COVCUT": (psd.coverage, "measured above this coverage"),
-        "CONFRMS": (psd.confusion, "confusion added, in the map's unit"),
+        "SKYFIT": (noise.sky_sought, "the data could tell the sky from the instrument"),
+        "ORIGIN": (noise.origin, "where the spectrum came from"),
+        "COVCUT": (noise.coverage_cut, "measured above this coverage"),
+        "CONFRMS": (noise.confusion, "confusion added, in the map's unit"),
+        "PSDUNIT": (noise.unit, "variance of white noise whose power is 1"),
     }
     writer.table("PSD", Table(columns), header)
-    if cirrus := psd.cirrus:
-        cards = {"CELL": (cirrus.side, "pixels of the map along one of these")}
-        writer.image("SKYLEVEL", cirrus.level, binned_cards(coordinates.cards, cirrus.side) | cards)
-    if psd.anisotropy is not None:
-        side = len(psd.anisotropy)
-        axes: dict[str, object] = {}
-        for axis, name in enumerate(("KX", "KY"), 1):
-            values = {"CTYPE": (name, "cycles per pixel"), "CRPIX": side // 2 + 1.0}
-            values |= {"CRVAL": 0.0, "CDELT": 1 / side}
-            axes |= {f"{keyword}{axis}": value for keyword, value in values.items()}
-        writer.image("ANISOTROPY", np.fft.fftshift(psd.anisotropy), axes)
+    for term in noise.terms:
+        if image := term.image:
+            _write_image(writer, term.image_name, image, coordinates)
 
 
-def _image(file: FitsFile, name: str, lowest: float) -> Floats | None:
-    for hdu in file.named(name):
-        image = read(hdu.plane()).astype(np.float32)
-        if not (np.isfinite(image) & (image >= lowest)).all():
+def _write_image(writer: FitsWriter, name: str, image: TermImage, coordinates: Coordinates) -> None:
+    if image.cell:
+        cards = {"CELL": (image.cell, "pixels of the map along one of these")}
+        writer.image(name, image.values, binned_cards(coordinates.cards, image.cell) | cards)
+        return
+    side = len(image.values)
+    axes: dict[str, object] = {}
+    for axis, kind in enumerate(("KX", "KY"), 1):
+        values = {"CTYPE": (kind, "cycles per pixel"), "CRPIX": side // 2 + 1.0}
+        values |= {"CRVAL": 0.0, "CDELT": 1 / side}
+        axes |= {f"{keyword}{axis}": value for keyword, value in values.items()}
+    writer.image(name, np.fft.fftshift(image.values), axes)
+
+
+def _image_in(file: FitsFile, name: str) -> TermImage | None:
+    for hdu in file.named(name) if name else ():
+        values = read(hdu.plane()).astype(np.float32)
+        cell = hdu.cards.number("CELL")
+        # A strength may be 0, but a factor on the spectrum may not.
+        if not (np.isfinite(values) & (values >= (0 if cell else 1e-30))).all():
             raise AztecfiltError(
                 f"{hdu.label} has negative or missing values; make it again with `aztecfilt psd`"
             )
-        return image
+        return TermImage(values, int(cell)) if cell else TermImage(np.fft.ifftshift(values))
     return None
 
 
-def psd_in(file: FitsFile, hdu: Hdu) -> Psd:
-    columns = hdu.columns()
-    if not {"k", "power"} <= columns.keys():
+def _spectra_in(hdu: Hdu) -> tuple[Floats, dict[str, Floats]]:
+    """k in cycles per arcsec, in rising order, and each column of power by its name."""
+    columns = {name.upper(): values for name, values in hdu.columns().items()}
+    if not {"K", "POWER"} <= columns.keys():
         raise AztecfiltError(
-            f"{hdu.label} has the columns {', '.join(columns).upper()}, but a PSD needs K and "
+            f"{hdu.label} has the columns {', '.join(columns)}, but a PSD needs K and "
             "POWER; rename them, or make one with `aztecfilt psd`"
         )
+    unusable = AztecfiltError(
+        f"{hdu.label} is not a usable PSD: it needs two or more rows, with K and any SKY_POWER "
+        "finite and not negative, and POWER finite and above 0; mend those rows"
+    )
+    instrument = columns.keys() & {"POWER", "NOISE_POWER"}
+    names = instrument | (columns.keys() & {kind.column for kind in KINDS})
     try:
-        k, power = (columns[name].astype(float).ravel() for name in ("k", "power"))
-        noise = columns.get("noise_power", power).astype(float).ravel()
-        sky = columns.get("sky_power", np.zeros_like(k)).astype(float).ravel()
+        k = columns["K"].astype(float).ravel()
+        spectra = {name: columns[name].astype(float).ravel() for name in names}
         # A model that diverges or vanishes at k = 0 is fine: the filter never uses that value.
-        keep = (k != 0) | (np.isfinite(power) & (power > 0))
-    except ValueError:
-        k = power = noise = sky = np.empty(0)
-        keep = np.empty(0, bool)
-    k, order = np.unique(k[keep], return_index=True)
-    power, noise, sky = (values[keep][order] for values in (power, noise, sky))
-    if (
-        len(k) < 2
-        or not (
-            np.isfinite(k + power + noise + sky) & (k >= 0) & (sky >= 0) & (power > 0) & (noise > 0)
-        ).all()
-    ):
-        raise AztecfiltError(
-            f"{hdu.label} is not a usable PSD: it needs two or more rows, with K and any SKY_POWER "
-            "finite and not negative, and POWER finite and above 0; mend those rows"
-        )
-    unit = hdu.cards.text(f"TUNIT{list(columns).index('k') + 1}").lower()
+        keep = (k != 0) | (np.isfinite(spectra["POWER"]) & (spectra["POWER"] > 0))
+        k, order = np.unique(k[keep], return_index=True)
+        spectra = {name: values[keep][order] for name, values in spectra.items()}
+    except (ValueError, IndexError):
+        raise unusable from None
+    is_sound = all((np.isfinite(values) & (values >= 0)).all() for values in (k, *spectra.values()))
+    if len(k) < 2 or not is_sound or not all(spectra[name].all() for name in instrument):
+        raise unusable
+    unit = hdu.cards.text(f"TUNIT{list(columns).index('K') + 1}").lower()
     # K is in cycles per angle, however the cycles are spelled.
     if angle := re.search("arcsec|arcmin|deg|rad|mas", unit):
         k = k / u.Unit(angle[0]).to(u.arcsec)
-    origin = hdu.cards.text("ORIGIN") if "noise_power" in columns else "supplied"
-    level, pattern, cirrus = _image(file, "SKYLEVEL", 0), _image(file, "ANISOTROPY", 1e-30), None
-    if level is not None and level.any() and sky.any() and "cirrus_power" in columns:
-        side = int(file.named("SKYLEVEL")[0].cards.number("CELL") or 1)
-        cirrus = Cirrus(columns["cirrus_power"].astype(float).ravel()[keep][order], level, side)
-    return Psd(
+    return k, spectra
+
+
+def psd_in(file: FitsFile, hdu: Hdu) -> StoredNoise:
+    k, spectra = _spectra_in(hdu)
+    terms = (kind.from_stored(spectra, _image_in(file, kind.image_name)) for kind in KINDS)
+    return StoredNoise(
         k,
-        power,
-        noise,
-        origin,
+        tuple(term for term in terms if term),
+        hdu.cards.number("PSDUNIT"),
+        hdu.cards.text("ORIGIN") if "NOISE_POWER" in spectra else "supplied",
         hdu.cards.number("COVCUT"),
         hdu.cards.number("CONFRMS") or 0,
-        sky if sky.any() else None,
-        bool(sky.any()) or hdu.cards.card("SKYFIT")[0] is True,
-        cirrus,
-        None if pattern is None else np.fft.ifftshift(pattern),
+        hdu.cards.card("SKYFIT")[0] is True,
     )
 
 
-def read_psd(reader: Reader, argument: str, opened: OpenField) -> tuple[Psd, BrightSources | None]:
+def read_psd(
+    reader: Reader, argument: str, opened: OpenField
+) -> tuple[StoredNoise, BrightSources | None]:
     file, hdu = pick_hdu(reader, argument, "psd", "is_table")
     check_same_field(file.primary, opened, argument, "psd")
-    psd, nyquist = psd_in(file, hdu), 0.5 / opened.field.grid.size
-    if psd.k[-1] < 0.05 * nyquist or psd.k[0] > 0.5 * nyquist:
+    noise = psd_in(file, hdu)
+    nyquist = 0.5 / opened.field.grid.size
+    if noise.k[-1] < 0.05 * nyquist or noise.k[0] > 0.5 * nyquist:
         raise AztecfiltError(
-            f"{hdu.label} covers K from {psd.k[0]:.3g} to {psd.k[-1]:.3g}, but the map's pixels "
-            f"reach {nyquist:.3g} cycles per arcsec; give K in cycles per arcsec, over that range"
+            f"{hdu.label} covers K from {noise.k[0]:.3g} to {noise.k[-1]:.3g}, but the map's "
+            f"pixels reach {nyquist:.3g} cycles per arcsec; give K in cycles per arcsec, over that "
+            "range"
         )
-    if psd.cirrus:
-        _check_cells(file.named("SKYLEVEL")[0], psd.cirrus.side, opened.sky.coordinates)
-    return psd, bright_in(file)
+    for term in noise.terms:
+        if term.image and term.image.cell:
+            _check_cells(file.named(term.image_name)[0], term.image.cell, opened.sky.coordinates)
+    return noise, bright_in(file)
 
 
 def _check_cells(hdu: Hdu, side: int, coordinates: Coordinates) -> None:
@@ -136,6 +142,6 @@ def _check_cells(hdu: Hdu, side: int, coordinates: Coordinates) -> None:
     apart = wanted.separation(Coordinates(cards, shape, hdu.label), *corners) if cards else 0
     if hdu.shape != shape or apart > side * coordinates.grid.size:
         raise AztecfiltError(
-            f"{hdu.label} gives the sky's level on the pixels of another map; make one for this "
+            f"{hdu.label} gives the sky's strength on the pixels of another map; make one for this "
             "map with `aztecfilt psd`, or delete that HDU to use the quiet sky's spectrum"
         )

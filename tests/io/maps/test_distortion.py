@@ -7,7 +7,6 @@ from astropy.table import Table
 from astropy.wcs import WCS
 from scipy import signal
 
-from aztecfilt.filtering.blend import filter_on
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.products.filter_model import read_model
 from aztecfilt.io.products.product import Product
@@ -65,8 +64,8 @@ def northern(tmp_path_factory):
 
 def test_the_denominator_is_the_response_to_the_local_template(northern):
     path = northern[0] / "calibrated.fits"
-    model = read_model(Product.open(Reader(), str(path), "calibrated"))
-    linear, stored = filter_on(model, Box(0, 600, 0, 90)), plane(path, "DENOM")
+    _, map_filter = read_model(Product.open(Reader(), str(path), "calibrated"))
+    linear, stored = map_filter.on(Box(0, 600, 0, 90)), plane(path, "DENOM")
     assert len(linear.parts) > 3 and linear.kernels.reach > 0
     # Inland, at the map's edge and beside its gap, at nodes and between them.
     places = zip(range(5, 600, 25), [45, 0, 12, 89] * 6, strict=True)

@@ -12,6 +12,7 @@ from aztecfilt.model.geometry import centred
 from aztecfilt.model.images import Box, Floats, Mask, Shape, Transform
 from aztecfilt.numerics import fft
 from aztecfilt.numerics.fft import Step, into
+from aztecfilt.runtime.caches import kept_with_first_argument
 
 _WINDOW_OVERHEAD = 15_000  # the fixed cost of a window, in cells of a transform
 
@@ -42,8 +43,8 @@ class LocalTemplate:
         total[self._box.slices] += self._share * own[self._box.within(self._window)]
 
 
-class Filter:
-    """The linear filter on one window of a map. Its methods may run on several threads at once.
+class StationaryFilter:
+    """One spectrum's filter on a window of a map. Several threads may use it at once.
 
     The window is padded with zero weight by the longer of the two stamps, so nothing wraps.
     Any `local` templates take the place of the kernels' own, which leaves `response` unusable.
@@ -162,8 +163,8 @@ class Filter:
         influence = influence if influence.sum() > 0 else root**2
         return influence / influence.sum()
 
-    def unobserved_share(self, noise: Floats, whitened: Floats, seen: Floats) -> Floats:
-        """What N lacks because whitened `noise` is missing where `seen` is 0.
+    def unobserved_share(self, noise: Floats, whitened: Floats) -> Floats:
+        """What N lacks because whitened `noise` is missing from the gaps.
 
         `whitened` is Z * noise over the whole plane, gaps and all.
         """
@@ -172,7 +173,7 @@ class Filter:
             np.subtract(whitened[rows], block, out=block)
             self._times_root(block, rows)
 
-        return self._matched(noise, seen, [Step(self._inverse_power, lacking)])
+        return self._matched(noise * (self.root > 0), None, [Step(self._inverse_power, lacking)])
 
 
 def islands(image: Floats, kernels: Kernels) -> list[Box]:
@@ -194,7 +195,7 @@ def islands(image: Floats, kernels: Kernels) -> list[Box]:
     ]
 
 
-@functools.lru_cache(maxsize=32)
+@kept_with_first_argument(16)
 def _window_transfers(
     kernels: Kernels, side: int, lags: int
 ) -> tuple[Transform, Transform, Transform]:
@@ -206,7 +207,7 @@ def _window_transfers(
 
 
 def _on_window(impulses: Floats, root: Floats, side: int, lags: int, kernels: Kernels) -> Floats:
-    """`Filter.response` for a window that holds all of the result, and so needs no padding."""
+    """The `response` in a window that holds all of the result, and so needs no padding."""
     result = np.empty_like(root)
     *inner, last = _window_transfers(kernels, side, lags)
     steps = [

@@ -1,0 +1,80 @@
+"""What each part of the noise gives a point's flux, as sums over the Fourier plane."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+
+from aztecfilt.model.images import Floats
+from aztecfilt.model.records import Psf
+from aztecfilt.noise.model import INSTRUMENT_ALONE, UNIT_WEIGHT, NoiseModel, Regime
+from aztecfilt.numerics import fft, plans
+
+_CACHED_VALUES = 100_000  # Blocks of this size stay in a core's cache.
+
+
+class ModeSums:
+    """The spectra of the noise and of the template, on one grid of modes.
+
+    The noise has these parts: the instrument, the even sky, and then each uneven term. They are
+    scaled together, so that the instrument's has a mean of 1.
+    """
+
+    def __init__(self, noise: NoiseModel, psf: Psf) -> None:
+        shape = fft.padded_shape(psf.image.shape, max(192, psf.shape.pixels(24)))
+        modes = fft.mode_counts(shape) / math.prod(shape)
+        instrument = noise.power(INSTRUMENT_ALONE, shape)
+        even = (noise.power(UNIT_WEIGHT, shape) - instrument).clip(0)
+        uneven = [noise.power_of(term, shape) for term in noise.uneven_terms]
+        self._parts = np.array([instrument, even, *uneven]) / (instrument * modes).sum()
+        self._uneven_shares = np.array(list(noise.uneven_terms.values()))
+        self._pixel_variances = (self._parts * modes).sum(axis=(1, 2))
+        template = plans.plan(shape).forward(psf.image / np.abs(psf.image).max())
+        self._passed = np.abs(template) ** 2 * modes
+
+    def amounts(self, regime: Regime) -> Floats:
+        """The factor on each part in a regime's spectrum."""
+        uneven = regime.weight * regime.strength * self._uneven_shares
+        return np.array([1, regime.weight, *uneven])
+
+    def sky_variance(self, strength: Floats | float) -> Floats | float:
+        """In a pixel, over the instrument's at weight 1."""
+        uneven = float(self._uneven_shares @ self._pixel_variances[2:])
+        return float(self._pixel_variances[1]) + uneven * strength
+
+    def gain(self, regime: Regime) -> float:
+        """The factor on a regime's Z that keeps D near one over the variance under any sky."""
+        return float((1 + self.sky_variance(0.0)) / (1 + self.sky_variance(regime.strength)))
+
+    def inverse_power(self, regime: Regime, rows: slice = slice(None)) -> Floats:
+        """That of the regime's filter, on the scale of its Z."""
+        amounts = self.amounts(regime)
+        power = np.tensordot(amounts, self._parts[:, rows], 1)
+        return self.gain(regime) * float(amounts @ self._pixel_variances) / power
+
+    def products(self, regimes: Sequence[Regime]) -> tuple[Floats, Floats]:
+        """At a weight of 1: D of each regime's filter, and the covariance of their N.
+
+        That is [part, filter, filter], for a unit amount of each part.
+        """
+        depth = np.zeros(len(regimes))
+        covariances = np.zeros((len(self._parts), len(regimes), len(regimes)))
+        step = math.ceil(_CACHED_VALUES / (len(regimes) * self._passed.shape[1]))
+        for start in range(0, len(self._passed), step):
+            rows = slice(start, start + step)
+            filters = np.array([self.inverse_power(regime, rows).ravel() for regime in regimes])
+            passed = filters * self._passed[rows].ravel()
+            depth += passed.sum(axis=1)
+            covariances += [(passed * part[rows].ravel()) @ filters.T for part in self._parts]
+        return depth, covariances
+
+    def variances(self, inverse_power: Floats, regime: Regime) -> Floats:
+        """What each part gives N/D under this filter, in an area of one regime."""
+        passed = self._passed * inverse_power
+        each = (self._parts * (passed * inverse_power)).sum(axis=(1, 2))
+        return each * self.amounts(regime) / (regime.weight * float(passed.sum()) ** 2)
+
+    def sky_share(self, regime: Regime) -> float:
+        """Of a flux's variance, under the regime's own filter."""
+        variances = self.variances(self.inverse_power(regime), regime)
+        return float(1 - variances[0] / variances.sum())

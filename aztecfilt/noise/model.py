@@ -1,0 +1,262 @@
+"""All that is known of a map's noise: one covariance, which is a sum of terms.
+
+    C = Σ_t a_t(x) · P_t(k) · a_t(x)
+
+Other packages put their questions to the model. None of them asks which terms it has.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+import scipy.fft
+
+from aztecfilt.model.images import Box, Floats, Shape
+from aztecfilt.model.records import Exposure, Observation, Psf, storable
+from aztecfilt.noise.term import Term
+from aztecfilt.numerics import fft
+from aztecfilt.numerics.interpolation import spread
+from aztecfilt.numerics.spectra import power_at, repeatable_white_noise
+from aztecfilt.numerics.stamps import template_power
+from aztecfilt.runtime.planes import read
+
+# The deep weight is this percentile of the weights, which a few odd pixels do not set.
+_DEEP_PERCENTILE = 97
+# Where |f̃|² has fallen to this share of its peak, a spectrum holds no sky.
+_BEYOND_BEAM = 0.01
+# Unlisted galaxies cluster with listed ones and pass for them, so this share of the sky is kept.
+_KEPT_SKY = 0.2
+# A grid of modes on which a spectrum's mean is taken.
+_MEAN_GRID = (256, 256)
+
+
+class Regime(NamedTuple):
+    """The conditions at one place: its relative weight w, and the strength of any uneven sky.
+
+    Under them the noise is stationary. Once multiplied by √w it has the spectrum
+
+        instrument + w × (even sky + strength × uneven sky)
+    """
+
+    weight: float = 0.0
+    strength: float = 0.0
+
+
+INSTRUMENT_ALONE = Regime()
+UNIT_WEIGHT = Regime(1.0)
+
+
+@dataclass(frozen=True, eq=False)
+class NoiseModel:
+    """The `terms` give their spectra at the frequencies `k`, in cycles per arcsec.
+
+    A spectrum of 1 stands for white noise of the variance `unit`, in the map's unit squared.
+    `origin` says where the instrument's spectrum came from, and `coverage_cut` above which
+    coverage it was measured. `confusion` is the rms that the user had added to it.
+    `sky_sought` says whether the data could have told a sky from the instrument.
+    """
+
+    exposure: Exposure
+    k: Floats
+    terms: tuple[Term, ...]
+    unit: float = 1.0
+    origin: str = "supplied"
+    coverage_cut: float | None = None
+    confusion: float = 0.0
+    sky_sought: bool = False
+
+    def plus(self, term: Term) -> Self:
+        return replace(self, terms=(*self.terms, term))
+
+    def normalised(self) -> Self:
+        """The same noise, in the `unit` that gives the instrument's spectrum a mean of 1."""
+        mean = self.mean_power(INSTRUMENT_ALONE)
+        terms = tuple(term.scaled(1 / mean) for term in self.terms)
+        return replace(self, terms=terms, unit=storable(self.unit * mean))
+
+    @property
+    def follows_weights(self) -> bool:
+        """Whether all of the noise falls as 1/w, so that the paper's one filter serves the map."""
+        return all(term.is_instrumental for term in self.terms)
+
+    @property
+    def holds_faint_sources(self) -> bool:
+        """Whether they are part of this noise, as they are not of jackknives' noise."""
+        return self.origin == "map" or self.confusion > 0 or not self.follows_weights
+
+    @cached_property
+    def deep_weight(self) -> float:
+        weights = read(self.exposure.weight, self.exposure.sample)[::3, ::3]
+        return float(np.percentile(weights[weights > 0], _DEEP_PERCENTILE))
+
+    @cached_property
+    def uneven_terms(self) -> dict[Term, float]:
+        """The terms that have a strength, and the share of each in the sum of those."""
+        totals = {term: float(term.strength.values.mean()) for term in self.terms if term.strength}
+        return {term: total / sum(totals.values()) for term, total in totals.items()}
+
+    def strength(self, box: Box) -> Floats | float:
+        """That of the uneven sky, at each pixel of a box. It is 0 if the sky is even."""
+        return sum((_strength_in(term, box) for term in self.uneven_terms), 0.0)
+
+    @property
+    def greatest_strength(self) -> float:
+        strengths = (term.strength for term in self.terms)
+        return sum(float(strength.values.max()) for strength in strengths if strength)
+
+    def squared_amplitude(self, term: Term, box: Box) -> Floats | float:
+        """A term's a² at each pixel of a box. The instrument's is 0 where nothing was observed."""
+        if not term.is_instrumental:
+            return _strength_in(term, box)
+        weight = read(self.exposure.weight, box)
+        return 1 / np.where(weight > 0, weight, np.inf)
+
+    def _factor(self, term: Term, regime: Regime) -> float:
+        """What a term's P is multiplied by in a regime's spectrum."""
+        if term.is_instrumental:
+            return 1.0
+        if term in self.uneven_terms:
+            return regime.weight * regime.strength * self.uneven_terms[term]
+        return regime.weight
+
+    def spectrum(self, regime: Regime, measured: bool = False) -> Floats:
+        """At `k`, and averaged over directions.
+
+        As `measured`, it lacks all that was added only to restrain the filter.
+        """
+        total = np.zeros(len(self.k))
+        for term in self.terms:
+            total += self._factor(term, regime) * (term.measured if measured else term.spectrum)
+        return total
+
+    def radial_power(self, regime: Regime, k: Floats, measured: bool = False) -> Floats:
+        """The `spectrum` at any frequencies."""
+        return power_at(k, self.k, self.spectrum(regime, measured))
+
+    def power(self, regime: Regime, shape: Shape, measured: bool = False) -> Floats:
+        """A regime's spectrum on the half-plane of a real transform of this shape."""
+        grid = self.exposure.grid
+        power = self.radial_power(regime, grid.frequencies(shape), measured)
+        for term in self.terms:
+            power += self._factor(term, regime) * term.by_direction(self.k, grid, shape)
+        return power
+
+    def power_of(self, term: Term, shape: Shape) -> Floats:
+        """One term's measured P on such a half-plane."""
+        grid = self.exposure.grid
+        radial = power_at(grid.frequencies(shape), self.k, term.measured + 1e-30)
+        return radial + term.by_direction(self.k, grid, shape)
+
+    def mean_power(self, regime: Regime = UNIT_WEIGHT) -> float:
+        """The variance of a whitened pixel, as the filter sees it."""
+        k = self.exposure.grid.frequencies(_MEAN_GRID)
+        return float(np.interp(k, self.k, self.spectrum(regime)).mean())
+
+    def _independent_parts(self, box: Box, shape: Shape) -> list[tuple[Floats | float, Floats]]:
+        """The amplitude in a box and the power on a grid, of each part that has its own pattern.
+
+        The instrument's terms share one amplitude, and so make one part.
+        """
+        instrument = self.power(INSTRUMENT_ALONE, shape, measured=True).clip(0)
+        parts = [(self.squared_amplitude(self.terms[0], box), instrument)]
+        for term in self.terms:
+            if not term.is_instrumental:
+                parts.append((self.squared_amplitude(term, box), self.power_of(term, shape)))
+        return [(np.sqrt(square * self.unit), power) for square, power in parts]
+
+    def draw(self, seed: int, box: Box | None = None, reach: int = 128) -> Floats:
+        """A realization in the map's unit, which is 0 where nothing was observed.
+
+        Boxes that are drawn with one seed join up. Pixels over 2 × `reach` apart are independent.
+        """
+        box = box or Box.whole(self.exposure.weight.shape)
+        stamp_shape = (2 * reach + 1, 2 * reach + 1)
+        total = np.zeros(box.shape)
+        for number, (amplitude, power) in enumerate(self._independent_parts(box, stamp_shape)):
+            # The cell at k = 0 stands for a range of k, whatever the spectrum does at 0 itself.
+            power[0, 0] = power[0, 1]
+            colouring = scipy.fft.fftshift(scipy.fft.irfft2(np.sqrt(power), stamp_shape))
+            white = repeatable_white_noise((seed, number), box.grown(reach))
+            total += amplitude * fft.correlate(white, colouring)[reach:-reach, reach:-reach]
+        return total * (read(self.exposure.weight, box) > 0)
+
+    def variance(self, vector: Floats, box: Box | None = None) -> float:
+        """vᵀCv: the variance of the sum of `vector` times the observed pixels of a box."""
+        box = box or Box.whole(self.exposure.weight.shape)
+        vector = vector * (read(self.exposure.weight, box) > 0)
+        # Padded, so that neither the vector nor the noise's long correlations wrap round.
+        shape = fft.padded_shape(box.shape, max(*box.shape, 256))
+        modes = fft.mode_counts(shape) / math.prod(shape)
+        total = 0.0
+        for amplitude, power in self._independent_parts(box, shape):
+            power[0, 0] = power[0, 1]
+            gathered = np.abs(scipy.fft.rfft2(vector * amplitude, shape)) ** 2
+            total += float((gathered * power * modes).sum())
+        return total
+
+    def _white_level(self, passed: Floats) -> float:
+        """The spectrum just beyond the beam, whose power at `k` is `passed`."""
+        beyond = np.flatnonzero(passed > _BEYOND_BEAM * passed.max())[-1]
+        return float(self.spectrum(UNIT_WEIGHT)[beyond])
+
+    def white_share(self, psf: Psf) -> float:
+        """The share of a flux's variance that is white, and that no sky can therefore give."""
+        total = self.spectrum(UNIT_WEIGHT)
+        passed = template_power(psf, self.exposure.grid, self.k)
+        share = np.minimum(self._white_level(passed) / total, 1)
+        return float(np.average(share, weights=self.k * passed / total))
+
+    def without_points(self, share: float, psf: Psf) -> Self:
+        """Less the spectrum of faint points that give this share of a flux's variance."""
+        total = self.spectrum(UNIT_WEIGHT)
+        passed = template_power(psf, self.exposure.grid, self.k)
+        points = passed * share / np.average(passed / total, weights=self.k * passed / total)
+        if self.follows_weights:
+            # The sky was never told from the instrument, so it is whatever is not white.
+            holders = self.terms
+            sky = (total - self._white_level(passed)).clip(0)
+        else:
+            holders = tuple(t for t in self.terms if not (t.is_instrumental or t.strength))
+            sky = total - self.spectrum(INSTRUMENT_ALONE)
+        held = sum(term.spectrum for term in holders) + 1e-300
+        kept = 1 - np.minimum(points, (1 - _KEPT_SKY) * sky) / held
+        terms = tuple(term.scaled(kept) if term in holders else term for term in self.terms)
+        return replace(self, terms=terms)
+
+
+def _strength_in(term: Term, box: Box) -> Floats | float:
+    if not (strength := term.strength):
+        return 1.0
+    assert strength.cell
+    return spread(strength.values, strength.cell, box)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredNoise:
+    """A `NoiseModel` as a file holds it, which is without the weights. `unit` may be unknown."""
+
+    k: Floats
+    terms: tuple[Term, ...]
+    unit: float | None
+    origin: str
+    coverage_cut: float | None
+    confusion: float
+    sky_sought: bool
+
+    def on(self, observation: Observation) -> NoiseModel:
+        noise = NoiseModel(
+            observation.exposure,
+            self.k,
+            self.terms,
+            self.unit or 1.0,
+            self.origin,
+            self.coverage_cut,
+            self.confusion,
+            self.sky_sought,
+        )
+        if not self.unit:
+            # The map's own typical noise stands in.
+            noise = replace(noise, unit=observation.scale**2 / noise.mean_power())
+        return replace(noise, sky_sought=self.sky_sought or not noise.follows_weights)
