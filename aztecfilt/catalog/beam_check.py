@@ -7,8 +7,9 @@ import numpy as np
 
 from aztecfilt.catalog.sizes import ellipses
 from aztecfilt.detection.scores import extent_scores
-from aztecfilt.detection.significance import BEAM_ERROR, EXTENT_CHI2
+from aztecfilt.detection.significance import EXTENT_CHI2
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import BEAM_ERROR
 from aztecfilt.fitting.neighbours import marked, source_pairs
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem

@@ -7,11 +7,11 @@ import numpy as np
 
 from aztecfilt.catalog.beam_check import common_shape
 from aztecfilt.catalog.crowding import Crowding
-from aztecfilt.detection.significance import Misfit
 from aztecfilt.detection.windows import Window
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import Misfit
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Floats, Rows
 from aztecfilt.model.records import GaussianBeam

@@ -2,17 +2,17 @@
 
 import numpy as np
 
-from aztecfilt.catalog.flags import Flag, placement_flags, residual_square, shape_flags
+from aztecfilt.catalog.flags import Flag, placement_flags, shape_flags
 from aztecfilt.catalog.fluxes import Measured, is_uneven, measure
 from aztecfilt.catalog.ridges import on_ridge
 from aztecfilt.catalog.sizes import sizes
 from aztecfilt.detection.halos import without_halos
 from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.search import find_sources
-from aztecfilt.detection.significance import Misfit
 from aztecfilt.detection.windows import Window
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import Misfit, mean_square
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.sources import FLUX, POINT, POSITION, Sources, normal_blocks
@@ -84,7 +84,7 @@ def _with_misfit(fit: Fit, measured: Measured, unfit: Mask) -> Measured:
     """What the `unfit` sources leave is noise to their own shapes, and to fainter neighbours."""
     sources, snr = fit.sources, fit.snr
     nearby = Misfit.at(sources, snr, sources[unfit], snr[unfit], fit.scene.beam).variance_in(fit)
-    variance = np.maximum(nearby, unfit * residual_square(fit))[:, None, None]
+    variance = np.maximum(nearby, unfit * mean_square(fit))[:, None, None]
     return Measured(
         measured.covariance * variance, measured.point, measured.point_error * np.sqrt(nearby)
     )

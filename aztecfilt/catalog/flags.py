@@ -7,13 +7,14 @@ import numpy as np
 from aztecfilt.catalog.crowding import Crowding
 from aztecfilt.catalog.fluxes import Measured, extent_gain
 from aztecfilt.detection.scores import Scores
-from aztecfilt.detection.significance import CHANCE_SQUARE, EXTENT_CHI2, Misfit, circle
+from aztecfilt.detection.significance import EXTENT_CHI2
 from aztecfilt.detection.windows import Window
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import CHANCE_SQUARE, Misfit, mean_square
 from aztecfilt.fitting.neighbours import marked, pairs
 from aztecfilt.fitting.sources import POINT, POSITION, Sources
 from aztecfilt.model.geometry import principal_variances
-from aztecfilt.model.images import Floats, Integers, Mask
+from aztecfilt.model.images import Integers, Mask
 from aztecfilt.numerics.interpolation import bilinear
 
 # The catalog's format defines these three: distances in FWHM, and a ratio of fluxes.
@@ -57,7 +58,7 @@ def shape_flags(fit: Fit, measured: Measured, scores: Scores) -> Integers:
     resolved = differs & (principal_variances(beam.relative(sources.extent)).sum(axis=1) > 0)
     crowding = Crowding(fit, measured.point / measured.point_error)
     resolved[resolved] = crowding.blend_chance(resolved, gain[resolved]) < _LIKELY_BLEND
-    unexplained = (residual_square(fit) > CHANCE_SQUARE + variance) | _is_pinned(fit)
+    unexplained = (mean_square(fit) > CHANCE_SQUARE + variance) | _is_pinned(fit)
     # A point that asks for an extent, though the search could settle on none.
     even = ~sources.is_gaussian & ~fit.scene.is_at_gap(sources)
     unexplained |= even & (scores.chi2 > EXTENT_CHI2 * (1 + variance))
@@ -66,14 +67,6 @@ def shape_flags(fit: Fit, measured: Measured, scores: Scores) -> Integers:
         + Flag.RESOLVED * resolved
         + Flag.NO_MODEL_FITS * unexplained
     )
-
-
-def residual_square(fit: Fit) -> Floats:
-    """The mean square S/N one FWHM from each source, where a wrong shape shows most."""
-    sources, beam = fit.sources, fit.scene.beam
-    step = 1 / beam.widened_distance(np.ones(1), np.zeros(1), sources.extent)
-    x, y, _ = circle(sources.shifted(step, 0), sources, beam)
-    return np.mean(bilinear(fit.residual_snr, x, y) ** 2, axis=1)
 
 
 def _is_pinned(fit: Fit) -> Mask:

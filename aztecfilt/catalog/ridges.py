@@ -3,8 +3,8 @@
 import numpy as np
 from scipy.special import ndtr
 
-from aztecfilt.detection.significance import WORST_MISFIT, wings
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import WORST_MISFIT, wings
 from aztecfilt.fitting.neighbours import near
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import principal_variances

@@ -7,8 +7,8 @@ import numpy as np
 from aztecfilt.catalog.fluxes import Measured
 from aztecfilt.catalog.upper_limits import upper_limit
 from aztecfilt.detection.scores import Scores
-from aztecfilt.detection.significance import BEAM_ERROR
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import BEAM_ERROR
 from aztecfilt.fitting.sources import EXTENT, GAUSSIAN, WIDEST, normal_blocks
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, PixelGrid, as_extents, as_matrices
 from aztecfilt.model.images import Floats, Mask, Rows

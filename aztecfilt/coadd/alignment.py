@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import chdtri
 
 from aztecfilt.coadd.matching import Sightings, match
-from aztecfilt.detection.significance import FALSE_ALARM, POSITION_ERROR
+from aztecfilt.detection.significance import POSITION_ERROR
 from aztecfilt.fitting.estimates import fit_estimates
+from aztecfilt.fitting.misfit import FALSE_ALARM
 from aztecfilt.fitting.neighbours import groups
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.sources import GAUSSIAN, POINT

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from aztecfilt.coadd.matching import LEAST_SNR, MOST_SOURCES
-from aztecfilt.detection.sample_fit import SampleFit
 from aztecfilt.fitting.sources import FLUX
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Observation
 from aztecfilt.model.settings import Settings
+from aztecfilt.reduction.bright_fit import BrightFit
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class Appraisal:
     pixels: int
 
 
-def appraise(observation: Observation, fit: SampleFit, settings: Settings) -> Appraisal:
+def appraise(observation: Observation, fit: BrightFit, settings: Settings) -> Appraisal:
     bright, snr = fit.bright, fit.fit.snr
     rows, columns = (np.rint(v).astype(int) for v in (bright.y, bright.x))
     box, sample = observation.sample, observation.fraction[observation.sample.slices]
@@ -46,7 +46,7 @@ def appraise(observation: Observation, fit: SampleFit, settings: Settings) -> Ap
     )
 
 
-def fluxes_at(fit: SampleFit, x: Floats, y: Floats) -> Floats:
+def fluxes_at(fit: BrightFit, x: Floats, y: Floats) -> Floats:
     """[(amplitude, error), place] of points at these pixels. The error is infinite off the fit."""
     at, scene, result = fit.in_scene(x, y), fit.fit.scene, np.full((2, len(x)), np.inf)
     at = at[known := scene.allows(at.x, at.y)]

@@ -11,7 +11,7 @@ from functools import cached_property
 import numpy as np
 
 from aztecfilt.coadd.weighted_mean import WeightedMean
-from aztecfilt.detection.significance import wing_radius
+from aztecfilt.fitting.misfit import wing_radius
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.noise import periodogram

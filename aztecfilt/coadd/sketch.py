@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from aztecfilt.coadd.regridding import PixelMap
-from aztecfilt.detection.sample_fit import SampleFit
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Integers, Mask
 from aztecfilt.model.records import Observation
 from aztecfilt.numerics import fft
 from aztecfilt.numerics.interpolation import bilinear
+from aztecfilt.reduction.bright_fit import BrightFit
 from aztecfilt.runtime.planes import read, thinned
 
 # Nodes on a usual map, or on each part of it that is as large as the sample, up to the most.
@@ -81,7 +81,7 @@ class Sketch:
 
 
 def sketch_of(
-    observation: Observation, fit: SampleFit, lattice: Lattice, covered: Box, to_map: PixelMap
+    observation: Observation, fit: BrightFit, lattice: Lattice, covered: Box, to_map: PixelMap
 ) -> Sketch:
     """The map lies within `covered` of the lattice's grid, whose pixels `to_map` places on it."""
     places = lattice.within(covered)

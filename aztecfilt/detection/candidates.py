@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from aztecfilt.detection.significance import CLOSEST_PAIR, Misfit
+from aztecfilt.detection.significance import CLOSEST_PAIR
 from aztecfilt.fitting.correlation import LONGEST_RANGE
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import Misfit
 from aztecfilt.fitting.neighbours import marked, near, pairs, within
 from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.fitting.weighted_blocks import point_blocks

@@ -1,28 +1,27 @@
-"""The parts of a residual that are not noise."""
+"""The pixels that a misfit covers, which must be left out wherever the noise is measured."""
 
 import numpy as np
 
-from aztecfilt.detection.significance import WORST_MISFIT, wings
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import WORST_MISFIT, wings
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape, offsets
 from aztecfilt.model.images import Mask
 from aztecfilt.numerics import fft
 
-# A misfit has a peak that noise seldom reaches, and a mean square S/N of this over so many beams.
-# Each pixel counts up to the cap, so that one peak is not enough. The zone gets a margin in FWHM.
-_PEAK, _SQUARE, _BEAMS, _CAP, _MARGIN = 4.0, 3.0, 2.5, 5.0, 1.5
+_WIDTH = 2.5  # FWHM. A patch this wide holds as many independent values as one of the circles.
+_CAP = 5.0  # A S/N counts up to this much, so that one peak is not enough.
+_MARGIN = 1.5  # FWHM by which the zone is widened, since a misfit has no sharp edge
 # In FWHM: the radii at which a source's reach is tried.
 _REACHES = (3, 6, 12)
 
 
 def disturbed_zone(fit: Fit) -> Mask:
-    """Where a bright source that no model fits has left more than noise."""
-    beam, square = fit.scene.beam, np.minimum(fit.residual_snr**2, _CAP**2)
+    """Where the residual fails the test of `fitting.misfit`, near a source that can be to blame."""
+    beam = fit.scene.beam
+    square = np.minimum(fit.residual_snr**2, _CAP**2)
     nearby = np.zeros(square.shape, bool)
-    if square.max() < _PEAK**2:
-        return nearby
-    loud = fft.smooth(square, beam.gaussian(_BEAMS)) > _SQUARE
+    loud = fft.smooth(square, beam.gaussian(_WIDTH)) > 3.0
     if not loud.any():
         return nearby
     # A source reaches twice as far as its worst misfit stands above the noise.

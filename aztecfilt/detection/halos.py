@@ -8,14 +8,21 @@ from dataclasses import replace
 
 import numpy as np
 
-from aztecfilt.detection.significance import BEAM_ERROR, WORST_MISFIT, wings
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.model.geometry import FWHM_PER_SIGMA, as_matrices
-from aztecfilt.model.images import Box, Floats, Integers, Mask
-from aztecfilt.numerics.interpolation import bilinear
+from aztecfilt.fitting.misfit import (
+    BEAM_ERROR,
+    CHANCE_SQUARE,
+    WORST_MISFIT,
+    mean_square,
+    on_circles,
+    wings,
+)
+from aztecfilt.model.geometry import FWHM_PER_SIGMA
+from aztecfilt.model.images import Box, Floats, Integers, Mask, Transform
 
 _RADII = np.linspace(0, 5, 31)  # in the source's FWHM: fine enough to follow ρ's rings
-_TURNS = np.exp(2j * np.pi * np.arange(24) / 24)
+_SCREENED_RADII = (1.0, 2.0)  # in the same
+_TURNS: Transform = np.exp(2j * np.pi * np.arange(24) / 24)
 # Noise gives the median on a ring an rms of about a half, so a halo this high is real.
 _REAL_HALO_SNR = 2.5
 
@@ -37,6 +44,9 @@ def with_halos(fit: Fit, halos: Floats | None) -> Fit:
 
 def _halos_in(fit: Fit) -> Floats | None:
     scene, beam, bright = fit.scene, fit.scene.beam, np.flatnonzero(has_halo(fit))
+    # Most bright sources have none, which a few circles show far sooner than a whole profile does.
+    squares = [mean_square(fit, has_halo(fit), radius) for radius in _SCREENED_RADII]
+    bright = bright[np.max(squares, axis=0) > CHANCE_SQUARE]
     if not len(bright):
         return None
     snr, halos = np.where(scene.searched, fit.residual_snr, np.nan), np.zeros_like(fit.residual)
@@ -56,10 +66,7 @@ def _halos_in(fit: Fit) -> Floats | None:
 
 def _profiles(snr: Floats, fit: Fit, which: Integers) -> Floats:
     """[source, radius]: the median S/N on each ring, or zeros for a source that shows no halo."""
-    sources, circles = fit.sources[which], np.outer(_RADII, _TURNS).ravel()
-    covariance = as_matrices(fit.scene.beam.extent + sources.extent)
-    rings = FWHM_PER_SIGMA * np.linalg.cholesky(covariance) @ [circles.real, circles.imag]
-    values = bilinear(snr, sources.x[:, None] + rings[:, 0], sources.y[:, None] + rings[:, 1])
+    values = on_circles(snr, fit, fit.sources[which], np.outer(_RADII, _TURNS).ravel())
     # NaN sorts last, and a ring that is wholly NaN has no halo.
     values = np.sort(values.reshape(len(which), len(_RADII), len(_TURNS)))
     count = np.isfinite(values).sum(axis=2, keepdims=True)

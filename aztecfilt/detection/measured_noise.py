@@ -1,8 +1,7 @@
 """A scene's noise from its own residual, for the searches that come before the calibration.
 
 Among clouds, or at a rim that is worse than its weights say, hundreds of peaks would pass for
-sources under one width for the whole map. They are the noise there, and each one that is kept or
-dropped would move the spectrum.
+sources under one width for the whole map. They are the noise there, and must stay in the residual.
 """
 
 from dataclasses import replace
@@ -11,8 +10,9 @@ import numpy as np
 
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.scene import Scene
-from aztecfilt.model.images import Floats, Mask
-from aztecfilt.noise.local_variance import LocalVariance
+from aztecfilt.model.images import Floats
+from aztecfilt.model.settings import DEEP_COVERAGE
+from aztecfilt.noise.local_variance import CoverageBins, FilteredSquares
 from aztecfilt.numerics.robust import robust_width
 
 _ROUNDING = 1e-5  # of the highest S/N, in single precision
@@ -23,29 +23,46 @@ _CHANCE_SIGMAS = 4  # A local variance counts only as far as it is beyond so muc
 class MeasuredNoise:
     """Gives a fit of this scene the noise that its residual shows. The `deep` pixels set that.
 
-    `excess` is the factor by which the last fit was noisier still around each pixel.
+    `fraction` is the coverage of the scene's pixels. `excess` is the factor by which the last fit
+    was noisier still around each pixel.
     """
 
-    def __init__(self, scene: Scene, deep: Mask) -> None:
-        self._noise, self._gain, self._deep = scene.noise, scene.gain, deep
+    def __init__(self, scene: Scene, fraction: Floats) -> None:
+        self._noise = scene.noise
+        self._gain = scene.gain
+        self.deep = scene.searched & (fraction >= DEEP_COVERAGE * fraction.max())
+        self._rim = CoverageBins(fraction, scene.searched & (fraction > 0) & ~self.deep)
+        # A noiseless map has no width, and its rounding errors are not sources.
+        self._least_width = _ROUNDING * float(np.abs(scene.numerator * scene.gain).max())
         self.excess: Floats | float = 1.0
 
     def __call__(self, fit: Fit) -> Fit:
-        scene, snr = fit.scene, fit.residual * self._gain
-        # A noiseless map has no width, and its rounding errors are not sources.
-        floor = _ROUNDING * float(np.abs(scene.numerator * self._gain).max())
-        width = max(robust_width(snr[self._deep]), floor) or 1.0
-        self.excess = _local_excess(snr / width, scene)
-        return replace(fit, scene=replace(scene, noise=self._noise * (width * self.excess)))
+        snr = self.as_predicted(fit)
+        width = max(robust_width(snr[self.deep]), self._least_width) or 1.0
+        squares = np.square(snr / width)
+        rim = self._rim_variance(squares)
+        self.excess = np.sqrt(rim * _local_excess(squares / rim, fit.scene))
+        return replace(fit, scene=replace(fit.scene, noise=self._noise * (width * self.excess)))
+
+    def _rim_variance(self, squares: Floats) -> Floats | float:
+        """A rim is too narrow to fill a window, so it is measured along its whole length."""
+        if not len(self._rim.sizes):
+            return 1.0
+        variances = np.maximum(self._rim.variances(squares), 1)
+        return np.where(self.deep, 1, self._rim.at_pixels(variances))
+
+    def as_predicted(self, fit: Fit) -> Floats:
+        """The residual's S/N under the scene's first noise."""
+        return fit.residual * self._gain
 
     def without_excess(self, fit: Fit) -> Fit:
         """Against this noise a bright source's misfit shows, and is not taken for a cloud."""
         return replace(fit, scene=replace(fit.scene, noise=fit.scene.noise / self.excess))
 
 
-def _local_excess(snr: Floats, scene: Scene) -> Floats | float:
-    """The factor by which the S/N is surely wider than 1 around each pixel."""
-    local = LocalVariance(snr**2, scene.searched, scene.beam, 1 / scene.beam.area, True)
-    variance, number = local.over(_WIDTH)
-    variance /= 1 + _CHANCE_SIGMAS * np.sqrt(2 / number)
-    return 1.0 if variance.max() <= 1 else local.at_samples(np.sqrt(np.maximum(variance, 1)))
+def _local_excess(squares: Floats, scene: Scene) -> Floats | float:
+    """The factor by which the variance is surely over 1 around each pixel."""
+    local = FilteredSquares(squares, scene.searched, scene.beam, 1 / scene.beam.area, True)
+    estimate = local.around(_WIDTH)
+    variance = estimate.variance / (1 + _CHANCE_SIGMAS * estimate.chance)
+    return 1.0 if variance.max() <= 1 else local.at_samples(np.maximum(variance, 1))

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from aztecfilt.detection.scores import extent_scores
-from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2, Misfit
+from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import Misfit
 from aztecfilt.fitting.neighbours import marked, source_pairs, within
 from aztecfilt.fitting.sources import Sources, within_limits
 from aztecfilt.fitting.trials import fit_trials

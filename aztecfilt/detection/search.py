@@ -7,9 +7,10 @@ import numpy as np
 from aztecfilt.detection.candidates import ADMISSION, COUPLED, Candidates, least_snr
 from aztecfilt.detection.halos import has_halo, with_halos, without_halos
 from aztecfilt.detection.model_choice import better_models
-from aztecfilt.detection.significance import CLOSEST_PAIR, own_misfit
+from aztecfilt.detection.significance import CLOSEST_PAIR
 from aztecfilt.fitting.covariance import amplitude_variance
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import own_misfit
 from aztecfilt.fitting.neighbours import marked, pairs, source_pairs, within
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import CONVERGED, Problem, solved

@@ -18,6 +18,7 @@ ORDERS = [(m, total - m) for total in range(5) for m in range(total + 1)]
 LONGEST_RANGE = 6.0  # FWHM. Further apart, sources are fitted together only through the residual.
 # The Gaussians' variances over the beam's. The first must stay positive for two narrow sources.
 _VARIANCES = 1.4 + np.append(0, np.geomspace(0.2, 300, 15))
+_LEAST_VARIANCE = 0.2  # pixel². That of a beam of one pixel.
 _ENVELOPE_STEPS = 4  # to a FWHM, which follows ρ's rings
 _LEAST_PASSED = 0.1  # of the weight that a source would have, beside a point, under white noise
 _CHUNK = 512  # pairs at a time, which then stay in a core's cache
@@ -49,6 +50,11 @@ class Correlation:
         own = self._extents[0].T[:, :, None] if self._one_beam else self._extents.T @ mix.T
         # Points in one beam all have the same widths, which are then worked out once.
         xx, xy, yy = own + extent.T.copy()[:, None, :] if extent.any() else own
+        if not self._one_beam and extent.any():
+            # A narrow source takes a share of the middle beam, which may exceed the local one.
+            narrowest = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
+            lacking = np.maximum(_LEAST_VARIANCE - narrowest, 0)
+            xx, yy = xx + lacking, yy + lacking
         (x, y), inverse = offset.T.copy(), 1 / (xx * yy - xy * xy)
         # The second and first derivatives of each Gaussian's logarithm.
         bend_xx, bend_xy, bend_yy = -yy * inverse, xy * inverse, -xx * inverse

@@ -15,6 +15,7 @@ from typing import Self
 import numpy as np
 
 from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import lasting_rms
 from aztecfilt.fitting.neighbours import groups, source_pairs, sums_by
 from aztecfilt.fitting.normal_equations import Linearized
 from aztecfilt.fitting.sources import (
@@ -29,14 +30,9 @@ from aztecfilt.fitting.sources import (
     normal_blocks,
 )
 from aztecfilt.fitting.weighted_blocks import gaussian_blocks, point_blocks
-from aztecfilt.model.geometry import FWHM_PER_SIGMA, BeamShape
-from aztecfilt.model.images import Floats, Integers, Mask, Transform
-from aztecfilt.numerics.interpolation import bilinear
+from aztecfilt.model.geometry import BeamShape
+from aztecfilt.model.images import Floats, Integers, Mask
 
-# In σ of a source as the map shows it: one FWHM out. On such a ring, a residual that is correlated
-# like noise has so many times the variance of its higher harmonics.
-_MISFIT_RING: Transform = np.exp(2j * np.pi * np.arange(12) / 12).astype(complex) * FWHM_PER_SIGMA
-_ALL_OVER_HIGH = 5.0
 _ORDER_OF = {FLUX: 0, POINT: 2, GAUSSIAN: 4}  # of the derivatives of ρ that so many values need
 
 
@@ -70,12 +66,7 @@ class Weights:
     def at(cls, fit: Fit, places: Sources) -> Self:
         scene, noise = fit.scene, fit.scene.noise_at(places)
         depth = scene.depth(places) / noise
-        around = (
-            bilinear(fit.residual, *scene.ring(places, _MISFIT_RING)) / (depth * noise**2)[:, None]
-        )
-        # An error in a flux, a position or an extent shows only in the first three harmonics.
-        misfit = np.abs(np.fft.rfft(around, norm="forward")[:, 3:]) ** 2
-        slack = np.sqrt(np.maximum(_ALL_OVER_HIGH * misfit.sum(axis=1), 1))
+        slack = lasting_rms(fit, places, 1 / (depth * noise**2))
         return cls(noise**-2, depth, scene.mix(places), slack)
 
     def pooled(self, links: Links) -> Self:

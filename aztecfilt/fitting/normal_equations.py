@@ -12,6 +12,8 @@ from aztecfilt.fitting.neighbours import sums_by
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.model.images import Floats, Integers, Mask
 
+_LEAST_CURVATURE = 1e-200  # Its inverse, and the squares of that one's root, stay finite.
+
 
 @dataclass(frozen=True, eq=False)
 class Linearized:
@@ -59,9 +61,12 @@ class NormalEquations:
             parts.append((i.take(kept), j.take(kept), blocks.take(kept)))
         i, j, entries = (np.concatenate(each) for each in zip(*parts, strict=True))
         diagonal = 2 * np.bincount(i, entries * (i == j), count)
-        self.sharpness = np.sqrt(np.maximum(diagonal, np.finfo(float).tiny))
-        self.gradient = gradient / self.sharpness
-        entries /= self.sharpness.take(i) * self.sharpness.take(j)
+        # ρ is only a fit, and can leave a parameter with no curvature. That one is held still.
+        is_curved = diagonal > _LEAST_CURVATURE
+        self.sharpness = np.sqrt(np.where(is_curved, diagonal, _LEAST_CURVATURE))
+        scale = is_curved / self.sharpness
+        self.gradient = gradient * scale
+        entries *= scale.take(i) * scale.take(j)
         places = (np.concatenate([i, j]), np.concatenate([j, i]))
         self.matrix = sparse.csc_array((np.concatenate([entries, entries]), places), (count, count))
         columns = np.repeat(np.arange(count), np.diff(self.matrix.indptr))

@@ -128,55 +128,6 @@ class Psf:
 
 
 @dataclass(frozen=True, eq=False)
-class Cirrus:
-    """The sky that is brighter in some places than in others, whatever it is made of.
-
-    Its spectrum is `power` times the `level`, which is given on cells `side` pixels wide.
-    """
-
-    power: Floats
-    level: Floats
-    side: int
-
-
-@dataclass(frozen=True, eq=False)
-class Psd:
-    """The whitened noise's spectrum against `k`, in cycles per arcsec.
-
-    `power` is what the filter divides by. `noise_power`, on the same scale, is what was measured,
-    before any plateau, floor or confusion. `confusion` is the rms that was added, if any.
-
-    With a `sky_power`, those two are the instrument's alone, and a pixel of relative weight w sees
-    power / w + sky_power. `sky_sought` says whether the data could have shown such a term.
-    Any `cirrus` adds to that sky.
-
-    `anisotropy` multiplies the instrument's noise. It is a square of frequencies along the pixels'
-    axes, in the order of a full transform.
-    """
-
-    k: Floats
-    power: Floats
-    noise_power: Floats
-    origin: str
-    coverage: float | None = None
-    confusion: float = 0.0
-    sky_power: Floats | None = None
-    sky_sought: bool = False
-    cirrus: Cirrus | None = None
-    anisotropy: Floats | None = None
-
-    @property
-    def total(self) -> Floats:
-        """What a pixel of relative weight 1 sees."""
-        return self.power if self.sky_power is None else self.power + self.sky_power
-
-    @property
-    def holds_sky(self) -> bool:
-        """Whether faint sources are part of this noise, as they are not of jackknives'."""
-        return self.origin == "map" or self.confusion > 0 or self.sky_power is not None
-
-
-@dataclass(frozen=True, eq=False)
 class Exposure:
     """All of an `Observation` that its noise and its filter depend on, which is not its data."""
 

@@ -5,12 +5,12 @@ import numpy as np
 from aztecfilt.catalog.entries import describe
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.catalog.fluxes import measure
-from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.fitting.sources import POSITION
 from aztecfilt.model.images import Floats, Integers, Mask, Rows
 from aztecfilt.model.records import SIZE
 from aztecfilt.multiband.joint_fit import JointFit
 from aztecfilt.multiband.joint_search import JointSearch
+from aztecfilt.reduction.bright_fit import CLEANING_SNR
 
 _OF_ANY_BAND = Flag.BLENDED | Flag.NEAR_EDGE | Flag.RESOLVED
 

@@ -14,11 +14,11 @@ from aztecfilt.catalog.fluxes import extent_gain, measure
 from aztecfilt.detection.candidates import ADMISSION, COUPLED
 from aztecfilt.detection.disturbance import around
 from aztecfilt.detection.halos import has_halo, with_halos, without_halos
-from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.search import FOR_TESTS, MOST_ROUNDS, first_to_go
-from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2, Misfit, own_misfit
+from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2
 from aztecfilt.detection.windows import inside
+from aztecfilt.fitting.misfit import Misfit, own_misfit
 from aztecfilt.fitting.neighbours import marked, near, nearest, pairs, within
 from aztecfilt.fitting.problem import CONVERGED
 from aztecfilt.fitting.sources import EXTENT, Sources
@@ -27,6 +27,7 @@ from aztecfilt.multiband.bands import BandView
 from aztecfilt.multiband.joint_fit import JointFit
 from aztecfilt.multiband.joint_snr import Covariances
 from aztecfilt.numerics.peaks import find_peaks
+from aztecfilt.reduction.bright_fit import CLEANING_SNR
 from aztecfilt.runtime.helpers import shared
 
 _COUNTERPART = 0.75  # FWHM. A band's entry this near a sharper band's is the same source.

@@ -12,22 +12,29 @@ import numpy as np
 from scipy import ndimage
 
 from aztecfilt.model.geometry import BeamShape
-from aztecfilt.model.images import Box, Floats, Mask, Plane
+from aztecfilt.model.images import Box, Floats, Plane
 from aztecfilt.model.records import Field
+from aztecfilt.noise.local_variance import Estimate, gaussian_window, local_variance
 from aztecfilt.numerics.interpolation import spread
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-_LEAST_SIDE, _MOST_CELLS = 3, 1024  # of a cell in pixels, and along a map's side
-# In cells: the σ of the window that gives a weight, and of the one that says whether it differs.
-_NARROW, _WIDE = 1.3, 2.6
+_LEAST_SIDE = 3  # of a cell, in pixels
+_MOST_CELLS = 1024  # along a map's side
+_NARROW = 1.3  # cells; the σ of the window that gives a weight
+_WIDE = 2.6  # cells; the σ of the window that says whether that weight surely differs
 _PIXELS_A_VALUE = 3.8  # of the curvature below, for white noise
-_CHANCE_SIGMAS, _CAP = 2.5, 6.0
+_PRIOR = 1e-4  # independent values. It only makes the weight 1 where nothing is known.
+_CHANCE_SIGMAS = 2.5  # A difference counts from this many σ, and in full from twice as many.
+_CAP = 6.0  # A cell's variance counts up to this many times that of the cells around it.
+_LOG_SQUARE_RMS = 2.3  # of the logarithm of a Gaussian value's square
 # Of a source's squared curvature between cells, this much at most shows between pixels.
 _LEAK = 0.05
-# Clearly uneven: by this factor in variance, over this share of the map.
-_UNEVEN, _NOTABLE_AREA = 2.0, 0.01
+# The noise is clearly uneven if its variance is off by this factor...
+_UNEVEN = 2.0
+# ...over this share of the map.
+_NOTABLE_AREA = 0.01
 
 
 def with_inferred_weights(field: Field, beam: BeamShape, workspace: Workspace) -> Field:
@@ -72,15 +79,6 @@ def _in_cells(signal: Plane, side: int) -> Floats:
     return np.concatenate(parts, axis=1)
 
 
-def _smoothed(values: Floats, known: Mask, sigma: float) -> Floats:
-    """Where nothing is known, it tends to 1."""
-    total, count = (
-        ndimage.gaussian_filter(each, sigma, mode="constant", truncate=3)
-        for each in (np.where(known, values, 0), 1.0 * known)
-    )
-    return (total + 1e-6) / (count + 1e-6)
-
-
 def _relative_variance(fine: Floats, coarse: Floats, side: int) -> Floats | None:
     """From each cell's squared curvature between pixels and between cells. None if it is even."""
     known = fine > 0
@@ -88,23 +86,33 @@ def _relative_variance(fine: Floats, coarse: Floats, side: int) -> Floats | None
     if not both.any() or np.median(fine[both]) < np.median(coarse[both]):
         # White noise has side² times more. So the map is smoothed, and its finest detail is sky.
         return None
-    usual = float(np.median(_smoothed(fine / fine[known].mean(), known, _WIDE)[known]))
-    fine, coarse = (each / (usual * fine[known].mean()) for each in (fine, coarse))
+
+    def around(squares: Floats, sigma: float) -> Estimate:
+        worth = known[None] * (side**2 / _PIXELS_A_VALUE)
+        values = np.where(known, squares, 0)[None]
+        return local_variance(values, worth, gaussian_window(sigma), prior=_PRIOR)
+
+    mean = fine[known].mean()
+    usual = mean * float(np.median(around(fine / mean, _WIDE).variance[known]))
+    fine = fine / usual
+    coarse = coarse / usual
     leak = _LEAK * ndimage.maximum_filter(np.nan_to_num(coarse), 3)
-    known &= leak < _smoothed(fine, known, _NARROW)
+    known &= leak < around(fine, _NARROW).variance
     # A lone hot pixel is not a noisy place.
     fine = np.minimum(fine, _CAP * ndimage.median_filter(np.where(known, fine, 1), 3))
-    scatter = math.sqrt(2 * _PIXELS_A_VALUE / (4 * math.pi * (_WIDE * side) ** 2))
-    sureness = np.abs(np.log(_smoothed(fine, known, _WIDE))) / (_CHANCE_SIGMAS * scatter) - 1
-    variance = _smoothed(fine, known, _NARROW)
+    wide = around(fine, _WIDE)
+    sureness = np.abs(np.log(wide.variance)) / (_CHANCE_SIGMAS * wide.chance) - 1
+    variance = around(fine, _NARROW).variance
     # A second pass takes up what the first lags behind a steep rise, such as a rim's.
-    variance = (variance * _smoothed(fine / variance, known, _NARROW)) ** sureness.clip(0, 1)
+    variance *= around(fine / variance, _NARROW).variance
+    variance **= sureness.clip(0, 1)
 
-    odd, both = np.abs(np.log(variance)) > math.log(_UNEVEN), both & known
+    both &= known
+    odd = np.abs(np.log(variance)) > math.log(_UNEVEN)
     if (odd & both).sum() < _NOTABLE_AREA * both.sum() or not (both & ~odd).any():
         return None
     # Between cells the sky adds to both, so only a part of the contrast need show there.
     seen = np.log(coarse[odd & both] / np.median(coarse[both & ~odd]) + 1e-30)
     agreement = np.median(seen * np.sign(np.log(variance[odd & both])))
-    chance = _CHANCE_SIGMAS * 2.3 * math.sqrt(_PIXELS_A_VALUE / len(seen))
+    chance = _CHANCE_SIGMAS * _LOG_SQUARE_RMS * math.sqrt(_PIXELS_A_VALUE / len(seen))
     return variance if agreement > max(math.log(_UNEVEN) / 2, chance) else None

@@ -4,8 +4,15 @@ from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Self
 
+import numpy as np
+
 from aztecfilt.model.images import Floats
+from aztecfilt.model.records import Exposure
+from aztecfilt.noise import restraint
+from aztecfilt.noise.evidence import NoiseMaps
+from aztecfilt.noise.model import NoiseModel
 from aztecfilt.noise.term import Term, TermImage
+from aztecfilt.numerics.stamps import template_power
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +31,11 @@ class Instrument(Term):
     def measured(self) -> Floats:
         return self.as_measured
 
+    @property
+    def is_smoothed(self) -> bool:
+        """Whether the noise vanishes beyond the template's band, so that it needed a floor."""
+        return bool(self.spectrum[-1] > self.as_measured[-1])
+
     def scaled(self, factor: Floats | float) -> Self:
         return replace(super().scaled(factor), as_measured=factor * self.as_measured)
 
@@ -36,3 +48,42 @@ class Instrument(Term):
     @classmethod
     def from_stored(cls, columns: Mapping[str, Floats], image: TermImage | None) -> Self:
         return cls(columns["POWER"], columns.get("NOISE_POWER", columns["POWER"]))
+
+    @classmethod
+    def restrained(cls, k: Floats, measured: Floats, maps: NoiseMaps) -> Self:
+        """For a spectrum that was measured on these maps."""
+        psf, settings = maps.psf, maps.settings
+        passed = template_power(psf, maps.observation.grid, k)
+        last = restraint.trusted_band(k, measured, passed)
+        power = measured
+        # A fall to low k means that the map was high-passed, and its sources with it. A kernel
+        # knows that. A mere beam does not, and would lean on just the scales that they have lost.
+        if settings.plateau or not (maps.realizations or psf.origin in ("kernel", "supplied")):
+            power = restraint.plateau(power) if last is None else restraint.without_troughs(power)
+        elif not maps.realizations:
+            power = restraint.falling_with_kernel(power, passed)
+        if confusion := _given_confusion(maps):
+            # In the whitened map, the sky's power goes with the weight.
+            weight = float(np.mean(maps.root[maps.region] ** 2))
+            variance = (confusion / maps.observation.scale) ** 2 * weight
+            power = power + variance * passed / (psf.image**2).sum()
+        return cls(restraint.floored(power, last), measured)
+
+
+def _given_confusion(maps: NoiseMaps) -> float:
+    """A spectrum from the map holds its confusion already."""
+    return (maps.settings.confusion or 0.0) if maps.realizations else 0.0
+
+
+def instrument_alone(maps: NoiseMaps, exposure: Exposure) -> NoiseModel:
+    """The model of one term, with which every other begins."""
+    k, measured = maps.spectrum
+    return NoiseModel(
+        exposure,
+        k,
+        (Instrument.restrained(k, measured, maps),),
+        maps.observation.scale**2,
+        maps.origin,
+        maps.coverage_cut,
+        _given_confusion(maps),
+    )

@@ -11,6 +11,7 @@ from aztecfilt.noise.model import INSTRUMENT_ALONE, UNIT_WEIGHT, NoiseModel, Reg
 from aztecfilt.numerics import fft, plans
 
 _CACHED_VALUES = 100_000  # Blocks of this size stay in a core's cache.
+_NEGLIGIBLE_MODE = 1e-4  # of the template's greatest power
 
 
 class ModeSums:
@@ -22,11 +23,14 @@ class ModeSums:
 
     def __init__(self, noise: NoiseModel, psf: Psf) -> None:
         shape = fft.padded_shape(psf.image.shape, max(192, psf.shape.pixels(24)))
+        self._noise = noise
+        self._shape = shape
         modes = fft.mode_counts(shape) / math.prod(shape)
         instrument = noise.power(INSTRUMENT_ALONE, shape)
         even = (noise.power(UNIT_WEIGHT, shape) - instrument).clip(0)
         uneven = [noise.power_of(term, shape) for term in noise.uneven_terms]
-        self._parts = np.array([instrument, even, *uneven]) / (instrument * modes).sum()
+        self._scale = float((instrument * modes).sum())
+        self._parts = np.array([instrument, even, *uneven]) / self._scale
         self._uneven_shares = np.array(list(noise.uneven_terms.values()))
         self._pixel_variances = (self._parts * modes).sum(axis=(1, 2))
         template = plans.plan(shape).forward(psf.image / np.abs(psf.image).max())
@@ -73,6 +77,24 @@ class ModeSums:
         passed = self._passed * inverse_power
         each = (self._parts * (passed * inverse_power)).sum(axis=(1, 2))
         return each * self.amounts(regime) / (regime.weight * float(passed.sum()) ** 2)
+
+    def true_variances(self, weight: Floats, strength: Floats) -> Floats:
+        """Of a point's amplitude at each place, under that place's own filter.
+
+        The noise is taken as it was measured, without what was added to restrain the filter.
+        """
+        in_band = self._passed > _NEGLIGIBLE_MODE * self._passed.max()
+        parts = self._parts[:, in_band].astype(np.float32)
+        passed = self._passed[in_band].astype(np.float32)
+        measured = self._noise.power(INSTRUMENT_ALONE, self._shape, measured=True)[in_band]
+        restraint = parts[0] - (measured / self._scale).astype(np.float32)
+        variances = []
+        for regime in map(Regime, weight, strength):
+            power = self.amounts(regime).astype(np.float32) @ parts
+            gathered = passed / power
+            spread = float(gathered @ (1 - restraint / power))
+            variances.append(spread / (regime.weight * float(gathered.sum()) ** 2))
+        return self._scale * np.array(variances)
 
     def sky_share(self, regime: Regime) -> float:
         """Of a flux's variance, under the regime's own filter."""

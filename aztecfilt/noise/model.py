@@ -13,14 +13,14 @@ from typing import NamedTuple, Self
 import numpy as np
 import scipy.fft
 
-from aztecfilt.model.images import Box, Floats, Shape
+from aztecfilt.model.images import Box, Floats, Plane, Shape
 from aztecfilt.model.records import Exposure, Observation, Psf, storable
 from aztecfilt.noise.term import Term
 from aztecfilt.numerics import fft
 from aztecfilt.numerics.interpolation import spread
 from aztecfilt.numerics.spectra import power_at, repeatable_white_noise
 from aztecfilt.numerics.stamps import template_power
-from aztecfilt.runtime.planes import read
+from aztecfilt.runtime.planes import ComputedPlane, best_window, read, thinned
 
 # The deep weight is this percentile of the weights, which a few odd pixels do not set.
 _DEEP_PERCENTILE = 97
@@ -30,6 +30,8 @@ _BEYOND_BEAM = 0.01
 _KEPT_SKY = 0.2
 # A grid of modes on which a spectrum's mean is taken.
 _MEAN_GRID = (256, 256)
+# Along a side of the map, where a coarse view of it is enough.
+_MOST_PLACES = 256
 
 
 class Regime(NamedTuple):
@@ -67,8 +69,13 @@ class NoiseModel:
     confusion: float = 0.0
     sky_sought: bool = False
 
+    def has(self, kind: type[Term]) -> bool:
+        return any(type(term) is kind for term in self.terms)
+
     def plus(self, term: Term) -> Self:
-        return replace(self, terms=(*self.terms, term))
+        """With this term, in the place of any other of its kind."""
+        by_kind = {type(each): each for each in (*self.terms, term)}
+        return replace(self, terms=tuple(by_kind.values()))
 
     def normalised(self) -> Self:
         """The same noise, in the `unit` that gives the instrument's spectrum a mean of 1."""
@@ -100,6 +107,20 @@ class NoiseModel:
     def strength(self, box: Box) -> Floats | float:
         """That of the uneven sky, at each pixel of a box. It is 0 if the sky is even."""
         return sum((_strength_in(term, box) for term in self.uneven_terms), 0.0)
+
+    @property
+    def strength_plane(self) -> Plane:
+        """The `strength` of the whole map."""
+        return ComputedPlane(self.strength, self.exposure.weight.shape, np.float32)
+
+    def quietest_area(self) -> Box:
+        """As large as the sample. A zero level that is fitted under cirrus is only the cirrus's."""
+        exposure = self.exposure
+        if not self.uneven_terms:
+            return exposure.sample
+        step = max(1, max(exposure.weight.shape) // _MOST_PLACES)
+        worth = thinned(exposure.fraction, step) / (1 + thinned(self.strength_plane, step))
+        return best_window(worth, step, exposure.weight.shape, max(exposure.sample.shape))
 
     @property
     def greatest_strength(self) -> float:

@@ -15,6 +15,7 @@ from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.model.records import Observation
 from aztecfilt.model.settings import TRUSTED_COVERAGE
+from aztecfilt.numerics.cells import cell_sums
 from aztecfilt.numerics.interpolation import spread
 
 SCALES = (1, 2, 4)  # in cells
@@ -31,12 +32,14 @@ _NOTABLE_AREA = 0.03
 class Roughness:
     """`squares` is [scale, y, x], and NaN where the data are missing. `variance` is a cell's 1/w.
 
-    NaN in `data` leaves those pixels out.
+    The pixels where `disturbed` is not 0 are left out.
     """
 
-    def __init__(self, data: Plane, observation: Observation, beam: BeamShape) -> None:
+    def __init__(
+        self, data: Plane, disturbed: Plane | None, observation: Observation, beam: BeamShape
+    ) -> None:
         self.side = max(2, round(beam.fwhm), math.ceil(max(data.shape) / _MOST_CELLS))
-        mean, weight = _in_cells(data, observation, self.side)
+        mean, weight = _in_cells(data, disturbed, observation, self.side)
         self.variance = 1 / np.where(weight > 0, weight, np.nan)
         self.squares = np.array([_contrast(mean, scale) ** 2 for scale in SCALES])
         self._mean, self.known = mean, np.isfinite(mean)
@@ -115,25 +118,22 @@ def transfers(side: int, kx: Floats, ky: Floats) -> Floats:
     return np.square(passed)
 
 
-def _in_cells(data: Plane, observation: Observation, side: int) -> Floats:
+def _in_cells(data: Plane, disturbed: Plane | None, observation: Observation, side: int) -> Floats:
     """[(the mean, the weight), y, x]. A cell needs most of its pixels, or a slope would show."""
     (height, width), rows, parts = data.shape, side * max(1, 256 // side), []
     for start in range(0, height, rows):
         at = np.s_[start : min(start + rows, height), 0:width]
-        values = data[at] / data.dtype.type(observation.scale)
-        seen = (observation.fraction[at] >= TRUSTED_COVERAGE) & np.isfinite(values)
+        values = data[at]
+        seen = observation.fraction[at] >= TRUSTED_COVERAGE
+        if disturbed is not None:
+            seen &= disturbed[at] == 0
         weight = observation.weight[at] * seen
-        sums = [_sums(each, side) for each in (np.where(seen, values, 0) * weight, weight, seen)]
+        sums = [
+            cell_sums(each, side) for each in (np.where(seen, values, 0) * weight, weight, seen)
+        ]
         usable = np.where(sums[2] > 0.7 * side**2, sums[1], np.nan)
         parts.append([sums[0] / usable, usable / side**2])
     return np.concatenate(parts, axis=1)
-
-
-def _sums(image: Floats | Mask, side: int) -> Floats:
-    """Over squares of this side."""
-    padded = np.pad(image.astype(np.float32), [(0, -length % side) for length in image.shape])
-    rows = padded.reshape(-1, side, padded.shape[1]).sum(axis=1)
-    return np.sum([rows[:, start::side] for start in range(side)], axis=0)
 
 
 def _contrast(mean: Floats, scale: int) -> Floats:
@@ -150,8 +150,10 @@ def _contrast(mean: Floats, scale: int) -> Floats:
 
 def _patch_means(values: Floats, side: int) -> Floats:
     known = np.isfinite(values)
-    count = _sums(known, side)
-    return _sums(np.where(known, values, 0), side) / np.where(count > side**2 / 3, count, np.nan)
+    count = cell_sums(known, side)
+    return cell_sums(np.where(known, values, 0), side) / np.where(
+        count > side**2 / 3, count, np.nan
+    )
 
 
 def _local_median(patches: Floats) -> Floats:

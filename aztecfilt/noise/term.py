@@ -1,11 +1,16 @@
 """One term of a map's noise: a(x) · P(k) · a(x), a spectrum P whose amplitude a may vary."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import ClassVar, Self
+from typing import TYPE_CHECKING, ClassVar, Self
 
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Shape
+
+if TYPE_CHECKING:
+    from aztecfilt.noise.evidence import Evidence
+    from aztecfilt.noise.model import NoiseModel
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,6 +64,9 @@ class Term:
         """With P times a factor, which may be given at each k."""
         return replace(self, spectrum=factor * self.spectrum)
 
+    def report(self, noise: "NoiseModel", map_name: str) -> None:
+        """Log what a user should know of it, once the model is final."""
+
     def columns(self) -> dict[str, tuple[Floats, str]]:
         """The values and the comment of each column that it adds to the table PSD."""
         return {self.column: (self.spectrum, self.column_comment)} if self.column else {}
@@ -68,3 +76,19 @@ class Term:
         """None if the product has no such term."""
         spectrum = columns.get(cls.column)
         return cls(spectrum) if spectrum is not None and spectrum.any() else None
+
+
+@dataclass(frozen=True, eq=False)
+class Candidate(Term, ABC):
+    """A term that only some maps have. It joins a model if it passes `reduction.admission`."""
+
+    # The test fits it to one half of the map, and tries it on the other. A term that is measured
+    # from place to place needs a chequerboard instead, whose squares are this many beams wide.
+    fold_beams: ClassVar[int] = 0
+    # Whether the first search needs it, so that it is first fitted with the sources still there.
+    precedes_sources: ClassVar[bool] = False
+
+    @classmethod
+    @abstractmethod
+    def fit(cls, evidence: "Evidence", noise: "NoiseModel") -> "NoiseModel":
+        """The model with such a term, or without one if the evidence shows none."""

@@ -125,13 +125,3 @@ def _between(rows: Floats, at: Floats) -> Floats:
     above -= below
     above *= (at % 1).astype(rows.dtype)[:, None]
     return np.add(below, above, out=above)
-
-
-class CellPlane:
-    """The plane of this shape that `spread` gives."""
-
-    def __init__(self, cells: Floats, side: int, shape: tuple[int, ...]) -> None:
-        self._cells, self._side, self.shape, self.dtype = cells, side, shape, cells.dtype
-
-    def __getitem__(self, key: tuple[slice, slice]) -> Floats:
-        return spread(self._cells, self._side, Box.of(key, self.shape))

@@ -7,6 +7,9 @@ import numpy as np
 from aztecfilt.model.images import Floats
 
 _MAD_TO_SIGMA = 1.4826
+# In a map that is its own noise, values beyond this many σ are sources, and count as this many.
+CAP = 3.0
+_CAPPING_STEPS = 5
 
 
 def robust_width(values: Floats) -> float:
@@ -15,7 +18,22 @@ def robust_width(values: Floats) -> float:
     return _MAD_TO_SIGMA * float(np.median(some)) if len(some) else 0.0
 
 
-def capped_variance(cap: float) -> float:
+def capped_variance(cap: float = CAP) -> float:
     """The mean of min(z², cap²) for a unit Gaussian."""
     tails = math.erfc(cap / math.sqrt(2))
     return 1 + (cap**2 - 1) * tails - cap * math.sqrt(2 / math.pi) * math.exp(-(cap**2) / 2)
+
+
+def capped_mean(squares: Floats, cap: float = CAP) -> float:
+    """The variance of Gaussian values that have some sources among them, from their squares."""
+    mean = robust_width(np.sqrt(squares)) ** 2 or float(squares.mean())
+    for _ in range(_CAPPING_STEPS):
+        mean = float(np.minimum(squares, cap**2 * mean).mean()) / capped_variance(cap)
+    return mean
+
+
+def capped_log_likelihood(squares: Floats, variance: Floats) -> Floats:
+    """That of each such value. Beyond the cap it falls only as a logarithm does."""
+    ratio = squares / variance
+    over = np.maximum(ratio / CAP**2, 1)
+    return -0.5 * (ratio / over + CAP**2 * np.log(over) + np.log(variance))

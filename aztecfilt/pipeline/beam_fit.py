@@ -10,12 +10,12 @@ from dataclasses import replace
 import numpy as np
 
 from aztecfilt.catalog.beam_check import LEAST_SNR, CommonShape, bright_shapes, common_shape
-from aztecfilt.detection.sample_fit import quick_fit
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.records import Field, GaussianBeam
 from aztecfilt.model.settings import Settings
 from aztecfilt.preparation.observation import prepare
 from aztecfilt.preparation.template import make_psf
+from aztecfilt.reduction.loop import separate
 from aztecfilt.runtime.quiet import quietly
 from aztecfilt.runtime.workspace import Workspace
 
@@ -83,7 +83,7 @@ def _shape(
 ) -> CommonShape | None:
     psf = make_psf(replace(field, beam=trial, beam_image=None), symmetrize=False)
     observation = prepare(field, psf.shape, settings.tolerance, workspace)
-    sample = quick_fit(observation, psf, settings, workspace)
+    sample = separate(observation, psf, None, settings, workspace, candidates=()).solution.fit
     # The rim is left out, since its noise makes sources of any shape.
     return common_shape(
         bright_shapes(sample.fit, sample.deep[sample.fit.sources.pixels]), psf.shape

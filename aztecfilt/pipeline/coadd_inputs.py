@@ -13,7 +13,6 @@ from aztecfilt.coadd.coadd import INPUT
 from aztecfilt.coadd.matching import Sightings
 from aztecfilt.coadd.screening import Consensus, Expected, Status, diagnosis, repeats
 from aztecfilt.coadd.sketch import Lattice, Sketch, sketch_of
-from aztecfilt.detection.sample_fit import SampleFit, quick_fit
 from aztecfilt.io.maps.common_grid import footprint, pixel_map
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.errors import AztecfiltError, UsageError
@@ -22,6 +21,8 @@ from aztecfilt.model.records import Psf
 from aztecfilt.model.settings import SAME_BEAM, Settings
 from aztecfilt.pipeline.members import Member, leaving_out_unreadable
 from aztecfilt.pipeline.reduction import Reduction
+from aztecfilt.reduction.bright_fit import BrightFit
+from aztecfilt.reduction.loop import separate
 from aztecfilt.runtime.quiet import quietly
 from aztecfilt.runtime.workspace import Workspace
 
@@ -95,10 +96,18 @@ class Inputs:
             comparison = self._compared()
         self._record(comparison)
 
-    def _fit(self, member: Member) -> tuple[Reduction, SampleFit]:
+    def _fit(self, member: Member) -> tuple[Reduction, BrightFit]:
         reduction = Reduction(member.open().field, member.settings, self._workspace)
-        fit = quick_fit(reduction.observation, reduction.psf, member.settings, self._workspace)
-        return reduction, fit
+        # One term is enough for a map's depth. The coadd's own run finds any others.
+        found = separate(
+            reduction.observation,
+            reduction.psf,
+            None,
+            member.settings,
+            self._workspace,
+            candidates=(),
+        )
+        return reduction, found.solution.fit
 
     def _measure(self, member: Member) -> Measured:
         (reduction, fit), own, unit = self._fit(member), member.sky.coordinates, member.sky.unit

@@ -2,10 +2,9 @@
 
 import logging
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property
 
 from aztecfilt.catalog.catalog import make_catalog
-from aztecfilt.detection.sample_fit import fingerprint
 from aztecfilt.detection.windows import widest_margin
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, FilteredNoise
@@ -13,15 +12,14 @@ from aztecfilt.model.errors import UsageError
 from aztecfilt.model.images import Realizations
 from aztecfilt.model.records import BrightSources, Catalog, Field, Observation, Psf
 from aztecfilt.model.settings import Settings
-from aztecfilt.noise.adapter import model_of
 from aztecfilt.noise.model import NoiseModel, StoredNoise
 from aztecfilt.pipeline.beam_fit import fitted_beam
 from aztecfilt.preparation.observation import prepare, with_offset
 from aztecfilt.preparation.realizations import CheckedRealizations
 from aztecfilt.preparation.template import make_psf
-from aztecfilt.reduction.calibration import Calibration
-from aztecfilt.reduction.self_calibration import calibrate_on_residual
-from aztecfilt.reduction.separation import refitted, separate
+from aztecfilt.reduction.bright_fit import BrightFit, fingerprint
+from aztecfilt.reduction.calibration import calibrate
+from aztecfilt.reduction.loop import separate
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -70,7 +68,7 @@ class Reduction:
 
     @cached_property
     def separated(self) -> tuple[NoiseModel, BrightSources | None]:
-        """The spectrum, and the bright sources if they had to be found to measure it."""
+        """The noise model, and the bright sources that were found along with it."""
         settings = self.settings
         if self.given_psd:
             psd = self.given_psd.on(self.observation)
@@ -81,8 +79,8 @@ class Reduction:
             if settings.sky == "none" and not psd.follows_weights:
                 raise UsageError(f"{settings.psd} has a sky term; make it with --sky none too")
             return psd, self.given_bright
-        found, bright = separate(self.observation, self.psf, self._noise, settings, self.workspace)
-        return model_of(found, self.observation), bright
+        found = separate(self.observation, self.psf, self._noise, settings, self.workspace)
+        return found.noise, found.solution.sources
 
     @cached_property
     def filter(self) -> Filter:
@@ -95,13 +93,10 @@ class Reduction:
         bright = self.separated[1]
         if bright and bright.fingerprint != fingerprint(self.observation, self.psf):
             bright = None
-        normalise = partial(map_filter.normalise, self.settings.tolerance, workspace)
+        error = map_filter.normalise(self.settings.tolerance, workspace)
         if isinstance(level, str):
-            refit = partial(refitted, self.observation, map_filter, bright)
-            bright, error = workspace.alongside(refit, normalise)
+            bright = bright or self._sources_under_given_noise()
             level = bright.level
-        else:
-            error = normalise()
         observation = with_offset(self.observation, level, workspace)
         log.debug("zero level: %.4g", observation.offset)
         signal = map_filter.apply(observation.data, observation.scale, workspace)
@@ -111,14 +106,11 @@ class Reduction:
             noise = FilteredNoise(self._noise, observation, map_filter, fit_level, workspace)
         return Filtered(observation, map_filter, signal, coverage, error, noise, bright)
 
+    def _sources_under_given_noise(self) -> BrightSources:
+        fit = BrightFit(self.observation, self.filter, None)
+        fit.search()
+        return fit.bright
+
     def complete(self) -> tuple[Calibrated, Catalog]:
         calibrated = calibrate(self.filtered, self.settings, self.workspace)
         return calibrated, make_catalog(calibrated, self.settings, self.workspace)
-
-
-def calibrate(filtered: Filtered, settings: Settings, workspace: Workspace) -> Calibrated:
-    calibration = Calibration(filtered, settings.eta, workspace)
-    # Jackknives cancel the sky, so where it matters only the map itself shows the whole noise.
-    if filtered.noise and filtered.filter.noise.follows_weights:
-        return calibration.on_realizations(filtered.noise)
-    return calibrate_on_residual(calibration)

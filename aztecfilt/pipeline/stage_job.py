@@ -32,7 +32,8 @@ from aztecfilt.io.products.same_field import footprint
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.records import Catalog
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
-from aztecfilt.pipeline.reduction import Reduction, calibrate
+from aztecfilt.pipeline.reduction import Reduction
+from aztecfilt.reduction.calibration import calibrate
 from aztecfilt.reduction.mean_square import SquaredInPassing
 from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict
 

@@ -4,6 +4,7 @@ import itertools
 import logging
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -11,10 +12,10 @@ from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, FilteredNois
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, Integers, Plane, Realizations, WritablePlane
 from aztecfilt.model.records import NoisePeaks, Verdict, storable
-from aztecfilt.model.settings import TRUSTED_COVERAGE
-from aztecfilt.numerics.interpolation import CellPlane
+from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.reduction.mean_square import SquaredInPassing, variance_unit
 from aztecfilt.reduction.peak_counts import count_peaks, no_peaks
+from aztecfilt.reduction.residual_noise import residual_noise
 from aztecfilt.reduction.widths import Samples, WidthModel, fit_widths
 from aztecfilt.runtime.planes import read, strips, thinned
 from aztecfilt.runtime.workspace import Workspace
@@ -35,7 +36,15 @@ def _confusion_variance(filtered: Filtered) -> float:
     return float(filtered.filter.noise.confusion**2 * spread / (filtered.filter.psf.image**2).sum())
 
 
-class Calibration:
+def calibrate(filtered: Filtered, settings: Settings, workspace: Workspace) -> Calibrated:
+    calibration = _Calibration(filtered, settings.eta, workspace)
+    # Jackknives cancel the sky, so where it matters only the map itself shows the whole noise.
+    if filtered.noise and filtered.filter.noise.follows_weights:
+        return calibration.on_realizations(filtered.noise)
+    return calibration.on_residual()
+
+
+class _Calibration:
     """The passes over one filtered map. Its S/N is divided by √`unit`, which brings it near 1."""
 
     def __init__(self, filtered: Filtered, eta: float | None, workspace: Workspace) -> None:
@@ -60,6 +69,13 @@ class Calibration:
         widths, verdict = self.fit(square, count)
         peaks = self._realization_peaks(noise, self.coverage(widths))
         return self.result(widths, verdict, peaks, square)
+
+    def on_residual(self) -> Calibrated:
+        log.debug("calibrating on the map's own S/N, with its sources removed")
+        residual = residual_noise(self.filtered, self.coverage(WidthModel(1.0)), self.workspace)
+        widths, verdict = self.fit(residual.square, 0)
+        peaks = residual.peaks(self.coverage(widths), self.observation.fraction, self.workspace)
+        return replace(self.result(widths, verdict, peaks), bright=residual.bright)
 
     def result(
         self,
@@ -128,7 +144,6 @@ class Calibration:
         start = len(response) // 2 % step
         correlation = response[start::step, start::step] / self.kernels.uniform_denominator
         noise = self.filtered.filter.noise
-        cirrus = next((term.strength for term in noise.uneven_terms), None)
         samples = Samples(
             thinned(square, step),
             thinned(self.gaps, step),
@@ -140,9 +155,7 @@ class Calibration:
             if any(t.image and not t.strength for t in noise.terms)
             else None,
             has_sources=not realizations,
-            cirrus=thinned(CellPlane(cirrus.values, cirrus.cell or 1, self.shape), step)
-            if cirrus
-            else None,
+            cirrus=thinned(noise.strength_plane, step) if noise.greatest_strength else None,
         )
         known = (samples.square > 0) & (samples.fraction >= TRUSTED_COVERAGE)
         if known.sum() * samples.worth < 5:

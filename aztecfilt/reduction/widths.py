@@ -10,11 +10,10 @@ from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import Verdict
 from aztecfilt.model.settings import TRUSTED_COVERAGE
-from aztecfilt.noise.local_variance import CAP, LocalVariance
+from aztecfilt.noise.local_variance import COVERAGE_EDGES, FilteredSquares
 from aztecfilt.numerics.interpolation import spread
-from aztecfilt.numerics.robust import capped_variance, robust_width
+from aztecfilt.numerics.robust import CAP, capped_log_likelihood, capped_mean, capped_variance
 
-_COVERAGE_EDGES = np.array([TRUSTED_COVERAGE, 0.1, 0.2, 0.3, 0.5, 0.7, 0.85, 1.0])
 # η comes from the deepest of these regions with enough independent samples for 1% in σ.
 _ETA_CUTS, _ENOUGH_SAMPLES = (0.7, 0.5, 0.3), 5000
 # The model is kept unless another gains this much log-likelihood, and moves widths by this much.
@@ -75,7 +74,7 @@ def _along_trend(trend: Polynomial, fraction: Floats) -> Floats:
     return np.exp(trend(np.log(np.maximum(fraction, TRUSTED_COVERAGE))))
 
 
-class _Evidence:
+class _Squares:
     """The usable samples, compared with any prediction of their variance."""
 
     def __init__(self, samples: Samples) -> None:
@@ -94,12 +93,7 @@ class _Evidence:
     def scale(self, variance: Floats, where: Mask) -> float:
         """The factor on `variance` that fits the samples at `where`."""
         ratio = self.square[where] / variance[where]
-        if not self.samples.has_sources:
-            return float(ratio.mean())
-        scale = robust_width(np.sqrt(ratio)) ** 2 or float(ratio.mean())
-        for _ in range(5):
-            scale = float(np.minimum(ratio, CAP**2 * scale).mean()) / capped_variance(CAP)
-        return scale
+        return capped_mean(ratio) if self.samples.has_sources else float(ratio.mean())
 
     def is_better(self, new: Floats, old: Floats) -> bool:
         change = np.log(new / old)[self.trusted] / 2
@@ -107,11 +101,12 @@ class _Evidence:
         return notable and self.log_likelihood(new) - self.log_likelihood(old) > _DECISIVE_GAIN
 
     def log_likelihood(self, variance: Floats) -> float:
-        ratio = self.square[self.trusted] / variance[self.trusted]
+        square, variance = self.square[self.trusted], variance[self.trusted]
         if self.samples.has_sources:
-            over = np.maximum(ratio / CAP**2, 1)
-            ratio = ratio / over + CAP**2 * np.log(over)
-        return -0.5 * self.samples.worth * float((ratio + np.log(variance[self.trusted])).sum())
+            each = capped_log_likelihood(square, variance)
+        else:
+            each = -0.5 * (square / variance + np.log(variance))
+        return self.samples.worth * float(each.sum())
 
 
 def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[WidthModel, Verdict]:
@@ -119,27 +114,27 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
     by_cirrus = None if eta else _by_cirrus(samples)
     if by_cirrus is not None:
         samples = replace(samples, square=samples.square / by_cirrus)
-    evidence = _Evidence(samples)
-    deep = _eta_region(evidence)
+    squares = _Squares(samples)
+    deep = _eta_region(squares)
     gap_scale = 1.0
     for _ in range(3):
         shape = 1 + gap_scale * samples.gaps
-        level = evidence.scale(shape, deep)
-        gap_scale = _gap_scale(evidence, level, gap_scale)
+        level = squares.scale(shape, deep)
+        gap_scale = _gap_scale(squares, level, gap_scale)
     shape = 1 + gap_scale * samples.gaps
-    level = evidence.scale(shape, deep)
+    level = squares.scale(shape, deep)
     variance, measured = shape * level, 1 / level
     plain = shape / (eta or measured)
 
     # At a gap a few large-scale modes decide the variance, so it strays far by chance alone.
     clear = gap_scale * samples.gaps <= max(
-        _CLEAR, gap_scale * float(np.median(samples.gaps[evidence.trusted]))
+        _CLEAR, gap_scale * float(np.median(samples.gaps[squares.trusted]))
     )
-    evidence = _Evidence(replace(samples, square=np.where(clear, samples.square, np.nan)))
-    bins = np.digitize(samples.fraction, _COVERAGE_EDGES[:-1]) - 1
-    masks = [evidence.known & (bins == n) for n in range(len(_COVERAGE_EDGES) - 1)]
+    squares = _Squares(replace(samples, square=np.where(clear, samples.square, np.nan)))
+    bins = np.digitize(samples.fraction, COVERAGE_EDGES[:-1]) - 1
+    masks = [squares.known & (bins == n) for n in range(len(COVERAGE_EDGES) - 1)]
     numbers = np.array([mask.sum() * samples.worth for mask in masks])
-    ratios = np.array([evidence.scale(plain, m) if m.any() else np.nan for m in masks])
+    ratios = np.array([squares.scale(plain, m) if m.any() else np.nan for m in masks])
     trend = local = None
     if eta is None:
         usable = (numbers > 10) & (ratios > 0)
@@ -150,16 +145,16 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
             degree = 2 if usable.sum() > 4 else 1
             fitted = Polynomial.fit(at, np.log(ratios[usable]), degree, w=np.sqrt(numbers[usable]))
             bent = variance * _along_trend(fitted, samples.fraction)
-            if evidence.is_better(bent, variance):
+            if squares.is_better(bent, variance):
                 trend, variance = fitted, bent
-        local = _local_factor(evidence, variance, BeamShape(beam.covariance / samples.step**2))
+        local = _local_factor(squares, variance, BeamShape(beam.covariance / samples.step**2))
     model = WidthModel(eta or measured, gap_scale, trend, local, samples.step, by_cirrus)
 
     errors = np.sqrt(ratios / (2 * np.maximum(numbers, 1)))
-    agreement = 1 / evidence.scale(plain, evidence.trusted)
-    scatter = _patch_scatter(evidence, plain / agreement, beam)
+    agreement = 1 / squares.scale(plain, squares.trusted)
+    scatter = _patch_scatter(squares, plain / agreement, beam)
     return model, Verdict(
-        _COVERAGE_EDGES, np.sqrt(ratios), errors, agreement, scatter, model.rescaled
+        COVERAGE_EDGES, np.sqrt(ratios), errors, agreement, scatter, model.rescaled
     )
 
 
@@ -170,23 +165,21 @@ def _by_cirrus(samples: Samples) -> Floats | None:
     """
     if samples.cirrus is None:
         return None
-    evidence, level = _Evidence(samples), np.log1p(samples.cirrus)
-    clear, shape = evidence.trusted & (samples.gaps <= _CLEAR), 1 + samples.gaps
+    squares, level = _Squares(samples), np.log1p(samples.cirrus)
+    clear, shape = squares.trusted & (samples.gaps <= _CLEAR), 1 + samples.gaps
     if (count := min(_CIRRUS_CLASSES, int(clear.sum() * samples.worth / _CLASS_SAMPLES))) < 2:
         return None
     edges = np.unique(np.quantile(level[clear], np.arange(1, count) / count))
     classes = np.digitize(level, edges, right=True)
     masks = [clear & (classes == each) for each in np.unique(classes[clear])]
-    scales = np.array([evidence.scale(shape, mask) for mask in masks]) / evidence.scale(
-        shape, clear
-    )
+    scales = np.array([squares.scale(shape, mask) for mask in masks]) / squares.scale(shape, clear)
     return np.interp(level, [level[mask].mean() for mask in masks], scales)
 
 
-def _eta_region(evidence: _Evidence) -> Mask:
-    samples = evidence.samples
+def _eta_region(squares: _Squares) -> Mask:
+    samples = squares.samples
     for cut in (*_ETA_CUTS, 0):
-        region = evidence.known & (samples.fraction >= cut)
+        region = squares.known & (samples.fraction >= cut)
         if region.any():
             # Away from gaps, where the variance needs no correction.
             region &= samples.gaps <= max(0.1, float(np.median(samples.gaps[region])))
@@ -196,50 +189,50 @@ def _eta_region(evidence: _Evidence) -> Mask:
     return region
 
 
-def _gap_scale(evidence: _Evidence, level: float, scale: float) -> float:
+def _gap_scale(squares: _Squares, level: float, scale: float) -> float:
     """The PSD's largest scales are poorly known, and they set how much gaps add. So fit that."""
-    samples = evidence.samples
+    samples = squares.samples
     for _ in range(3):
         added = scale * samples.gaps
-        leverage = added / (1 + added) * evidence.trusted
+        leverage = added / (1 + added) * squares.trusted
         # Where gaps add little, the level's own error would count for more. Under a sharp limit,
         # rounding could let a sample in or out, and move the scale by a percent.
         say = samples.worth * leverage * np.clip(added / 0.2 - 0.5, 0, 1)
-        surplus = (say * (evidence.ratio(level * (1 + added)) - 1)).sum()
+        surplus = (say * (squares.ratio(level * (1 + added)) - 1)).sum()
         # A weak prior holds the scale near 1 on a map with few gaps.
         step = (surplus - 4 * math.log(scale)) / ((say * leverage).sum() + 4)
         scale *= math.exp(min(max(step, -1), 1))
     return scale
 
 
-def _local_factor(evidence: _Evidence, variance: Floats, beam: BeamShape) -> Floats | None:
+def _local_factor(squares: _Squares, variance: Floats, beam: BeamShape) -> Floats | None:
     """The smooth factor on `variance` that best predicts each sample from those around it."""
-    samples, best, best_fit = evidence.samples, None, -math.inf
-    local = LocalVariance(
-        evidence.square / variance,
-        evidence.known,
+    samples, best, best_fit = squares.samples, None, -math.inf
+    local = FilteredSquares(
+        squares.square / variance,
+        squares.known,
         beam,
         samples.worth,
         samples.has_sources,
         samples.correlation,
     )
     for width in _LOCAL_SCALES:
-        factor = local.at_samples(local.over(width)[0])
-        fit = evidence.log_likelihood(variance * factor)
+        factor = local.at_samples(local.around(width).variance)
+        fit = squares.log_likelihood(variance * factor)
         # A finer scale has noisier widths, and must earn them.
         if fit < best_fit + _DECISIVE_GAIN / 2:
             break
         best, best_fit = factor, fit
-    return best if best is not None and evidence.is_better(variance * best, variance) else None
+    return best if best is not None and squares.is_better(variance * best, variance) else None
 
 
-def _patch_scatter(evidence: _Evidence, variance: Floats, beam: BeamShape) -> float:
+def _patch_scatter(squares: _Squares, variance: Floats, beam: BeamShape) -> float:
     """The rms of the variance between patches six beams wide, over what chance would give."""
-    side = max(2, round(6 * beam.fwhm / evidence.samples.step))
-    rows, columns = np.nonzero(evidence.trusted)
+    side = max(2, round(6 * beam.fwhm / squares.samples.step))
+    rows, columns = np.nonzero(squares.trusted)
     patch = rows // side * variance.shape[1] + columns // side
     count = np.bincount(patch)
-    total = np.bincount(patch, evidence.ratio(variance)[evidence.trusted])
+    total = np.bincount(patch, squares.ratio(variance)[squares.trusted])
     full = count >= count.max() / 2
-    chi_squared = (total[full] - count[full]) ** 2 / count[full] * evidence.samples.worth / 2
+    chi_squared = (total[full] - count[full]) ** 2 / count[full] * squares.samples.worth / 2
     return math.sqrt(chi_squared.mean())

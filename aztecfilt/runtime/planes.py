@@ -23,6 +23,42 @@ class DerivedPlane:
             return values.astype(self.dtype, copy=False)
 
 
+class ComputedPlane:
+    """A plane whose `values` in any box are worked out when it is read."""
+
+    def __init__(
+        self, values: Callable[[Box], Floats | float], shape: tuple[int, ...], dtype: DTypeLike
+    ) -> None:
+        self._values = values
+        self.shape = shape
+        self.dtype = np.dtype(dtype)
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Floats:
+        box = Box.of(key, self.shape)
+        return np.broadcast_to(np.asarray(self._values(box), self.dtype), box.shape)
+
+
+class PatchedPlane:
+    """A plane with other `values` in one `box`."""
+
+    def __init__(self, plane: Plane, box: Box, values: Floats | Mask) -> None:
+        self._plane = plane
+        self._box = box
+        self._values = values
+        self.shape = plane.shape
+        self.dtype = plane.dtype
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Floats:
+        wanted = Box.of(key, self.shape)
+        shared = self._box.overlap(wanted)
+        if shared == wanted:
+            return self._values[wanted.within(self._box)].astype(self.dtype, copy=False)
+        result = self._plane[key].copy()
+        if all(shared.shape):
+            result[shared.within(wanted)] = self._values[shared.within(self._box)]
+        return result
+
+
 def read(plane: Plane, box: Box | None = None) -> Floats:
     """The pixels of `box`, with zeros beyond the map. Treat the result as read-only."""
     box = box or Box.whole(plane.shape)

@@ -7,7 +7,6 @@ import numpy as np
 from aztecfilt.catalog.flags import Flag, placement_flags, shape_flags
 from aztecfilt.catalog.fluxes import is_uneven, measure
 from aztecfilt.detection.candidates import COUPLED
-from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2
 from aztecfilt.detection.windows import Window
@@ -18,6 +17,7 @@ from aztecfilt.fitting.parameters import FIXED, Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.sources import EXTENT, FLUX, POSITION, Sources
 from aztecfilt.model.images import Floats, Integers, Mask
+from aztecfilt.reduction.bright_fit import CLEANING_SNR
 
 
 class ForcedFit:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from aztecfilt.catalog.flags import Flag
-from aztecfilt.detection.sample_fit import CLEANING_SNR
 from aztecfilt.detection.search import find_sources
 from aztecfilt.detection.significance import CLOSEST_PAIR, POSITION_ERROR
 from aztecfilt.detection.windows import NEIGHBOURHOOD, Window, as_bright, over_windows
@@ -18,6 +17,7 @@ from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Floats, Integers, Rows
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.numerics.robust import robust_width
+from aztecfilt.reduction.bright_fit import CLEANING_SNR
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.flux_prior import classes_of, learnt_marginals

@@ -7,10 +7,10 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
+from aztecfilt.noise.spectrum import SpectrumSurvey
 
 from aztecfilt.cli.main import cli
-from aztecfilt.detection.sample_fit import SampleFit
-from aztecfilt.noise.spectrum import SpectrumSurvey
+from aztecfilt.reduction.bright_fit import BrightFit
 from tests.io.sky import header
 from tests.library.tools import nearest
 from tests.support import command, plane, read_table, run
@@ -127,8 +127,8 @@ def test_bright_sources_are_searched_for_once_and_only_in_their_own_map(tmp_path
     for name, seed in (("a", 1), ("b", 2)):
         command("simulate", *mock.split(), "--seed", seed, "-o", name)
     command("psd", "a/field.fits", "-o", "psd.fits")
-    searches, search = [], SampleFit.search
-    monkeypatch.setattr(SampleFit, "search", lambda fit: searches.append(search(fit)))
+    searches, search = [], BrightFit.search
+    monkeypatch.setattr(BrightFit, "search", lambda fit: searches.append(search(fit)))
     for name, count in (("a", 0), ("b", 1)):
         command("filter", f"{name}/field.fits", "--psd", "psd.fits", "-o", f"{name}/out.fits")
         truth, bright = (

@@ -20,7 +20,8 @@ from aztecfilt.model.images import Floats
 from aztecfilt.model.records import BeamImage, Field, GaussianBeam
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.photometry_job import PhotometryJob
-from aztecfilt.pipeline.reduction import Reduction, calibrate
+from aztecfilt.pipeline.reduction import Reduction
+from aztecfilt.reduction.calibration import calibrate
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.completeness import MATCH_RADIUS, Completeness, measure_completeness

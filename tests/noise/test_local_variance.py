@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from aztecfilt.model.geometry import FWHM_PER_SIGMA, BeamShape
-from aztecfilt.noise.local_variance import LocalVariance
+from aztecfilt.noise.local_variance import FilteredSquares
 
 
 @pytest.mark.parametrize("has_sources", [False, True])
@@ -13,8 +13,8 @@ def test_a_loud_half_is_measured_and_spikes_count_only_in_pure_noise(has_sources
     values[:, 200:] *= 2
     values[100, 80] = 100
     beam = BeamShape(np.eye(2) * (3 / FWHM_PER_SIGMA) ** 2)
-    local = LocalVariance(values**2, np.ones(values.shape, bool), beam, 1.0, has_sources)
-    variance = local.at_samples(local.over(8)[0])
+    local = FilteredSquares(values**2, np.ones(values.shape, bool), beam, 1.0, has_sources)
+    variance = local.at_samples(local.around(8).variance)
     assert variance[:, 240:].mean() == pytest.approx(4, rel=0.04)
     assert variance[:50, :160].mean() == pytest.approx(1, rel=0.04)
     assert (variance[100, 88] < 1.2) == has_sources

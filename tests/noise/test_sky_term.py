@@ -13,7 +13,8 @@ from aztecfilt.io.maps.in_memory import ArrayRealizations
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.records import Field, GaussianBeam
 from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.reduction import Reduction, calibrate
+from aztecfilt.pipeline.reduction import Reduction
+from aztecfilt.reduction.calibration import calibrate
 from aztecfilt.runtime.planes import read
 from tests.io.sky import header, standard
 from tests.library import sky

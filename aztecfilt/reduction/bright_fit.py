@@ -21,13 +21,10 @@ from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import BrightSources, Observation, Psf, storable
-from aztecfilt.model.settings import DEEP_COVERAGE, Settings
-from aztecfilt.noise.adapter import model_of
-from aztecfilt.noise.sky_term import LOWEST_MEASURED
-from aztecfilt.noise.spectrum import Spectrum, SpectrumSurvey, trial_psd
+from aztecfilt.noise.coverage_bands import LOWEST_MEASURED
+from aztecfilt.noise.model import INSTRUMENT_ALONE
 from aztecfilt.numerics.interpolation import BORDER
 from aztecfilt.runtime.planes import read, scaled
-from aztecfilt.runtime.workspace import Workspace
 
 # Fainter sources are left in: they are the confusion that a measured source has to stand out from.
 CLEANING_SNR = 4.5
@@ -36,7 +33,7 @@ _SETTLED_LEVEL_SNR, _MOST_LEVEL_STEPS = 0.02, 4
 _INNER = (slice(BORDER + 1, -BORDER - 1),) * 2
 
 
-class SampleFit:
+class BrightFit:
     """The bright sources and the level of an observation's sample or `area`, under one filter.
 
     D is only the rough one, and the errors come from the width of the residual. Sources lift a
@@ -50,16 +47,19 @@ class SampleFit:
         known: BrightSources | None,
         area: Box | None = None,
     ) -> None:
-        self._observation, self._filter, kernels = observation, map_filter, map_filter.kernels
-        area = area or observation.sample
-        self._box = box = area.grown(BORDER + 1)
+        self.observation = observation
+        self.filter = map_filter
+        self.known = known
+        self._is_solved = False
+        kernels = map_filter.kernels
+        self.area = area = area or map_filter.noise.quietest_area()
+        self.box = box = area.grown(BORDER + 1)
         weight = np.pad(read(observation.weight, area), BORDER + 1)
         fraction, seen = read(observation.fraction, box), weight > 0
         self.level = (known.level - observation.offset) / observation.scale if known else 0.0
         self._data = scaled(observation.data, box, 1 / observation.scale, kernels.dtype)
         linear = BlendedFilter(map_filter.bank, box, weight)
         self._per_level, self._last_step = linear.numerator(seen), math.inf
-        self.deep = seen & (fraction > DEEP_COVERAGE * fraction.max())
         rough = linear.rough_denominator * seen
         noise = seen.astype(kernels.dtype)
         if not map_filter.noise.follows_weights:
@@ -73,13 +73,21 @@ class SampleFit:
         searched = fraction > LOWEST_MEASURED
         scene = Scene.build(linear, self._data - self.level, rough, noise, searched, leak=leak)
         sources = in_scene(known, self.unit, box, scene)
-        self._measured = MeasuredNoise(scene, self.deep)
+        self._measured = MeasuredNoise(scene, fraction * seen)
+        self.deep = self._measured.deep & seen
         self.fit = self._measured(Fit.of(scene, sources))
 
     def search(self) -> None:
         """Add the sources that this filter shows beyond the known ones."""
-        self.fit = find_bright_sources(roughly_solved(self.fit), CLEANING_SNR, self._adjust)
+        self.fit = find_bright_sources(self.solved(), CLEANING_SNR, self._adjust)
         self.settle()
+
+    def solved(self) -> Fit:
+        """With the known sources at their best under this filter."""
+        if not self._is_solved:
+            self.fit = roughly_solved(self.fit)
+            self._is_solved = True
+        return self.fit
 
     def settle(self) -> None:
         fluxes = Free.first(np.full(len(self.fit.sources), FLUX))
@@ -99,22 +107,22 @@ class SampleFit:
     @property
     def unit(self) -> float:
         """The map's amplitude for a unit one in the scene."""
-        return scene_unit(self._observation, self._filter.kernels)
+        return scene_unit(self.observation, self.filter.kernels)
 
     def in_scene(self, x: Floats, y: Floats) -> Sources:
         """Unit points at these pixels of the map."""
-        return Sources.at(x, y).shifted(-self._box.x0, -self._box.y0)
+        return Sources.at(x, y).shifted(-self.box.x0, -self.box.y0)
 
     @property
     def bright(self) -> BrightSources:
-        sources, observation = self.fit.sources, self._observation
+        sources, observation = self.fit.sources, self.observation
         return BrightSources(
-            sources.x + self._box.x0,
-            sources.y + self._box.y0,
+            sources.x + self.box.x0,
+            sources.y + self.box.y0,
             sources.amplitude * self.unit,
             sources.extent,
             storable(observation.offset + observation.scale * self.level),
-            fingerprint(observation, self._filter.psf),
+            fingerprint(observation, self.filter.psf),
         )
 
     @property
@@ -124,35 +132,22 @@ class SampleFit:
         return ((self._data - self.level - linear.model(impulses)) * (linear.root > 0))[_INNER]
 
     @property
-    def evened(self) -> Floats:
-        """`cleaned`, with its noisiest parts scaled down. A few clouds must not set the filter."""
-        return self.cleaned / np.broadcast_to(self._measured.excess, self._data.shape)[_INNER]
+    def reduced_chi2(self) -> float:
+        """The mean square of the filtered residual, over what the noise model predicts."""
+        predicted = self.filter.noise.unit * self.filter.noise.mean_power(INSTRUMENT_ALONE)
+        snr = self._measured.as_predicted(self.fit)[self.deep]
+        return float(np.mean(snr**2, dtype=float)) * self.observation.scale**2 / predicted
 
     @property
     def unit_error(self) -> float:
         """The measured error of a point's amplitude where the relative weight is 1."""
         noise = float(np.median(self.fit.scene.noise[self.deep]))
-        depth = math.sqrt(self._filter.kernels.uniform_denominator)
+        depth = math.sqrt(self.filter.kernels.uniform_denominator)
         return noise / depth * self.unit
 
     @property
     def disturbed(self) -> Mask:
         return disturbed_zone(self._measured.without_excess(self.fit))[_INNER]
-
-
-def quick_fit(
-    observation: Observation, psf: Psf, settings: Settings, workspace: Workspace
-) -> SampleFit:
-    """With one term of noise, from the map itself. Only a second spectrum is free of sources."""
-    survey = SpectrumSurvey(observation, psf, settings, workspace)
-
-    def searched(spectrum: Spectrum, known: BrightSources | None) -> SampleFit:
-        fit = SampleFit(observation, Filter(model_of(trial_psd(spectrum), observation), psf), known)
-        fit.search()
-        return fit
-
-    first = searched(survey.of_clipped_map(), None)
-    return searched(survey.of_cleaned_map(first.evened, first.disturbed), first.bright)
 
 
 def fingerprint(observation: Observation, psf: Psf) -> int:

@@ -1,0 +1,111 @@
+"""The one test that a term must pass to join a noise model.
+
+It must predict pixels that it was not fitted to better than the model without it does, and the
+bright sources must fit no worse under it. A term that would hardly change any error is not tried.
+"""
+
+import logging
+from dataclasses import replace
+
+import numpy as np
+
+from aztecfilt.filtering.filter import Filter
+from aztecfilt.model.images import Box, Floats, Mask
+from aztecfilt.model.settings import TRUSTED_COVERAGE
+from aztecfilt.noise.comparison import is_notable
+from aztecfilt.noise.evidence import Evidence
+from aztecfilt.noise.local_variance import CoverageBins
+from aztecfilt.noise.model import NoiseModel
+from aztecfilt.noise.term import Candidate
+from aztecfilt.numerics.robust import capped_log_likelihood
+from aztecfilt.reduction.solution import Solution
+from aztecfilt.runtime.planes import PatchedPlane, bounds, finite, read
+
+log = logging.getLogger(__name__)
+
+# In log-likelihood. One fold that gains this much settles the matter, and spares the other.
+_DECISIVE_GAIN = 12.0
+
+
+class Admission:
+    """Each kind of term is judged once, and the verdict holds for the later rounds."""
+
+    def __init__(self) -> None:
+        self._verdicts: dict[type[Candidate], bool] = {}
+
+    def extended(
+        self, noise: NoiseModel, kind: type[Candidate], evidence: Evidence, solution: Solution
+    ) -> NoiseModel:
+        """The model with a term of this kind, if the evidence shows one and it passes."""
+        if self._verdicts.get(kind) is False:
+            return noise
+        proposal = kind.fit(evidence, noise)
+        if not proposal.has(kind):
+            return proposal
+        if not is_notable(proposal, noise, evidence.whole.psf):
+            return replace(noise, sky_sought=proposal.sky_sought)
+        if kind not in self._verdicts:
+            gain = held_out_gain(noise, kind, evidence)
+            self._verdicts[kind] = gain > 0 and solution.fits_no_worse_under(proposal)
+            verdict = "admitted" if self._verdicts[kind] else "refused"
+            log.debug("%s: %s, with a held-out gain of %.1f", kind.__name__, verdict, gain)
+        return proposal if self._verdicts[kind] else noise
+
+
+def held_out_gain(noise: NoiseModel, kind: type[Candidate], evidence: Evidence) -> float:
+    """The log-likelihood that a term gains, on pixels that it was not fitted to."""
+    maps = evidence.whole if kind.fold_beams else evidence.quiet
+    area = (evidence.loud if kind.fold_beams else evidence.quiet).observation.sample
+    usable = read(maps.observation.fraction, area) >= TRUSTED_COVERAGE
+    if maps.disturbed is not None:
+        usable &= read(maps.disturbed, area) == 0
+    before = _log_likelihoods(noise, evidence, area, usable)
+    gain = 0.0
+    for fold in _folds(usable, kind.fold_beams and maps.psf.shape.pixels(kind.fold_beams)):
+        nowhere = np.broadcast_to(np.float32(0), maps.residual.shape)
+        trained = kind.fit(evidence.without(PatchedPlane(nowhere, area, fold)), noise)
+        if trained.has(kind):
+            after = _log_likelihoods(trained, evidence, area, usable)
+            gain += float((after - before)[fold & usable].sum(dtype=float))
+        if gain > _DECISIVE_GAIN:
+            break
+    return gain
+
+
+def _folds(usable: Mask, side: int) -> tuple[Mask, Mask]:
+    """The two colours of a chequerboard of this side, or with no side, two equal halves."""
+    if side:
+        rows, columns = np.ogrid[: usable.shape[0], : usable.shape[1]]
+        first = (rows // side + columns // side) % 2 == 0
+    else:
+        axis = int(np.argmax(bounds(usable).shape))
+        area = np.cumsum(usable.sum(axis=1 - axis))
+        first = np.broadcast_to(np.expand_dims(area <= area[-1] / 2, 1 - axis), usable.shape)
+    return first, ~first
+
+
+def _log_likelihoods(noise: NoiseModel, evidence: Evidence, area: Box, usable: Mask) -> Floats:
+    """Each pixel's part in how well a model predicts the residual.
+
+    The flux that is fitted at a pixel is what the pixels around it fail to predict of a beam
+    there. It should be 0, within its error. So a model gains by small errors that are true.
+    """
+    maps = evidence.whole
+    window = Filter(noise, maps.psf).on(area)
+    seen = window.root > 0
+    denominator = np.where(usable, np.maximum(window.rough_denominator, 1e-12), 1)
+    variance = 1 / denominator if noise.follows_weights else window.variance_ratio() / denominator
+
+    def squared_flux(image: Floats) -> Floats:
+        return (window.numerator(finite(image, ~seen, window.root.dtype)) / denominator) ** 2
+
+    square = squared_flux(read(maps.residual, area))
+    # The errors get their scale as they will in the calibration, so that weights which are off in
+    # some band of coverage count neither for a term nor against it.
+    reference = square
+    if evidence.realizations and noise.follows_weights:
+        reference = squared_flux(evidence.realizations.first_map(area))
+    bins = CoverageBins(read(maps.observation.fraction, area), usable)
+    variance *= bins.at_pixels(bins.variances(reference / variance) + 1e-20)
+    # The filtered map is correlated over twice the beam's area.
+    return capped_log_likelihood(square, variance) / (2 * maps.psf.shape.area)

@@ -1,0 +1,97 @@
+"""The one loop that tells a map's noise from its bright sources.
+
+Each is needed to measure the other, so they are found in turn. The sources of the last round are
+passed on to the later stages, and are the start of the catalog.
+"""
+
+import logging
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+from aztecfilt.filtering.filter import Filter
+from aztecfilt.model.images import Realizations
+from aztecfilt.model.records import Observation, Psf
+from aztecfilt.model.settings import Settings
+from aztecfilt.noise.comparison import is_close
+from aztecfilt.noise.evidence import Evidence, NoiseMaps
+from aztecfilt.noise.instrument import instrument_alone
+from aztecfilt.noise.kinds import CANDIDATES
+from aztecfilt.noise.model import NoiseModel
+from aztecfilt.noise.term import Candidate
+from aztecfilt.reduction.admission import Admission
+from aztecfilt.reduction.bright_fit import BrightFit
+from aztecfilt.reduction.solution import Solution, find_sources, in_own_scale
+from aztecfilt.runtime.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+# An ordinary map settles in one or two. One that has cirrus and stripes may need all.
+_MOST_ROUNDS = 4
+
+
+@dataclass(frozen=True, eq=False)
+class Separation:
+    """`noise` was fitted to the residual of the `solution`."""
+
+    noise: NoiseModel
+    solution: Solution
+
+
+def separate(
+    observation: Observation,
+    psf: Psf,
+    realizations: Realizations | None,
+    settings: Settings,
+    workspace: Workspace,
+    candidates: Sequence[type[Candidate]] = CANDIDATES,
+) -> Separation:
+    """The model has the instrument's term, and those of the `candidates` that pass the test."""
+    # A confusion that the user gives takes the place of a measured sky.
+    seeks_sky = settings.sky == "auto" and not (realizations and settings.confusion)
+    kinds = [kind for kind in candidates if kind.is_instrumental or seeks_sky]
+    seeks_sky = not all(kind.is_instrumental for kind in kinds)
+    if settings.confusion and not realizations:
+        log.info("a PSD from the map holds its confusion already, so --confusion adds nothing")
+    maps = NoiseMaps(observation, psf, settings, workspace, in_own_scale(observation))
+    of_realizations = replace(maps, realizations=realizations) if realizations else None
+
+    noise = _first_guess(Evidence.of(maps, of_realizations, seeks_sky), kinds)
+    admission = Admission()
+    start = BrightFit(observation, Filter(noise, psf), None)
+    for round_number in range(1, _MOST_ROUNDS + 1):
+        solution = find_sources(start, workspace)
+        maps = replace(maps, residual=solution.residual, disturbed=solution.disturbed)
+        evidence = Evidence.of(maps, of_realizations, seeks_sky)
+        previous = noise
+        noise = _fit_noise(evidence, kinds, admission, solution)
+        log.debug(
+            "round %d: %d bright sources leave a reduced χ² of %.2f",
+            round_number,
+            len(solution.sources.x),
+            solution.chi2,
+        )
+        if round_number == _MOST_ROUNDS or is_close(noise, previous, psf):
+            break
+        start = solution.under(noise)
+    for term in noise.terms:
+        term.report(noise, observation.name)
+    return Separation(noise.normalised(), solution)
+
+
+def _first_guess(evidence: Evidence, kinds: list[type[Candidate]]) -> NoiseModel:
+    """From a map that still has its sources. Its terms have yet to pass the test."""
+    maps = evidence.of_instrument
+    noise = instrument_alone(maps if maps.realizations else maps.clipped(), evidence.exposure)
+    for kind in kinds:
+        if kind.precedes_sources:
+            noise = kind.fit(evidence, noise)
+    return noise
+
+
+def _fit_noise(
+    evidence: Evidence, kinds: list[type[Candidate]], admission: Admission, solution: Solution
+) -> NoiseModel:
+    noise = instrument_alone(evidence.of_instrument, evidence.exposure)
+    for kind in kinds:
+        noise = admission.extended(noise, kind, evidence, solution)
+    return noise
