@@ -6,7 +6,7 @@ import numpy as np
 
 from aztecfilt.model.images import Floats
 
-_MAD_TO_SIGMA = 1.4826
+MAD_TO_SIGMA = 1.4826
 # In a map that is its own noise, values beyond this many σ are sources, and count as this many.
 CAP = 3.0
 _CAPPING_STEPS = 5
@@ -15,7 +15,7 @@ _CAPPING_STEPS = 5
 def robust_width(values: Floats) -> float:
     """σ about zero, from the median absolute value of at most some 50,000 of the values."""
     some = np.abs(values[:: 1 + len(values) // 50_000])
-    return _MAD_TO_SIGMA * float(np.median(some)) if len(some) else 0.0
+    return MAD_TO_SIGMA * float(np.median(some)) if len(some) else 0.0
 
 
 def capped_variance(cap: float = CAP) -> float:
@@ -26,6 +26,8 @@ def capped_variance(cap: float = CAP) -> float:
 
 def capped_mean(squares: Floats, cap: float = CAP) -> float:
     """The variance of Gaussian values that have some sources among them, from their squares."""
+    if not len(squares):
+        return 0.0
     mean = robust_width(np.sqrt(squares)) ** 2 or float(squares.mean())
     for _ in range(_CAPPING_STEPS):
         mean = float(np.minimum(squares, cap**2 * mean).mean()) / capped_variance(cap)

@@ -14,6 +14,7 @@ from aztecfilt.model.records import Field, Observation, storable
 from aztecfilt.noise.inferred_weights import with_inferred_weights
 from aztecfilt.numerics import fft
 from aztecfilt.numerics.robust import robust_width
+from aztecfilt.preparation.glitches import REACH, find_glitches
 from aztecfilt.preparation.weights import (
     NEIGHBOURS,
     drop_rising_rim,
@@ -50,28 +51,36 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
     fraction = workspace.plane(shape, np.float32)
 
     stamp = beam.gaussian()
-    margin = len(stamp) // 2 + 2 * NEIGHBOURS + 2
+    margin = len(stamp) // 2 + 2 * NEIGHBOURS + 2 + REACH
 
-    def fill(core: Box) -> tuple[int, int, int, float]:
+    def fill(core: Box) -> tuple[int, int, int, int, float]:
         box = core.grown(margin).clipped(shape)
         inner = core.within(box)
         values, weights = _valid_in(field, box)
         weights = np.minimum(weights / weight_scale, 1e12).astype(weight.dtype)
         outliers = int(tame_outliers(weights)[inner].sum())
         rising = int(drop_rising_rim(weights)[inner].sum())
-        seen = weights > 0
-        values = np.where(seen, values - offset, 0)[inner]
+        values = np.where(weights > 0, values - offset, 0)
+        glitches = find_glitches(values / scale, weights, beam)
+        weights[glitches] = values[glitches] = 0
+        seen, values = weights > 0, values[inner]
         data[core.slices], weight[core.slices] = values, weights[inner]
         fraction[core.slices] = (np.maximum(fft.smooth(weights, stamp), 1e-12) * seen)[inner]
         peak = float((np.abs(values) * np.sqrt(weights[inner])).max())
-        return outliers, rising, int(seen[inner].sum()), peak
+        return outliers, rising, int(glitches[inner].sum()), int(seen[inner].sum()), peak
 
     *counts, peaks = zip(*workspace.over_tiles(fill, shape, margin), strict=True)
-    outliers, rising, observed = map(sum, counts)
+    outliers, rising, glitches, observed = map(sum, counts)
     if observed < _FEWEST_BEAMS * beam.area:
         raise AztecfiltError(
             f"{field.name} has only {observed} observed pixels, under {_FEWEST_BEAMS} beams, which "
             "is too few to tell sources from noise; check the weights and the beam's size"
+        )
+    if glitches:
+        log.info(
+            "%d hot or cold pixel%s narrower than the beam, and left out",
+            glitches,
+            "s are" if glitches > 1 else " is",
         )
     if outliers:
         log.debug("%d weights far above their neighbours' were set to the local median", outliers)
