@@ -84,7 +84,7 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
     found, lowest = fitted[fitted["total"] > 0], fitted_threshold(settings)
     inside = found["coverage"] >= settings.min_coverage
     mention_outside(found["snr"][~inside], found["snr"][inside], settings)
-    found = found[inside & (found["snr"] >= lowest)]
+    found = found[inside & (found["significance"] >= lowest)]
     found = found[np.argsort(-found["snr"], kind="stable")]
 
     areas, searched = coverage_areas(calibrated, settings.min_coverage)
@@ -97,8 +97,8 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
         reliability.sharpness_of(kernels), counted, areas, settings.min_coverage
     )
     noise *= searched * math.exp(-shadowed)
-    chance = reliability.false_probability(found["snr"], noise, lowest)
-    listed = found["snr"] >= settings.threshold
+    chance = reliability.false_probability(found["significance"], noise, lowest)
+    listed = found["significance"] >= settings.threshold
     found = found[listed]
     return Catalog(
         found["x"],

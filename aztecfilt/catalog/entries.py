@@ -9,6 +9,8 @@ from aztecfilt.catalog.sizes import sizes
 from aztecfilt.detection.halos import without_halos
 from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.search import find_sources
+from aztecfilt.detection.significance import EXTENT_CHI2
+from aztecfilt.detection.wide_scales import WideScales
 from aztecfilt.detection.windows import Window
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
@@ -16,7 +18,7 @@ from aztecfilt.fitting.misfit import Misfit, mean_square
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.sources import FLUX, POINT, POSITION, Sources, normal_blocks
-from aztecfilt.model.images import Box, Mask, Rows
+from aztecfilt.model.images import Box, Floats, Mask, Rows
 from aztecfilt.model.records import ENTRY
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.numerics.interpolation import bilinear
@@ -70,6 +72,7 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
     entries["position_error"] = np.sqrt(np.abs(np.trace(position, axis1=1, axis2=2)) / 2)
     entries["amplitude"], entries["error"] = measured.point, measured.point_error
     entries["snr"] = measured.point / measured.point_error
+    entries["significance"] = _significance(fit, measured, resolved)
     entries["size"] = sizes(fit, measured, scores, resolved, grid)
     for rows, names in (
         (entries, ("amplitude", "error", "total")),
@@ -78,6 +81,21 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
         for name in names:
             rows[name] *= window.unit
     return entries
+
+
+def _significance(fit: Fit, measured: Measured, resolved: Mask) -> Floats:
+    """A resolved source has the χ² of its own model, less what chance gains from an extent."""
+    significance = measured.point / measured.point_error
+    if resolved.any():
+        own = fit.sources[resolved]
+        # Its neighbours and their misfits take the same share as they do of a point's S/N.
+        snr = (
+            fit.snr[resolved] * fit.scene.error(own.with_extent(0)) / measured.point_error[resolved]
+        )
+        snr /= WideScales(fit).noise_factor(own)
+        as_point = np.sqrt(np.maximum(snr**2 - EXTENT_CHI2, 0))
+        significance[resolved] = np.maximum(significance[resolved], own.sign * as_point)
+    return significance
 
 
 def _with_misfit(fit: Fit, measured: Measured, unfit: Mask) -> Measured:

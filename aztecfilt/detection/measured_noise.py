@@ -16,6 +16,7 @@ from aztecfilt.noise.local_variance import CoverageBins, FilteredSquares
 from aztecfilt.numerics.robust import robust_width
 
 _ROUNDING = 1e-5  # of the highest S/N, in single precision
+_MOST_PIXELS = 50_000  # which give the width to well under a per cent
 _WIDTH = 7.5  # FWHM. That holds enough beams to outnumber those of one bright source.
 _CHANCE_SIGMAS = 4  # A local variance counts only as far as it is beyond so much chance.
 
@@ -23,26 +24,27 @@ _CHANCE_SIGMAS = 4  # A local variance counts only as far as it is beyond so muc
 class MeasuredNoise:
     """Gives a fit of this scene the noise that its residual shows. The `deep` pixels set that.
 
-    `fraction` is the coverage of the scene's pixels. `excess` is the factor by which the last fit
-    was noisier still around each pixel.
+    `fraction` is the coverage of the scene's pixels.
     """
 
     def __init__(self, scene: Scene, fraction: Floats) -> None:
         self._noise = scene.noise
         self._gain = scene.gain
         self.deep = scene.searched & (fraction >= DEEP_COVERAGE * fraction.max())
+        deep = np.flatnonzero(self.deep)
+        self._some_deep = deep[:: 1 + len(deep) // _MOST_PIXELS]
         self._rim = CoverageBins(fraction, scene.searched & (fraction > 0) & ~self.deep)
         # A noiseless map has no width, and its rounding errors are not sources.
         self._least_width = _ROUNDING * float(np.abs(scene.numerator * scene.gain).max())
-        self.excess: Floats | float = 1.0
 
     def __call__(self, fit: Fit) -> Fit:
         snr = self.as_predicted(fit)
-        width = max(robust_width(snr[self.deep]), self._least_width) or 1.0
+        width = max(robust_width(snr.take(self._some_deep)), self._least_width) or 1.0
         squares = np.square(snr / width)
         rim = self._rim_variance(squares)
-        self.excess = np.sqrt(rim * _local_excess(squares / rim, fit.scene))
-        return replace(fit, scene=replace(fit.scene, noise=self._noise * (width * self.excess)))
+        excess = _local_excess(squares / rim, fit.scene) ** 0.5
+        noise = self._noise * (width * rim**0.5 * excess)
+        return replace(fit, scene=replace(fit.scene, noise=noise, local_excess=excess))
 
     def _rim_variance(self, squares: Floats) -> Floats | float:
         """A rim is too narrow to fill a window, so it is measured along its whole length."""
@@ -54,10 +56,6 @@ class MeasuredNoise:
     def as_predicted(self, fit: Fit) -> Floats:
         """The residual's S/N under the scene's first noise."""
         return fit.residual * self._gain
-
-    def without_excess(self, fit: Fit) -> Fit:
-        """Against this noise a bright source's misfit shows, and is not taken for a cloud."""
-        return replace(fit, scene=replace(fit.scene, noise=fit.scene.noise / self.excess))
 
 
 def _local_excess(squares: Floats, scene: Scene) -> Floats | float:

@@ -4,10 +4,11 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aztecfilt.detection.candidates import ADMISSION, COUPLED, Candidates, least_snr
+from aztecfilt.detection.candidates import ADMISSION, COUPLED, NEGATIVE_SNR, Candidates, least_snr
 from aztecfilt.detection.halos import has_halo, with_halos, without_halos
 from aztecfilt.detection.model_choice import better_models
 from aztecfilt.detection.significance import CLOSEST_PAIR
+from aztecfilt.detection.wide_scales import WideScales
 from aztecfilt.fitting.covariance import amplitude_variance
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.misfit import own_misfit
@@ -37,10 +38,12 @@ def find_sources(start: Fit, threshold: float) -> Fit:
     """
     search = _Search(start, threshold)
     search.revise(Sources.none())
+    search.add_wide_sources()
     for _ in range(MOST_ROUNDS):
         if not len((new := search.candidates()) + search.unsettled):
             break
         search.revise(new)
+    search.add_wide_sources()
     return search.finished()
 
 
@@ -58,6 +61,8 @@ def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fi
     search = _Search(adjust(start), threshold, for_noise=True)
     # Sources that were found under cruder errors may be only noise under these.
     search.drop_failures(np.ones(len(start.sources), bool))
+    if search.add_wide_sources():
+        search.fit = adjust(search.fit)
     for _ in range(MOST_ROUNDS):
         new, before = search.candidates(), _total_square(search.fit)
         # A peak takes its S/N squared from every pixel of a beam.
@@ -91,6 +96,17 @@ class _Search:
     def candidates(self) -> Sources:
         self.fit, self._halos = without_halos(self.with_halos())
         return self._candidates.in_residual(self.fit, self.unsettled)
+
+    def add_wide_sources(self) -> bool:
+        """Returns whether there were any."""
+        negative = max(self._threshold, NEGATIVE_SNR)
+        if not len(wide := WideScales(self.fit).candidates(self._threshold, negative)):
+            return False
+        fit = self.fit.plus(wide)
+        # Their widths are only a guess, so they are fitted in full even for the noise's sake.
+        self.fit = solved(fit, self._tolerance, _around(fit, wide))
+        self.unsettled += wide
+        return True
 
     def settle(self) -> Mask:
         """Returns the sources that it has fitted."""

@@ -20,7 +20,7 @@ LONGEST_RANGE = 6.0  # FWHM. Further apart, sources are fitted together only thr
 _VARIANCES = 1.4 + np.append(0, np.geomspace(0.2, 300, 15))
 _LEAST_VARIANCE = 0.2  # pixel². That of a beam of one pixel.
 _ENVELOPE_STEPS = 4  # to a FWHM, which follows ρ's rings
-_LEAST_PASSED = 0.1  # of the weight that a source would have, beside a point, under white noise
+LEAST_PASSED = 0.1  # of the weight that a source would have, beside a point, under white noise
 _CHUNK = 512  # pairs at a time, which then stay in a core's cache
 
 
@@ -92,7 +92,7 @@ class Correlation:
         own = self.centre(deepest, 2 * np.outer(variances, self.beam.extent))[:, 0]
         # Under white noise this is 1 at every size.
         passed = np.minimum.accumulate(own * (1 + variances))
-        return float(np.interp(-_LEAST_PASSED, -passed, variances))
+        return float(np.interp(-LEAST_PASSED, -passed, variances))
 
     @functools.cached_property
     def _envelope(self) -> Floats:

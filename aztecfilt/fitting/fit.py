@@ -1,6 +1,6 @@
 """A scene's sources, and what they leave."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 from aztecfilt.fitting.scene import Scene
@@ -37,6 +37,11 @@ class Fit:
         if not len(change):
             return self
         return Fit(self.scene, sources, self.residual - self.scene.response(change))
+
+    def without_local_excess(self) -> "Fit":
+        """Against this noise a bright source's misfit shows, and is not taken for a cloud."""
+        noise = self.scene.noise / self.scene.local_excess
+        return replace(self, scene=replace(self.scene, noise=noise, local_excess=1.0))
 
     @cached_property
     def snr(self) -> Floats:

@@ -35,7 +35,8 @@ class Scene:
     `BORDER` pixels from the window's edges, and D and the noise must be positive there.
     `observed` is the share of a source's f² that falls on observed pixels, and `clearance` is the
     distance in FWHM to where that is far from whole. `leak` is the map's `slow_leak`, and
-    `known_blocks` keeps what `weighted_blocks` has worked out.
+    `known_blocks` keeps what `weighted_blocks` has worked out. `local_excess` is the factor in the
+    noise that was measured only on the residual nearby.
     """
 
     filter: BlendedFilter
@@ -46,6 +47,7 @@ class Scene:
     observed: Floats
     clearance: Floats
     leak: Floats | None = None
+    local_excess: Floats | float = 1.0
     known_blocks: dict[tuple[int, bytes], Floats] = field(default_factory=dict)
 
     @classmethod

@@ -23,9 +23,11 @@ SIZE = np.dtype(
 )
 # A fitted source of either sign, in the map's pixels and unit. `amplitude` and `error` are those of
 # a point in its place, and `position_error` is in arcsec. `total` and `extent` are what was fitted.
+# `significance` is the S/N of a point that noise would give as seldom as it gives this source.
 ENTRY = np.dtype(
     [
         *((name, float) for name in ("x", "y", "position_error", "amplitude", "error", "snr")),
+        ("significance", float),
         ("total", float),
         ("extent", float, 3),
         ("coverage", float),

@@ -33,8 +33,7 @@ class Instrument(Term):
 
     @property
     def is_smoothed(self) -> bool:
-        """Whether the noise vanishes beyond the template's band, so that it needed a floor."""
-        return bool(self.spectrum[-1] > self.as_measured[-1])
+        return restraint.is_smoothed(self.as_measured, self.spectrum)
 
     def scaled(self, factor: Floats | float) -> Self:
         return replace(super().scaled(factor), as_measured=factor * self.as_measured)
@@ -59,7 +58,8 @@ class Instrument(Term):
         # A fall to low k means that the map was high-passed, and its sources with it. A kernel
         # knows that. A mere beam does not, and would lean on just the scales that they have lost.
         if settings.plateau or not (maps.realizations or psf.origin in ("kernel", "supplied")):
-            power = restraint.plateau(power) if last is None else restraint.without_troughs(power)
+            is_smoothed = restraint.is_smoothed(measured, restraint.floored(measured, last))
+            power = restraint.without_troughs(power) if is_smoothed else restraint.plateau(power)
         elif not maps.realizations:
             power = restraint.falling_with_kernel(power, passed)
         if confusion := _given_confusion(maps):

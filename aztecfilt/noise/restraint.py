@@ -51,6 +51,11 @@ def trusted_band(k: Floats, measured: Floats, passed: Floats) -> int | None:
     return int(edge) if measured[edge:].min() * _SMOOTHED_FALL <= measured[edge] else None
 
 
+def is_smoothed(measured: Floats, used: Floats) -> bool:
+    """Whether the noise has all but vanished at the highest k, where the filter holds it up."""
+    return bool(measured[-1] * _SMOOTHED_FALL < used[-1])
+
+
 def floored(power: Floats, last: int | None) -> Floats:
     """Held flat beyond the index `last`."""
     if last is None:

@@ -147,7 +147,7 @@ class BrightFit:
 
     @property
     def disturbed(self) -> Mask:
-        return disturbed_zone(self._measured.without_excess(self.fit))[_INNER]
+        return disturbed_zone(self.fit.without_local_excess())[_INNER]
 
 
 def fingerprint(observation: Observation, psf: Psf) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from aztecfilt.detection.disturbance import around, disturbed_zone
+from aztecfilt.detection.disturbance import disturbed_zone, fitted_zone
 from aztecfilt.detection.measured_noise import MeasuredNoise
 from aztecfilt.detection.search import find_bright_sources
 from aztecfilt.detection.windows import Window, as_bright, over_windows
@@ -78,12 +78,11 @@ def residual_noise(filtered: Filtered, coverage: Plane, workspace: Workspace) ->
         fit = find_bright_sources(window.known(), CLEANING_SNR, measured)
         # Beyond the usual coverage cut, what no model fits is the rim's own noise.
         inland = fit.sources[fraction[fit.sources.pixels] > Settings.min_coverage]
-        disturbed = disturbed_zone(replace(measured.without_excess(fit), sources=inland))[inner]
+        disturbed = disturbed_zone(replace(fit.without_local_excess(), sources=inland))[inner]
         depth = filtered.filter.denominator[core.slices]
         flux = fit.residual[inner] / np.where(depth > 0, depth, np.inf).astype(float) * window.unit
         signal[core.slices] = flux * (scene.searched[inner] & ~disturbed)
-        # A fit takes the noise under it along with the source.
-        taken = disturbed | around(fit.sources, window.box.shape, scene.beam, 1)[inner]
+        taken = disturbed | fitted_zone(fit)[inner]
         snr = flux * np.sqrt(filtered.coverage[core.slices]) / math.sqrt(variance_unit(filtered))
         square[core.slices] = np.where((depth > 0) & ~taken, snr**2, np.nan)
         return window.own_rows(fit.sources)

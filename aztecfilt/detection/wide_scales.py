@@ -1,0 +1,110 @@
+"""The residual as wide sources would see it, since those can be sure and yet show no peak."""
+
+import math
+
+import numpy as np
+from scipy import ndimage
+
+from aztecfilt.detection.significance import EXTENT_CHI2
+from aztecfilt.fitting.correlation import LEAST_PASSED
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import Misfit
+from aztecfilt.fitting.neighbours import marked, source_pairs, sums_by, within
+from aztecfilt.fitting.sources import Sources
+from aztecfilt.model.geometry import FWHM_PER_SIGMA
+from aztecfilt.model.images import Floats
+from aztecfilt.numerics.cells import cell_sums
+from aztecfilt.numerics.peaks import find_peaks
+from aztecfilt.numerics.robust import robust_width
+
+# The FWHM, in beams, of the round Gaussians that are tried. With a point, they come within a tenth
+# of the S/N of any round source that can be fitted.
+_WIDTHS = (3.0, 6.0)
+# Candidates of two widths within this many of their FWHM are one source.
+_SAME_SOURCE = 1.0
+
+
+class WideScales:
+    """A fit's residual, smoothed to each width and divided by its own median deviation there.
+
+    The largest scales are where a spectrum is least well known, so their noise is measured afresh.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        self._fit = fit
+        scene = fit.scene
+        self._side = side = max(1, round(scene.beam.fwhm))
+        # A wide source raises the local noise that is measured around it, so that is left aside.
+        cells = cell_sums(fit.residual_snr * scene.local_excess, side)
+        is_full = cell_sums(scene.searched, side) == side**2
+        self._smoothed = []
+        self._deviations = []
+        for width in _WIDTHS:
+            sigma = width * scene.beam.fwhm / FWHM_PER_SIGMA / side
+            smoothed = ndimage.gaussian_filter(cells, sigma, mode="constant", truncate=3) / side**2
+            self._smoothed.append(smoothed)
+            self._deviations.append(robust_width(smoothed[is_full]))
+
+    def _round(self, x: Floats, y: Floats, width: float) -> Sources:
+        variance = (width * self._fit.scene.beam.fwhm / FWHM_PER_SIGMA) ** 2
+        return Sources.at(x, y, 1.0, variance * np.array([1.0, 0, 1]))
+
+    def _passed(self, sources: Sources) -> Floats:
+        """Each one's χ² over that of a point of the same flux."""
+        scene = self._fit.scene
+        return scene.correlation.centre(scene.mix(sources), 2 * sources.extent)[:, 0].clip(1e-30)
+
+    def noise_factor(self, sources: Sources) -> Floats:
+        """By how much the noise on each source's own scale is over what the model says."""
+        factors = [np.ones(len(sources))]
+        for width, deviation in zip(_WIDTHS, self._deviations, strict=True):
+            predicted = np.sqrt(self._passed(self._round(sources.x, sources.y, width)))
+            factors.append(np.maximum(deviation / predicted, 1))
+        own = np.sqrt(sources.widths(self._fit.scene.beam) ** 2 - 1)
+        rows = zip(own, np.transpose(factors), strict=True)
+        return np.array([np.interp(width, (0, *_WIDTHS), row) for width, row in rows])
+
+    def candidates(self, threshold: float, negative_threshold: float) -> Sources:
+        """The Gaussians that would pass the test of a point at these S/N, and that of an extent."""
+        found = Sources.none()
+        heights = np.empty(0)
+        for sign, least in ((1, threshold), (-1, negative_threshold)):
+            for number in range(len(_WIDTHS)):
+                sources, snr = self._peaks(number, sign, least)
+                found += sources
+                heights = np.append(heights, snr)
+        this, other, _ = source_pairs(found, self._fit.scene.beam, _SAME_SOURCE)
+        return found[~marked(len(found), this[heights[this] < heights[other]])]
+
+    def _peaks(self, number: int, sign: int, threshold: float) -> tuple[Sources, Floats]:
+        fit, scene = self._fit, self._fit.scene
+        width, deviation = _WIDTHS[number], self._deviations[number]
+        least = math.sqrt(threshold**2 + EXTENT_CHI2)
+        if not deviation:
+            return Sources.none(), np.empty(0)
+        column, row, height = find_peaks(sign * self._smoothed[number], least * deviation)
+        x, y = np.array([column, row]) * self._side + (self._side - 1) / 2
+        sources = self._round(x, y, width)
+        usable = scene.allows(x, y)
+        usable[usable] = ~scene.is_at_gap(sources[usable])
+        sources, height = sources[usable], height[usable]
+        if not len(sources):
+            return sources, height
+        passed = self._passed(sources)
+        snr = height / np.maximum(deviation, np.sqrt(passed))
+        # What the filter hardly passes is the sky that it is there to reject.
+        is_sure = passed * (1 + width**2) > LEAST_PASSED
+        misfit = Misfit.at(sources, np.zeros(len(sources)), fit.sources, fit.snr, scene.beam)
+        is_sure &= snr**2 > least**2 * (1 + misfit.most)
+        is_sure &= snr**2 - least**2 > self._worth_of_points(sources, sign, threshold)
+        excess = np.broadcast_to(scene.local_excess, scene.noise.shape)[sources.pixels]
+        amplitude = sign * height / passed * scene.error(sources) / excess
+        return sources.with_amplitude(amplitude)[is_sure], snr[is_sure]
+
+    def _worth_of_points(self, sources: Sources, sign: int, threshold: float) -> Floats:
+        """The χ² beyond their cost of the peaks under each. A group of points is not one source."""
+        scene = self._fit.scene
+        snr = sign * self._fit.residual_snr * scene.local_excess
+        peaks = Sources.at(*find_peaks(snr, threshold))
+        peak, source, _ = within(peaks, sources, scene.beam, 1.0)
+        return sums_by(source, peaks.amplitude[peak] ** 2 - threshold**2, len(sources))
