@@ -72,6 +72,8 @@ class CommonShape:
     extent: Floats
     covariance: Floats
     members: Mask
+    # The χ² by which they differ from the template, without the member that has the most say.
+    chi2_of_the_rest: float
 
     @property
     def alike(self) -> int:
@@ -108,9 +110,7 @@ class CommonShape:
         matters = (
             max(abs(self.width_ratio - 1), np.abs(self.axis_ratios - 1).max() / 2) > _WRONG_WIDTH
         )
-        return bool(
-            matters and self.extent @ np.linalg.solve(self.covariance, self.extent) > EXTENT_CHI2
-        )
+        return bool(matters and self.chi2_of_the_rest > EXTENT_CHI2)
 
     def beam(self, grid: PixelGrid, origin: str) -> GaussianBeam:
         """The sources' own Gaussian. It is round unless it surely is not."""
@@ -140,6 +140,9 @@ def common_shape(shapes: Rows, template: BeamShape) -> CommonShape | None:
         covariance = np.linalg.inv(precisions[alike].sum(axis=0))
         mean = covariance @ np.einsum("nij,nj->i", precisions[alike], extents[alike])
     scatter = max(1, chi_squared(mean)[alike].mean() / len(mean))
-    return CommonShape(
-        template, within_limits(mean[None], template)[0], scatter * covariance, alike
-    )
+    # Faint sources agree with any shape, so one bright and resolved source must not speak for all.
+    rest = np.flatnonzero(alike)[np.argsort(np.trace(precisions[alike], axis1=1, axis2=2))[:-1]]
+    pull = np.einsum("nij,nj->i", precisions[rest], extents[rest])
+    chi2 = float(pull @ np.linalg.pinv(precisions[rest].sum(axis=0)) @ pull) / scatter
+    extent = within_limits(mean[None], template)[0]
+    return CommonShape(template, extent, scatter * covariance, alike, chi2)
