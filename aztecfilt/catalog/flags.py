@@ -37,6 +37,7 @@ class Flag(enum.IntFlag):
     RESOLVED = 128
     ON_RIDGE = 256
     NO_MODEL_FITS = 512
+    NOT_CONVERGED = 4096
 
 
 def placement_flags(points: Sources, window: Window) -> Integers:
@@ -66,6 +67,7 @@ def shape_flags(fit: Fit, measured: Measured, scores: Scores) -> Integers:
         Flag.POOR_FIT * (differs | unexplained)
         + Flag.RESOLVED * resolved
         + Flag.NO_MODEL_FITS * unexplained
+        + Flag.NOT_CONVERGED * fit.is_stalled
     )
 
 

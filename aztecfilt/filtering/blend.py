@@ -230,11 +230,6 @@ class BlendedFilter:
 
         return self._sum_of(itertools.chain(*shared(weighted_pieces, self.layers)))
 
-    def level_weights(self) -> Floats:
-        return StationaryFilter(
-            self.pixel_weights, self.bank.kernels[min(self.shares)]
-        ).level_weights()
-
     @cached_property
     def rough_denominator(self) -> Floats:
         """A node has one template at every regime, so the regimes share its convolution."""

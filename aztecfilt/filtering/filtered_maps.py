@@ -8,6 +8,7 @@ import numpy as np
 
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.filter import Filter, flux_gain
+from aztecfilt.filtering.zero_level import level_weights
 from aztecfilt.model.images import Box, Floats, Plane, Realizations
 from aztecfilt.model.records import BrightSources, NoisePeaks, Observation, Verdict
 from aztecfilt.runtime.planes import DerivedPlane, finite, read
@@ -72,7 +73,7 @@ class FilteredNoise:
     def _level_weights(self) -> Floats:
         observation = self.observation
         linear = BlendedFilter(self.filter.bank, observation.sample)
-        return linear.level_weights().astype(observation.data.dtype)
+        return level_weights(linear).astype(observation.data.dtype)
 
     @functools.cached_property
     def _levels(self) -> list[float]:

@@ -154,14 +154,11 @@ class StationaryFilter:
                 return None
         return windows
 
-    def level_weights(self) -> Floats:
-        """Weights whose sum against a map is its generalized least-squares constant."""
-        root, whitened = self.root.astype(float), np.empty_like(self.root)
+    def whitened_constant(self) -> Floats:
+        """Z * r: a map of ones, part of the way through the filter."""
+        whitened = np.empty_like(self.root)
         self._run(self.root, None, [Step(self._inverse_power, into(whitened))])
-        # A filter blind to constants says nothing of them; a trace of the weighted mean decides.
-        influence = root * (whitened + 1e-6 * root)
-        influence = influence if influence.sum() > 0 else root**2
-        return influence / influence.sum()
+        return whitened
 
     def unobserved_share(self, noise: Floats, whitened: Floats) -> Floats:
         """What N lacks because whitened `noise` is missing from the gaps.

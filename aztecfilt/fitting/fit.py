@@ -3,6 +3,8 @@
 from dataclasses import dataclass, replace
 from functools import cached_property
 
+import numpy as np
+
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Floats, Mask
@@ -10,33 +12,46 @@ from aztecfilt.model.images import Floats, Mask
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """`residual` is N of the data less the sources."""
+    """`residual` is N of the data less the sources.
+
+    `stalled` marks the sources whose last fit ended before it had converged, if there are any.
+    """
 
     scene: Scene
     sources: Sources
     residual: Floats
+    stalled: Mask | None = None
+
+    @property
+    def is_stalled(self) -> Mask:
+        return np.zeros(len(self.sources), bool) if self.stalled is None else self.stalled
+
+    def with_stalled(self, stalled: Mask) -> "Fit":
+        return self if np.array_equal(stalled, self.is_stalled) else replace(self, stalled=stalled)
 
     @classmethod
     def of(cls, scene: Scene, sources: Sources) -> "Fit":
         return cls(scene, Sources.none(), scene.numerator).plus(sources)
 
     def plus(self, added: Sources) -> "Fit":
-        return self._becoming(self.sources + added, added)
+        return self.replacing(np.zeros(len(self.sources), bool), added)
 
     def replacing(self, removed: Mask, added: Sources | None = None) -> "Fit":
         """The added sources come last."""
         added = added or Sources.none()
-        return self._becoming(self.sources[~removed] + added, -self.sources[removed] + added)
+        stalled = np.append(self.is_stalled[~removed], np.zeros(len(added), bool))
+        change = -self.sources[removed] + added
+        return self._becoming(self.sources[~removed] + added, change, stalled)
 
     def moved_to(self, sources: Sources) -> "Fit":
         """With new values for the same sources."""
         moved = (sources.values != self.sources.values).any(axis=1)
-        return self._becoming(sources, -self.sources[moved] + sources[moved])
+        return self._becoming(sources, -self.sources[moved] + sources[moved], self.is_stalled)
 
-    def _becoming(self, sources: Sources, change: Sources) -> "Fit":
+    def _becoming(self, sources: Sources, change: Sources, stalled: Mask) -> "Fit":
         if not len(change):
             return self
-        return Fit(self.scene, sources, self.residual - self.scene.response(change))
+        return Fit(self.scene, sources, self.residual - self.scene.response(change), stalled)
 
     def without_local_excess(self) -> "Fit":
         """Against this noise a bright source's misfit shows, and is not taken for a cloud."""

@@ -8,13 +8,12 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from aztecfilt.fitting.correlation import LONGEST_RANGE
 from aztecfilt.fitting.covariance import RIDGE, WEAKEST_COUPLING, Covariance
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.flux_response import FluxResponse
 from aztecfilt.fitting.levenberg_marquardt import Minimizer
+from aztecfilt.fitting.linear import LinearModel, solve_linear
 from aztecfilt.fitting.local_model import Links, LocalModel, Weights
 from aztecfilt.fitting.normal_equations import NormalEquations
 from aztecfilt.fitting.parameters import Free, in_use
@@ -23,7 +22,10 @@ from aztecfilt.model.images import Floats, Integers, Mask
 
 # As a share of an error: how close a finished fit is to the solution.
 CONVERGED = 0.02
-_MOST_CYCLES, _MOST_LINEAR_STEPS = 8, 200
+# A fit that runs out of cycles has stalled where it could still move by this share of an error.
+_STALLED = 0.5
+_MOST_CYCLES = 8
+_MOST_LINEAR_STEPS = 200
 _NEAR = 2.0  # FWHM; even where ρ has died away, its slopes still couple sources so close
 # A major cycle leaves under this share of what its minor cycle moved.
 _CONTRACTION = 0.25
@@ -69,7 +71,7 @@ class Problem:
                 _CONTRACTION**2 * expected,
             )
             if (left < negligible).all() and kept.all():
-                return Solution(fits, change, True)
+                return Solution(self._marked(fits, np.zeros(len(groups), bool)), change, True)
             # Where the true curvature is κ times the model's, the gain is 2 − κ times the expected.
             ratio = (2 - gains / np.maximum(expected, _ROUNDING)).clip(
                 _CONTRACTION, _MOST_STIFFENING
@@ -77,7 +79,17 @@ class Problem:
             stiffness = np.maximum(
                 stiffness * np.where(kept & (expected < _ROUNDING), 1, ratio)[groups], 1
             )
-        return Solution(fits, change, False)
+        stalled = left > negligible * (max(_STALLED, tolerance) / tolerance) ** 2
+        return Solution(self._marked(fits, stalled[groups]), change, False)
+
+    def _marked(self, fits: list[Fit], stalled: Mask) -> list[Fit]:
+        """Each source that was fitted is marked by whether any of its parameters has `stalled`."""
+        result = []
+        for fit, which, free in zip(fits, self._involved, self._free, strict=True):
+            marks = fit.is_stalled.copy()
+            marks[which] = free.moved_by(stalled)
+            result.append(fit.with_stalled(marks))
+        return result
 
     def _major_cycle(
         self, fits: list[Fit], models: list[LocalModel], groups: Integers
@@ -170,7 +182,7 @@ class Problem:
         equations = self._equations(models)
         # The damping makes up for the links that are left out, which the filter has.
         guess = equations.inverse(4 * WEAKEST_COUPLING)
-        responses = [FluxResponse(model.scene, model.sources) for model in models]
+        responses = [LinearModel(model.scene, model.sources) for model in models]
 
         def normal(solution: Floats) -> Floats:
             step, total = equations.as_step(solution), np.zeros(len(solution) + 1)
@@ -180,22 +192,16 @@ class Problem:
                 total += np.bincount(equations.rows[free.numbers[:, 0]] + 1, overlaps, len(total))
             return total[1:] / equations.sharpness + RIDGE * solution
 
-        shape = (len(equations.numbers),) * 2
-        solution, unfinished = gmres(
-            LinearOperator(shape, normal, dtype=float),
-            equations.gradient,
-            M=LinearOperator(shape, guess, dtype=float),
-            rtol=1e-6,
-            atol=tolerance,
-            restart=_MOST_LINEAR_STEPS,
-            maxiter=2,
+        solution, converged = solve_linear(
+            normal, equations.gradient, guess, tolerance, _MOST_LINEAR_STEPS, restarts=1
         )
         change = equations.as_step(solution)
         moved = [
             Sources(model.sources.values + free.change(change))
             for model, free in zip(models, self._free, strict=True)
         ]
-        return Solution(self._moved(self._fits, moved), change, not unfinished)
+        stalled = np.full(len(self._used), not converged)
+        return Solution(self._marked(self._moved(self._fits, moved), stalled), change, converged)
 
 
 def solved(fit: Fit, tolerance: float = CONVERGED, which: Mask | bool = True) -> Fit:

@@ -13,8 +13,8 @@ from aztecfilt.detection.windows import in_scene, scene_unit
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.gaps import Gaps
+from aztecfilt.filtering.zero_level import fit_level
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.level import fit_level
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.scene import Scene

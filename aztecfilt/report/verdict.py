@@ -12,6 +12,7 @@ SECURE = 0.01  # the false_prob under which an entry counts as secure
 _FLAG_WORDS = {
     Flag.RESOLVED: "resolved",
     Flag.NO_MODEL_FITS: "no model fits",
+    Flag.NOT_CONVERGED: "fit did not converge",
     Flag.POOR_FIT: "not a point",
     Flag.BLENDED: "blended",
     Flag.NEAR_EDGE: "near an edge",

@@ -92,6 +92,7 @@ class ForcedFit:
             shape_flags(fit, measured, extent_scores(fit))
             & (Flag.POOR_FIT | Flag.RESOLVED) * fit.sources.is_gaussian
         )
+        flags += Flag.NOT_CONVERGED * fit.is_stalled
         return (
             measured.point[own] * self._window.unit,
             measured.point_error[own] * self._window.unit,

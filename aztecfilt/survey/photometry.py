@@ -11,7 +11,7 @@ from aztecfilt.detection.search import find_sources
 from aztecfilt.detection.significance import CLOSEST_PAIR, POSITION_ERROR
 from aztecfilt.detection.windows import NEIGHBOURHOOD, Window, as_bright, over_windows
 from aztecfilt.filtering.filtered_maps import Calibrated
-from aztecfilt.fitting.level import fit_level
+from aztecfilt.filtering.zero_level import fit_level
 from aztecfilt.fitting.neighbours import near, nearest
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Floats, Integers, Rows

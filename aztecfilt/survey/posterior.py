@@ -10,13 +10,12 @@ import math
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, gmres
 
 from aztecfilt.fitting.blocks import Blocks
 from aztecfilt.fitting.correlation import LONGEST_RANGE
 from aztecfilt.fitting.covariance import RIDGE
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.flux_response import FluxResponse
+from aztecfilt.fitting.linear import LinearModel, solve_linear
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.sources import FLUX
@@ -59,28 +58,21 @@ class _Propagation:
         self, fit: Fit, listed: Integers, classes: Integers, footprint: Mask | None
     ) -> None:
         scene, sources = fit.scene, fit.sources
-        self._scene, self._listed, self._classes = scene, listed, classes
+        self._listed = listed
+        self._classes = classes
         fluxes = Free.first(np.full(len(sources), FLUX))
         equations = Problem([fit], [fluxes]).equations(LONGEST_RANGE)
-        self._unit, self._response = 1 / equations.sharpness, FluxResponse(scene, sources)
+        self._unit = 1 / equations.sharpness
         self._blocks = Blocks(equations.matrix, scene.beam.in_beams(sources.x, sources.y))
-        self._sheet = np.zeros_like(scene.numerator)
-        if footprint is not None:
-            self._sheet += footprint & scene.searched
-            own = self._level_overlap(scene.filter.response(self._sheet))
-            self._sheet *= 1 / math.sqrt(own) if own > 0 else 0
-        self._data, self._values = self._overlaps(scene.numerator), np.zeros(len(sources) + 1)
-        self._values[:-1] = sources.amplitude / self._unit
+        sheet = scene.searched & (False if footprint is None else footprint)
+        self._model = model = LinearModel(scene, sources, [sheet])
+        of_sheet = model.overlaps(model.response(np.append(np.zeros(len(sources)), 1)))[-1]
+        self._units = np.append(self._unit, 1 / math.sqrt(of_sheet) if of_sheet > 0 else 0)
+        self._data = model.overlaps(scene.numerator) * self._units
+        self._values = np.append(sources.amplitude / self._unit, 0)
         # A source with no prior is held weakly to the linear fit.
         self._precision = np.full(len(sources), _WEAKEST_SITE)
         self._shift = self._precision * self._values[:-1]
-
-    def _level_overlap(self, numerator: Floats) -> float:
-        return float((self._sheet * numerator / self._scene.noise**2).sum(dtype=float))
-
-    def _overlaps(self, numerator: Floats) -> Floats:
-        overlaps = self._response.overlaps(numerator) * self._unit
-        return np.append(overlaps, self._level_overlap(numerator))
 
     def _match(self, marginals: Marginals, flux: Floats, error: Floats, share: float) -> None:
         """Move the sites by this `share` of the way to where they give the marginals' moments."""
@@ -95,22 +87,18 @@ class _Propagation:
 
     def _solve(self, inverse: sparse.csr_array) -> None:
         """A few steps towards the mean under the present sites, through the true filter."""
-        diagonal, shape = np.append(self._precision, RIDGE), (len(self._values),) * 2
+        diagonal = np.append(self._precision, RIDGE)
 
         def normal(values: Floats) -> Floats:
-            impulses = self._response.impulses(values[:-1] * self._unit)
-            numerator = self._scene.filter.response(impulses + self._sheet * float(values[-1]))
-            return self._overlaps(numerator) + diagonal * values
+            numerator = self._model.response(values * self._units)
+            return self._model.overlaps(numerator) * self._units + diagonal * values
 
         def guess(gradient: Floats) -> Floats:
             return np.append(inverse @ gradient[:-1], gradient[-1])
 
         # Solved for the step, so that a bright source does not set the tolerance.
         gradient = self._data + np.append(self._shift, 0) - normal(self._values)
-        system, guessed = (LinearOperator(shape, each, dtype=float) for each in (normal, guess))
-        self._values += gmres(
-            system, gradient, M=guessed, atol=_SETTLED, restart=_STEPS_A_ROUND, maxiter=1
-        )[0]
+        self._values += solve_linear(normal, gradient, guess, _SETTLED, _STEPS_A_ROUND)[0]
 
     def run(self, flux: Floats, error: Floats) -> tuple[Floats, Floats]:
         """The cavities, from a first guess at them."""

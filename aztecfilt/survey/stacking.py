@@ -15,7 +15,7 @@ from aztecfilt.detection.disturbance import disturbed_zone
 from aztecfilt.detection.windows import Window, over_windows, scene_unit
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.flux_response import FluxResponse
+from aztecfilt.fitting.linear import LinearModel
 from aztecfilt.fitting.neighbours import marked, nearest, sums_by
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.errors import AztecfiltError
@@ -103,19 +103,19 @@ class _Part:
         sheets: tuple[Mask, Mask],
         pixels: Integers,
     ) -> None:
-        scene, response, own = fit.scene, FluxResponse(fit.scene, at), core[at.pixels]
+        scene = fit.scene
+        model = LinearModel(scene, at, sheets)
+        # Each of the model's values belongs to a group, and each sheet is a group of its own.
+        groups = np.append(group, self._size + np.arange(_SHEETS))
+        own = np.append(core[at.pixels], np.ones(_SHEETS, bool))
         columns, samples = [], []
 
         def add(numerator: Floats) -> None:
-            weighted = numerator / scene.noise**2
-            members = sums_by(group[own], response.overlaps(numerator)[own], self._size)
-            columns.append([*members, *(weighted[each & core].sum(dtype=float) for each in sheets)])
+            columns.append(sums_by(groups[own], model.overlaps(numerator, core)[own]))
             samples.append(numerator.ravel()[pixels] * scene.gain.ravel()[pixels])
 
-        for each in range(self._size):
-            add(scene.filter.response(response.impulses(1.0 * (group == each))))
-        for sheet in sheets:
-            add(scene.filter.response(sheet.astype(fit.residual.dtype)))
+        for each in range(self._size + _SHEETS):
+            add(model.response(1.0 * (groups == each)))
         add(fit.residual)
         self.equations, self.samples = np.array(columns).T, np.array(samples, np.float32)
 
