@@ -169,6 +169,9 @@ def _scan(path: Path, whole: ByteRange) -> list[Hdu]:
                 f"{path}[{len(found)}] is corrupt: its SIMPLE, BITPIX or NAXIS card is unusable; "
                 "fetch it again"
             )
+        cards = Cards(hdu.header)
+        # Asking for a name mends it if it lacks its quotes, and astropy is about to read it.
+        cards.card("EXTNAME")
         place, is_table = hdu.fileinfo(), isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
         shape = hdu.shape if hdu.is_image and all(hdu.shape) else ()
         _check_size(f"{path}[{len(found)}]", shape)
@@ -178,9 +181,7 @@ def _scan(path: Path, whole: ByteRange) -> list[Hdu]:
         if start + needed > whole.length:
             raise truncated(path)
         stream = whole.part(start, min(length, whole.length - start))
-        found.append(
-            Hdu(path, len(found), Cards(hdu.header), shape, is_table and not shape, stream)
-        )
+        found.append(Hdu(path, len(found), cards, shape, is_table and not shape, stream))
         start += length
     return found
 
