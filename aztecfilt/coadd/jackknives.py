@@ -14,17 +14,18 @@ from aztecfilt.coadd.weighted_mean import WeightedMean
 from aztecfilt.fitting.misfit import wing_radius
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box, Floats, Mask
+from aztecfilt.model.records import Exposure
 from aztecfilt.noise import periodogram
-from aztecfilt.numerics import fft
-from aztecfilt.numerics.spectra import power_at
+from aztecfilt.noise.instrument import Instrument
+from aztecfilt.noise.model import NoiseModel
 from aztecfilt.runtime.planes import best_window, bounds, split, thinned
 from aztecfilt.runtime.workspace import Workspace
 
 # The share of a source that may differ between two nights, as their calibration does.
 _UNCANCELLED = 0.1
 _FURTHEST = 8.0  # FWHM; a bright star's field must keep some pixels to measure
-# In FWHM: the side of the window in which the spectrum is measured, and the reach of made noise.
-_WINDOW, _CORRELATION_REACH = 160, 24
+_WINDOW = 160  # FWHM; the side of the box in which the spectrum is measured
+_CORRELATION_REACH = 24  # FWHM, of the noise that is made
 _FEWEST_BEAMS = 30  # that give a spectrum
 _DEEP_SHARE = 0.2  # of the overlap's usual weight; the rim's noise follows its weights poorly
 _TILE = 1024
@@ -76,28 +77,15 @@ class Jackknives:
         return bool(self._window[1].sum() >= _FEWEST_BEAMS * self._beam.area)
 
     @cached_property
-    def _colouring(self) -> Floats:
-        """The stamp that turns white noise into the whitened jackknives'."""
+    def _noise(self) -> NoiseModel:
+        """That of the whitened jackknives, so its weights are even."""
         box, region = self._window
         window = periodogram.taper(region, self._beam)
         inner = bounds(window).slices
         maps = (np.nan_to_num(self._stack.whitened(n, box))[inner] for n in range(len(self._stack)))
         k, power = periodogram.measure(maps, window[inner], self._grid, self._beam, self._workspace)
-        side = (2 * self._beam.pixels(_CORRELATION_REACH) + 1,) * 2
-        amplitude = np.sqrt(power_at(self._grid.frequencies(side), k, power))
-        amplitude[0, 0] = amplitude[0, 1]
-        return np.fft.fftshift(np.fft.irfft2(amplitude, side))
-
-    def _made(self, index: int, box: Box) -> Floats:
-        """Each tile of white noise has its own seed, so that the tiles of the result join up."""
-        reach = len(self._colouring) // 2
-        wider = Box(box.y0, box.y1 + 2 * reach, box.x0, box.x1 + 2 * reach)
-        white = np.empty(wider.shape)
-        for number, tile in enumerate(split(tuple(n + 2 * reach for n in self.shape), _TILE)):
-            if all((part := tile.overlap(wider)).shape):
-                noise = np.random.default_rng([index, number]).standard_normal(tile.shape)
-                white[part.within(wider)] = noise[part.within(tile)]
-        return fft.correlate(white, self._colouring)[reach:-reach, reach:-reach]
+        even = np.broadcast_to(np.float32(1), self.shape)
+        return NoiseModel(Exposure(even, even, self._grid, box), k, (Instrument(power, power),))
 
     def pieces(self) -> Iterator[tuple[int, Box, Floats]]:
         """Each jackknife's number, a tile and its values. They are NaN where no map has data."""
@@ -107,5 +95,6 @@ class Jackknives:
             for index in range(len(self._stack)):
                 whitened = self._stack.whitened(index, box)
                 if (missing := (weight > 0) & ~(true & np.isfinite(whitened))).any():
-                    whitened = np.where(missing, self._made(index, box), whitened)
+                    made = self._noise.draw(index, box, self._beam.pixels(_CORRELATION_REACH))
+                    whitened = np.where(missing, made, whitened)
                 yield index, box, whitened * error
