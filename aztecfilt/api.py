@@ -27,7 +27,7 @@ from aztecfilt.io.lists.source_counts import counts_for
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.distortion import distortion_of
 from aztecfilt.io.maps.in_memory import ArrayRealizations, as_file, as_image, cards_of, parts_of
-from aztecfilt.io.maps.sky import Sky
+from aztecfilt.io.maps.sky import Sky, SkyOnly
 from aztecfilt.io.maps.units import at_frequency, parse_unit
 from aztecfilt.io.maps.wcs_cards import plain_cards
 from aztecfilt.io.products import table_formats
@@ -304,7 +304,7 @@ def find_sources(
         stamp = BeamImage(as_image(beam, "beam"), grid, "beam")
     given = Field(
         "signal",
-        image,
+        SkyOnly(image, sky.coordinates) if sky.coordinates.leaves_the_sky else image,
         None if coverage is None else as_image(coverage, "coverage", image.shape),
         grid,
         None if noise is None else ArrayRealizations(noise, image.shape),
@@ -316,7 +316,7 @@ def find_sources(
     counts = counts_for(Reader(), chosen, sky)
     with Workspace(chosen.threads, chosen.max_memory) as workspace:
         reduction = Reduction(given, chosen, workspace)
-        calibrated, found = reduction.complete()
+        calibrated, found = reduction.complete(sky)
     table = catalog_table(found, calibrated.filter, sky, counts)
     table.meta = table_formats.header_values(catalog_cards(found))
     stored = _Stored((calibrated, sky), chosen.zero_level == "fit")

@@ -1,6 +1,7 @@
 """The frozen records that pass between stages."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -250,6 +251,12 @@ class Catalog:
     measured_beam: GaussianBeam | None
     fitted: Rows
     model: Plane
+
+    def without(self, entries: Integers) -> "Catalog":
+        names = ["x", "y", "position_error", "amplitude", "amplitude_error", "size", "coverage"]
+        names += ["flags", "false_probability"]
+        kept: dict[str, Any] = {name: np.delete(getattr(self, name), entries) for name in names}
+        return replace(self, **kept)
 
 
 def storable(value: float) -> float:

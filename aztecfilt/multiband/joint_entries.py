@@ -12,7 +12,7 @@ from aztecfilt.multiband.joint_fit import JointFit
 from aztecfilt.multiband.joint_search import JointSearch
 from aztecfilt.reduction.bright_fit import CLEANING_SNR
 
-_OF_ANY_BAND = Flag.BLENDED | Flag.NEAR_EDGE | Flag.RESOLVED
+_OF_ANY_BAND = Flag.BLENDED | Flag.NEAR_EDGE | Flag.RESOLVED | Flag.NOT_CONVERGED
 
 
 def entry_type(bands: int) -> np.dtype:

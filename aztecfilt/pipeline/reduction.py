@@ -8,6 +8,8 @@ from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.detection.windows import widest_margin
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, FilteredNoise
+from aztecfilt.io.maps.seams import once_on_the_sky
+from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.errors import UsageError
 from aztecfilt.model.images import Realizations
 from aztecfilt.model.records import BrightSources, Catalog, Field, Observation, Psf
@@ -111,6 +113,13 @@ class Reduction:
         fit.search()
         return fit.bright
 
-    def complete(self) -> tuple[Calibrated, Catalog]:
+    def complete(self, sky: Sky) -> tuple[Calibrated, Catalog]:
         calibrated = calibrate(self.filtered, self.settings, self.workspace)
-        return calibrated, make_catalog(calibrated, self.settings, self.workspace)
+        return calibrated, list_sources(calibrated, sky, self.settings, self.workspace)
+
+
+def list_sources(
+    calibrated: Calibrated, sky: Sky, settings: Settings, workspace: Workspace
+) -> Catalog:
+    catalog = make_catalog(calibrated, settings, workspace)
+    return once_on_the_sky(catalog, sky.coordinates, calibrated.filter.psf.shape)

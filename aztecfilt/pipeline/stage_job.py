@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.filtering.filtered_maps import Calibrated, Filtered
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
 from aztecfilt.io.fitsfiles.reader import Reader
@@ -32,7 +31,7 @@ from aztecfilt.io.products.same_field import footprint
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.records import Catalog
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
-from aztecfilt.pipeline.reduction import Reduction
+from aztecfilt.pipeline.reduction import Reduction, list_sources
 from aztecfilt.reduction.calibration import calibrate
 from aztecfilt.reduction.mean_square import SquaredInPassing
 from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict
@@ -86,7 +85,7 @@ class StageJob(Job):
         figures = [figure_of(target), figure_of(target, "_cutouts")] * bool(self.settings.plots)
         with self.claim(*figures, target) as outputs:
             calibrated = read_calibrated(product)
-            catalog = make_catalog(calibrated, self.settings, self.workspace)
+            catalog = list_sources(calibrated, product.sky, self.settings, self.workspace)
             return self._write_catalog(outputs, target, calibrated, catalog, product.sky, counts)
 
     def run(self, source: str, folder: Path) -> Reduced:
@@ -108,7 +107,7 @@ class StageJob(Job):
                 filtered = self._stored(outputs, filtered_path, reduction.filtered, sky, later)
                 calibrated = calibrate(filtered, self.settings, self.workspace)
                 self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky, later)
-                found = self._search_while_writing(calibrated, later)
+                found = self._search_while_writing(calibrated, sky, later)
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
                 write_extra(outputs, report, lambda: self._report(listing, calibrated, found, sky))
                 self.finish_figures()
@@ -121,7 +120,7 @@ class StageJob(Job):
         """As `run`, but it writes nothing."""
         reduction, sky = self._open_field(source)
         counts = counts_for(self.reader, self.settings, sky)
-        filtered, (calibrated, found) = reduction.filtered, reduction.complete()
+        filtered, (calibrated, found) = reduction.filtered, reduction.complete(sky)
         self.record("psd", "filter", "calibrate", "findsources", "deboost")
         self.history |= filtered_cards(filtered) | calibrated_cards(calibrated, sky)
         table = catalog_table(found, calibrated.filter, sky, counts)
@@ -140,7 +139,7 @@ class StageJob(Job):
         cube = Reader().open(part_of(target)).named("NOISE")
         return replace(filtered, noise=StoredRealizations(cube), noise_square=noise.mean_square)
 
-    def _search_while_writing(self, calibrated: Calibrated, images: Postponed) -> Catalog:
+    def _search_while_writing(self, calibrated: Calibrated, sky: Sky, images: Postponed) -> Catalog:
         """Large images are slow to write, and the search leaves part of a core idle."""
 
         def write() -> None:
@@ -149,7 +148,7 @@ class StageJob(Job):
 
         def search() -> Catalog:
             try:
-                return make_catalog(calibrated, self.settings, self.workspace)
+                return list_sources(calibrated, sky, self.settings, self.workspace)
             except BaseException:
                 images.clear()  # A run that is stopped need not wait for the rest.
                 raise

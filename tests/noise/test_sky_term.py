@@ -8,6 +8,7 @@ from astropy.io import fits
 from astropy.table import Table
 from scipy import linalg
 
+from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.io.maps.in_memory import ArrayRealizations
 from aztecfilt.model.geometry import PixelGrid
@@ -141,5 +142,5 @@ def test_wrongly_scaled_realizations_do_not_pass_for_sky(kind, factor, caplog, w
         assert stages.filter.noise.follows_weights == (kind == "none")
         # With no sky to fit, it is the catalog's residual that shows the scale.
         if kind == "none":
-            stages.complete()
+            make_catalog(calibrate(stages.filtered, Settings(), workspace), Settings(), workspace)
     assert "a jackknife is half" in caplog.text
