@@ -27,6 +27,8 @@ _WAVE_PROBES = 4  # two directions, in two phases
 _PERIOD = 32  # FWHM, after which a random probe repeats
 # Modes of the repeating pattern under this many cycles are left to the plane waves.
 _LOWEST_MODE = 2.5
+# Under noise so nearly white, even a straight edge adds under 0.2% to an error.
+_NEGLIGIBLE_SHARE = 0.005
 
 
 class _Probe(NamedTuple):
@@ -88,7 +90,10 @@ class Gaps:
     def _let_noise_through(self) -> bool:
         wider = self.filter.box.grown(1)
         is_inland = wider.clipped(self._noise.exposure.weight.shape) == wider
-        return self.filter.kernels.reach > 0 and not (is_inland and self.filter.root.all())
+        if is_inland and self.filter.root.all():
+            return False
+        shares = (self._bank.kernels[number].cancelled_share for number in self.filter.shares)
+        return max(shares) > _NEGLIGIBLE_SHARE
 
     def _leak(self, probes: dict[int, _Probe], rms: dict[Layer, Floats | float]) -> Floats:
         """N_gap of one probe, which each regime has in its own colours."""

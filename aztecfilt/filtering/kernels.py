@@ -35,6 +35,8 @@ class Kernels:
     dtype: np.dtype
     # The PSD table is divided by this to make the mean of V² one.
     power_scale: float = 1.0
+    # The variance that a pixel's neighbours take out of N, over D. It is 0 for white noise.
+    cancelled_share: float = 0.0
     blended: int = 1  # how many filters there are in the blend that it is part of
 
     @property
@@ -116,7 +118,9 @@ def make_kernels(psf: Psf, noise: NoiseModel, regime: Regime = INSTRUMENT_ALONE)
     limit = min(size // 2 - 1, longest_reach(psf.shape))
     lags = _shortened(transform, 1 / power, seen, psf.shape, limit)
     dtype = np.dtype(np.float64 if double else np.float32)
-    return Kernels(template, peak, lags, psf.shape, dtype, power_scale)
+    from_neighbours = 1 / power - lags[len(lags) // 2, len(lags) // 2]
+    cancelled = (seen * power * from_neighbours**2).sum() / (template_power / power).sum()
+    return Kernels(template, peak, lags, psf.shape, dtype, power_scale, float(cancelled))
 
 
 @functools.lru_cache(maxsize=8)

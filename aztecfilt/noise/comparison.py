@@ -8,11 +8,13 @@ from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Psf
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.mode_sums import ModeSums
-from aztecfilt.noise.model import NoiseModel
+from aztecfilt.noise.model import NoiseModel, Regime
 from aztecfilt.runtime.caches import kept_with_first_argument
 from aztecfilt.runtime.planes import thinned
 
 _PLACES = 300  # at which two models are compared
+_SAME_REGIME = 0.02  # in the logarithm of the weight or the strength
+_FAINTEST_STRENGTH = 1e-3  # Less than this is as good as none.
 _RARE_PERCENTILE = 99  # What happens on less of the map than this leaves out does not count.
 # A term is worth its cost if it changes the errors by this share somewhere.
 _NOTABLE_CHANGE = 0.04
@@ -50,4 +52,9 @@ def _errors(noise: NoiseModel, psf: Psf) -> Floats:
     # The smoothed weight, since one pixel's may be anything.
     weight = thinned(exposure.fraction, step)[trusted] * noise.deep_weight
     strength = thinned(noise.strength_plane, step)[trusted]
-    return np.sqrt(noise.unit * ModeSums(noise, psf).true_variances(weight, strength))
+    # Places whose conditions differ by a few per cent share one sum over the modes.
+    steps = np.rint(np.log([weight, strength + _FAINTEST_STRENGTH]) / _SAME_REGIME)
+    _, first, inverse = np.unique(steps, axis=1, return_index=True, return_inverse=True)
+    regimes = list(map(Regime, weight[first], strength[first]))
+    variances = ModeSums(noise, psf, is_rough=True).true_variances(regimes)
+    return np.sqrt(noise.unit * variances[inverse.ravel()])

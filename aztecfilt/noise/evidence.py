@@ -3,7 +3,7 @@
 import itertools
 import logging
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -17,6 +17,7 @@ from aztecfilt.model.settings import Settings
 from aztecfilt.noise import periodogram
 from aztecfilt.noise.outliers import clipped, wide_outliers
 from aztecfilt.noise.roughness import Roughness
+from aztecfilt.noise.term import Candidate
 from aztecfilt.numerics.interpolation import spread
 from aztecfilt.runtime.planes import (
     ComputedPlane,
@@ -172,7 +173,7 @@ class NoiseMaps:
 class Evidence:
     """`whole` is the map's residual. An uneven sky is least in `quiet`, and most in `loud`.
 
-    `roughness` is its power from place to place, unless the user wants no sky to be sought.
+    `roughness` is its power from place to place, if any term is to be measured so.
     Nothing may be learnt from the pixels where `held_out` is not 0.
     """
 
@@ -184,8 +185,11 @@ class Evidence:
     held_out: Plane | None = None
 
     @classmethod
-    def of(cls, whole: NoiseMaps, realizations: NoiseMaps | None, seeks_sky: bool) -> Self:
-        if not seeks_sky:
+    def of(
+        cls, whole: NoiseMaps, realizations: NoiseMaps | None, kinds: Sequence[type[Candidate]]
+    ) -> Self:
+        """As much as these kinds of term need."""
+        if not any(kind.fold_beams for kind in kinds):
             return cls(whole, whole, whole, realizations, None)
         roughness = Roughness(whole.residual, whole.disturbed, whole.observation, whole.psf.shape)
         if not roughness.is_uneven:

@@ -4,37 +4,42 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
+import scipy.fft
 
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Psf
 from aztecfilt.noise.model import INSTRUMENT_ALONE, UNIT_WEIGHT, NoiseModel, Regime
-from aztecfilt.numerics import fft, plans
+from aztecfilt.numerics import fft
 
 _CACHED_VALUES = 100_000  # Blocks of this size stay in a core's cache.
-_NEGLIGIBLE_MODE = 1e-4  # of the template's greatest power
+_NEGLIGIBLE_MODE = 1e-12  # of the template's greatest power
 
 
 class ModeSums:
-    """The spectra of the noise and of the template, on one grid of modes.
+    """The spectra of the noise and of the template, on a grid of modes, which may be rough.
 
     The noise has these parts: the instrument, the even sky, and then each uneven term. They are
     scaled together, so that the instrument's has a mean of 1.
     """
 
-    def __init__(self, noise: NoiseModel, psf: Psf) -> None:
-        shape = fft.padded_shape(psf.image.shape, max(192, psf.shape.pixels(24)))
+    def __init__(self, noise: NoiseModel, psf: Psf, is_rough: bool = False) -> None:
+        padding = psf.shape.pixels(8) if is_rough else max(192, psf.shape.pixels(24))
+        self._shape = shape = fft.padded_shape(psf.image.shape, padding)
         self._noise = noise
-        self._shape = shape
         modes = fft.mode_counts(shape) / math.prod(shape)
         instrument = noise.power(INSTRUMENT_ALONE, shape)
-        even = (noise.power(UNIT_WEIGHT, shape) - instrument).clip(0)
+        even = np.zeros_like(instrument)
+        if not noise.follows_weights:
+            even = (noise.power(UNIT_WEIGHT, shape) - instrument).clip(0)
         uneven = [noise.power_of(term, shape) for term in noise.uneven_terms]
         self._scale = float((instrument * modes).sum())
-        self._parts = np.array([instrument, even, *uneven]) / self._scale
+        parts = np.array([instrument, even, *uneven]) / self._scale
         self._uneven_shares = np.array(list(noise.uneven_terms.values()))
-        self._pixel_variances = (self._parts * modes).sum(axis=(1, 2))
-        template = plans.plan(shape).forward(psf.image / np.abs(psf.image).max())
-        self._passed = np.abs(template) ** 2 * modes
+        self._pixel_variances = (parts * modes).sum(axis=(1, 2))
+        passed = np.abs(scipy.fft.rfft2(psf.image / np.abs(psf.image).max(), shape)) ** 2 * modes
+        self._in_band = passed > _NEGLIGIBLE_MODE * passed.max()
+        self._parts = parts[:, self._in_band]
+        self._passed = passed[self._in_band]
 
     def amounts(self, regime: Regime) -> Floats:
         """The factor on each part in a regime's spectrum."""
@@ -50,10 +55,10 @@ class ModeSums:
         """The factor on a regime's Z that keeps D near one over the variance under any sky."""
         return float((1 + self.sky_variance(0.0)) / (1 + self.sky_variance(regime.strength)))
 
-    def inverse_power(self, regime: Regime, rows: slice = slice(None)) -> Floats:
+    def inverse_power(self, regime: Regime, modes: slice = slice(None)) -> Floats:
         """That of the regime's filter, on the scale of its Z."""
         amounts = self.amounts(regime)
-        power = np.tensordot(amounts, self._parts[:, rows], 1)
+        power = amounts @ self._parts[:, modes]
         return self.gain(regime) * float(amounts @ self._pixel_variances) / power
 
     def products(self, regimes: Sequence[Regime]) -> tuple[Floats, Floats]:
@@ -63,37 +68,34 @@ class ModeSums:
         """
         depth = np.zeros(len(regimes))
         covariances = np.zeros((len(self._parts), len(regimes), len(regimes)))
-        step = math.ceil(_CACHED_VALUES / (len(regimes) * self._passed.shape[1]))
+        step = math.ceil(_CACHED_VALUES / len(regimes))
         for start in range(0, len(self._passed), step):
-            rows = slice(start, start + step)
-            filters = np.array([self.inverse_power(regime, rows).ravel() for regime in regimes])
-            passed = filters * self._passed[rows].ravel()
+            modes = slice(start, start + step)
+            filters = np.array([self.inverse_power(regime, modes) for regime in regimes])
+            passed = filters * self._passed[modes]
             depth += passed.sum(axis=1)
-            covariances += [(passed * part[rows].ravel()) @ filters.T for part in self._parts]
+            covariances += [(passed * part[modes]) @ filters.T for part in self._parts]
         return depth, covariances
 
     def variances(self, inverse_power: Floats, regime: Regime) -> Floats:
         """What each part gives N/D under this filter, in an area of one regime."""
         passed = self._passed * inverse_power
-        each = (self._parts * (passed * inverse_power)).sum(axis=(1, 2))
+        each = self._parts @ (passed * inverse_power)
         return each * self.amounts(regime) / (regime.weight * float(passed.sum()) ** 2)
 
-    def true_variances(self, weight: Floats, strength: Floats) -> Floats:
-        """Of a point's amplitude at each place, under that place's own filter.
+    def true_variances(self, regimes: Sequence[Regime]) -> Floats:
+        """Of a point's amplitude in each regime, under that regime's own filter.
 
         The noise is taken as it was measured, without what was added to restrain the filter.
         """
-        in_band = self._passed > _NEGLIGIBLE_MODE * self._passed.max()
-        parts = self._parts[:, in_band].astype(np.float32)
-        passed = self._passed[in_band].astype(np.float32)
-        measured = self._noise.power(INSTRUMENT_ALONE, self._shape, measured=True)[in_band]
-        restraint = parts[0] - (measured / self._scale).astype(np.float32)
+        measured = self._noise.power(INSTRUMENT_ALONE, self._shape, measured=True)
+        restraint = self._parts[0] - measured[self._in_band] / self._scale
         variances = []
-        for regime in map(Regime, weight, strength):
-            power = self.amounts(regime).astype(np.float32) @ parts
-            gathered = passed / power
-            spread = float(gathered @ (1 - restraint / power))
-            variances.append(spread / (regime.weight * float(gathered.sum()) ** 2))
+        for regime in regimes:
+            power = self.amounts(regime) @ self._parts
+            gathered = self._passed / power
+            spread = gathered @ (1 - restraint / power)
+            variances.append(spread / (regime.weight * gathered.sum() ** 2))
         return self._scale * np.array(variances)
 
     def sky_share(self, regime: Regime) -> float:

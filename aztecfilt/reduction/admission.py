@@ -5,7 +5,7 @@ bright sources must fit no worse under it. A term that would hardly change any e
 """
 
 import logging
-from dataclasses import replace
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.comparison import is_notable
 from aztecfilt.noise.evidence import Evidence
+from aztecfilt.noise.instrument import instrument_alone
 from aztecfilt.noise.local_variance import CoverageBins
 from aztecfilt.noise.model import NoiseModel
 from aztecfilt.noise.term import Candidate
@@ -28,28 +29,49 @@ _DECISIVE_GAIN = 12.0
 
 
 class Admission:
-    """Each kind of term is judged once, and the verdict holds for the later rounds."""
+    """Builds each round's model from the `kinds` of term that are still in the running.
 
-    def __init__(self) -> None:
-        self._verdicts: dict[type[Candidate], bool] = {}
+    A kind is judged once, and the verdict holds for the later rounds. One that a residual does
+    not show is dropped too, since taking more sources out will not bring it back.
+    """
 
-    def extended(
-        self, noise: NoiseModel, kind: type[Candidate], evidence: Evidence, solution: Solution
-    ) -> NoiseModel:
-        """The model with a term of this kind, if the evidence shows one and it passes."""
-        if self._verdicts.get(kind) is False:
-            return noise
+    def __init__(self, kinds: Sequence[type[Candidate]]) -> None:
+        self.kinds = list(kinds)
+        self._admitted: set[type[Candidate]] = set()
+        # Whether a sky would have shown, where none did.
+        self.sky_sought = False
+
+    def fit_noise(self, evidence: Evidence, solution: Solution) -> NoiseModel:
+        noise = instrument_alone(evidence.of_instrument, evidence.exposure)
+        # Each new term, with the model that it joined.
+        newcomers: list[tuple[type[Candidate], NoiseModel]] = []
+        for kind in list(self.kinds):
+            if not (proposal := self._proposal(kind, noise, evidence)):
+                self.kinds.remove(kind)
+                continue
+            if kind not in self._admitted:
+                newcomers.append((kind, noise))
+            noise = proposal
+        while newcomers and not solution.fits_no_worse_under(noise):
+            kind, noise = newcomers.pop()
+            log.debug("%s: the bright sources fit worse under it", kind.__name__)
+            self.kinds.remove(kind)
+        self._admitted.update(kind for kind, _ in newcomers)
+        return noise
+
+    def _proposal(
+        self, kind: type[Candidate], noise: NoiseModel, evidence: Evidence
+    ) -> NoiseModel | None:
+        """The model with a term of this kind, if that matters and predicts the held-out pixels."""
         proposal = kind.fit(evidence, noise)
-        if not proposal.has(kind):
+        if not (proposal.has(kind) and is_notable(proposal, noise, evidence.whole.psf)):
+            self.sky_sought |= proposal.sky_sought
+            return None
+        if kind in self._admitted:
             return proposal
-        if not is_notable(proposal, noise, evidence.whole.psf):
-            return replace(noise, sky_sought=proposal.sky_sought)
-        if kind not in self._verdicts:
-            gain = held_out_gain(noise, kind, evidence)
-            self._verdicts[kind] = gain > 0 and solution.fits_no_worse_under(proposal)
-            verdict = "admitted" if self._verdicts[kind] else "refused"
-            log.debug("%s: %s, with a held-out gain of %.1f", kind.__name__, verdict, gain)
-        return proposal if self._verdicts[kind] else noise
+        gain = held_out_gain(noise, kind, evidence)
+        log.debug("%s: it gains %.1f in log-likelihood on held-out pixels", kind.__name__, gain)
+        return proposal if gain > 0 else None
 
 
 def held_out_gain(noise: NoiseModel, kind: type[Candidate], evidence: Evidence) -> float:

@@ -49,21 +49,19 @@ def separate(
     # A confusion that the user gives takes the place of a measured sky.
     seeks_sky = settings.sky == "auto" and not (realizations and settings.confusion)
     kinds = [kind for kind in candidates if kind.is_instrumental or seeks_sky]
-    seeks_sky = not all(kind.is_instrumental for kind in kinds)
     if settings.confusion and not realizations:
         log.info("a PSD from the map holds its confusion already, so --confusion adds nothing")
     maps = NoiseMaps(observation, psf, settings, workspace, in_own_scale(observation))
     of_realizations = replace(maps, realizations=realizations) if realizations else None
 
-    noise = _first_guess(Evidence.of(maps, of_realizations, seeks_sky), kinds)
-    admission = Admission()
+    noise = _first_guess(Evidence.of(maps, of_realizations, kinds), kinds)
+    admission = Admission(kinds)
     start = BrightFit(observation, Filter(noise, psf), None)
     for round_number in range(1, _MOST_ROUNDS + 1):
         solution = find_sources(start, workspace)
         maps = replace(maps, residual=solution.residual, disturbed=solution.disturbed)
-        evidence = Evidence.of(maps, of_realizations, seeks_sky)
         previous = noise
-        noise = _fit_noise(evidence, kinds, admission, solution)
+        noise = admission.fit_noise(Evidence.of(maps, of_realizations, admission.kinds), solution)
         log.debug(
             "round %d: %d bright sources leave a reduced χ² of %.2f",
             round_number,
@@ -75,6 +73,7 @@ def separate(
         start = solution.under(noise)
     for term in noise.terms:
         term.report(noise, observation.name)
+    noise = replace(noise, sky_sought=noise.sky_sought or admission.sky_sought)
     return Separation(noise.normalised(), solution)
 
 
@@ -85,13 +84,4 @@ def _first_guess(evidence: Evidence, kinds: list[type[Candidate]]) -> NoiseModel
     for kind in kinds:
         if kind.precedes_sources:
             noise = kind.fit(evidence, noise)
-    return noise
-
-
-def _fit_noise(
-    evidence: Evidence, kinds: list[type[Candidate]], admission: Admission, solution: Solution
-) -> NoiseModel:
-    noise = instrument_alone(evidence.of_instrument, evidence.exposure)
-    for kind in kinds:
-        noise = admission.extended(noise, kind, evidence, solution)
     return noise
