@@ -20,7 +20,9 @@ from aztecfilt.model.images import Floats, Integers, Mask
 
 _MOST_STEPS = 30
 _FADED = 0.05  # of its flux
-_UNFELT = 0.25  # of the χ² that is negligible
+_LEFT_IN_PLACE = (
+    0.25  # A source stays where it is if its step gains under this share of the negligible χ².
+)
 # The damping that is always there, the least after a poor step, and the factor by which it changes.
 _LEAST_DAMPING, _FIRST_DAMPING, _DAMPING_FACTOR = 1e-3, 0.03, 6.0
 
@@ -44,6 +46,7 @@ class Minimizer:
         self._is_flux = marked(len(self._usable), fluxes[fluxes != FIXED])
         self.change, self.groups = np.zeros(len(self._usable)), np.zeros(len(self._usable), int)
         self.gains = np.zeros(1)
+        self._sharpness = np.zeros(len(self._usable))
 
     def _equations(self, active: Mask, count: int | None = None) -> NormalEquations:
         scenes = []
@@ -58,10 +61,18 @@ class Minimizer:
         equations = self._equations(self._usable)
         self.groups[equations.numbers] = equations.groups
         self.gains = np.zeros(equations.groups.max() + 1)
+        self._sharpness[equations.numbers] = equations.sharpness
         for _ in range(_MOST_STEPS):
             if not (active := self._step(equations)).any():
                 break
             equations = self._equations(active)
+
+    def still_moving(self, share: float) -> Mask:
+        """The parameters of the sources for which this share of a move is not negligible.
+
+        Their neighbours' come too.
+        """
+        return self._with_neighbours((share * self.change * self._sharpness) ** 2 > self.negligible)
 
     def _step(self, equations: NormalEquations) -> Mask:
         """Returns the parameters that have yet to settle."""
@@ -75,7 +86,7 @@ class Minimizer:
         moving = [free.moved_by(active) for free in self._free]
         before = self._gains(equations, moving)
         # A source that would hardly move stays, and so need not be sampled again.
-        felt = marked(length, numbers[solution**2 > _UNFELT * self.negligible[numbers]])
+        felt = marked(length, numbers[solution**2 > _LEFT_IN_PLACE * self.negligible[numbers]])
         for free in self._free:
             felt[free.of_sources(free.moved_by(felt & ~self._is_flux))] = True
         solution *= unsettled[groups] & (felt | self._is_flux)[numbers]

@@ -16,7 +16,7 @@ from aztecfilt.fitting.levenberg_marquardt import Minimizer
 from aztecfilt.fitting.linear import LinearModel, solve_linear
 from aztecfilt.fitting.local_model import Links, LocalModel, Weights
 from aztecfilt.fitting.normal_equations import NormalEquations
-from aztecfilt.fitting.parameters import Free, in_use
+from aztecfilt.fitting.parameters import FIXED, Free, in_use
 from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.model.images import Floats, Integers, Mask
 
@@ -25,6 +25,7 @@ CONVERGED = 0.02
 # A fit that runs out of cycles has stalled where it could still move by this share of an error.
 _STALLED = 0.5
 _MOST_CYCLES = 8
+_FULL_CYCLES = 2  # After these, sources that have come to rest may leave the fit.
 _MOST_LINEAR_STEPS = 200
 _NEAR = 2.0  # FWHM; even where ρ has died away, its slopes still couple sources so close
 # A major cycle leaves under this share of what its minor cycle moved.
@@ -48,6 +49,7 @@ class Problem:
     def __init__(self, fits: Sequence[Fit], free: Sequence[Free]) -> None:
         self._fits, self._involved = list(fits), [each.counts > 0 for each in free]
         self._free = [each[which] for each, which in zip(free, self._involved, strict=True)]
+        self._given = free
         self._used = in_use(self._free)
 
     def solve(self, tolerance: float = CONVERGED) -> Solution:
@@ -55,8 +57,12 @@ class Problem:
             return Solution(self._fits, np.zeros(len(self._used)), True)
         if all((each.counts == FLUX).all() for each in self._free):
             return self._solve_linear(tolerance)
-        fits, change, stiffness = self._fits, np.zeros(len(self._used)), np.ones(len(self._used))
-        for _ in range(_MOST_CYCLES):
+        return self._solve_in_cycles(tolerance, np.ones(len(self._used)), 0)
+
+    def _solve_in_cycles(self, tolerance: float, stiffness: Floats, cycles_done: int) -> Solution:
+        """`stiffness` is each parameter's true curvature over the model's, as far as is known."""
+        fits, change = self._fits, np.zeros(len(self._used))
+        for cycle in range(cycles_done + 1, _MOST_CYCLES + 1):
             models = self._models(fits, stiffness)
             minimizer = Minimizer(models, self._free, tolerance)
             minimizer.run()
@@ -65,22 +71,35 @@ class Problem:
             np.maximum.at(negligible, groups, minimizer.negligible)
             fits, gains, kept = self._major_cycle(fits, models, groups)
             change += minimizer.change * kept[groups]
-            # What is left to gain is (κ − 1)² times the expected, for κ as below.
-            left = np.maximum(
-                (expected - gains) ** 2 / np.maximum(expected, _ROUNDING),
-                _CONTRACTION**2 * expected,
-            )
-            if (left < negligible).all() and kept.all():
+            # Where the true curvature is κ times the model's, the gain is 2 − κ times the expected,
+            # and what is left to gain is (κ − 1)² times the expected.
+            divisor = np.maximum(expected, _ROUNDING)
+            left = np.maximum((expected - gains) ** 2 / divisor, _CONTRACTION**2 * expected)
+            if (settled := (left < negligible) & kept).all():
                 return Solution(self._marked(fits, np.zeros(len(groups), bool)), change, True)
-            # Where the true curvature is κ times the model's, the gain is 2 − κ times the expected.
-            ratio = (2 - gains / np.maximum(expected, _ROUNDING)).clip(
-                _CONTRACTION, _MOST_STIFFENING
-            )
-            stiffness = np.maximum(
-                stiffness * np.where(kept & (expected < _ROUNDING), 1, ratio)[groups], 1
-            )
+            ratio = (2 - gains / divisor).clip(_CONTRACTION, _MOST_STIFFENING)
+            ratio[kept & (expected < _ROUNDING)] = 1
+            stiffness = np.maximum(stiffness * ratio[groups], 1)
+            moving = minimizer.still_moving(_CONTRACTION) & ~settled[groups]
+            if _FULL_CYCLES <= cycle < _MOST_CYCLES and 2 * moving.sum() < self._used.sum():
+                rest = self._only(moving, self._marked(fits, np.zeros(len(groups), bool)))
+                if not rest._used.any():
+                    return Solution(rest._fits, change, True)
+                later = rest._solve_in_cycles(tolerance, stiffness[: len(rest._used)], cycle)
+                change[: len(later.change)] += later.change
+                return Solution(later.fits, change, later.converged)
         stalled = left > negligible * (max(_STALLED, tolerance) / tolerance) ** 2
-        return Solution(self._marked(fits, stalled[groups]), change, False)
+        stalled = stalled[groups] & minimizer.still_moving(tolerance / _STALLED)
+        return Solution(self._marked(fits, stalled), change, False)
+
+    def _only(self, parameters: Mask, fits: list[Fit]) -> "Problem":
+        """The same problem from these fits, with all other parameters held."""
+        held = np.append(~parameters, True)
+        free = [
+            Free(np.where(held[each.numbers], FIXED, each.numbers), each.basis)
+            for each in self._given
+        ]
+        return Problem(fits, free)
 
     def _marked(self, fits: list[Fit], stalled: Mask) -> list[Fit]:
         """Each source that was fitted is marked by whether any of its parameters has `stalled`."""
