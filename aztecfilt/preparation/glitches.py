@@ -16,28 +16,27 @@ _COMPANIONS = 2
 _SHARPER = 3.0
 # With fewer of its eight neighbours observed, a pixel cannot be judged.
 _FEWEST_NEIGHBOURS = 5
+_NOISE_PIXELS = 50_000  # on which the noise is measured
 
 _DISTANCE = np.maximum(*np.abs(np.broadcast_arrays(*offsets(REACH))))
 
 
 def find_glitches(values: Floats, weight: Floats, beam: BeamShape) -> Mask:
-    """The pixels that stand further from their neighbours than noise or any source could.
-
-    `values` are 0 where the `weight` is.
-    """
+    """The pixels that stand further from their neighbours than noise or any source could."""
     seen = weight > 0
     glitches = np.zeros(seen.shape, bool)
     padded = np.pad(np.where(seen, values, np.nan), REACH, constant_values=np.nan)
     windows = sliding_window_view(padded, _DISTANCE.shape)
-    # Steps to the next pixel show the finest noise, whatever the sky. A glitch makes large steps
-    # along two of these three directions at least, which rules out nearly every pixel.
+    # Steps to the next pixel show the finest noise, whatever the sky.
     root = np.sqrt(weight)
-    steps = [np.abs(values - windows[:, :, y, x]) * root for y, x in ((2, 1), (1, 2), (3, 3))]
-    noise = robust_width(steps[0][np.isfinite(steps[0]) & seen]) / np.sqrt(2)
-    if not noise:
+    steps = np.abs(values - windows[:, :, REACH + 1, REACH + 1]) * root
+    some = steps[seen][:: 1 + seen.size // _NOISE_PIXELS]
+    if not (noise := robust_width(some[np.isfinite(some)]) / np.sqrt(2)):
         return glitches
-    are_small = sum((step < _GLITCH * noise / 2).view(np.int8) for step in steps)
-    suspects = np.nonzero(seen & (are_small < 2))
+    # A glitch makes a large step on one side at least, which rules out nearly every pixel.
+    is_large = ~(steps < _GLITCH * noise / 2) & seen
+    is_large[1:, 1:] |= is_large[:-1, :-1]
+    suspects = np.nonzero(is_large & seen)
     around = windows[suspects]
     near, far = around[:, _DISTANCE == 1], around[:, _DISTANCE == REACH]
     judged = (np.isfinite(near).sum(axis=1) >= _FEWEST_NEIGHBOURS) & np.isfinite(far).any(axis=1)

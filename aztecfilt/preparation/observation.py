@@ -61,7 +61,9 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
         outliers = int(tame_outliers(weights)[inner].sum())
         rising = int(drop_rising_rim(weights)[inner].sum())
         values = np.where(weights > 0, values - offset, 0)
-        glitches = find_glitches(values / scale, weights, beam)
+        glitches = find_glitches(
+            (values / scale).clip(-_HUGE, _HUGE).astype(weights.dtype), weights, beam
+        )
         weights[glitches] = values[glitches] = 0
         seen, values = weights > 0, values[inner]
         data[core.slices], weight[core.slices] = values, weights[inner]
