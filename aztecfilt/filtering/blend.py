@@ -246,8 +246,14 @@ class BlendedFilter:
 
         return self._sum_of(shared(of_node, list(self._nodes)))
 
-    def variance_ratio(self) -> Floats:
-        """Var(N)/D away from gaps, for an instrument whose variance is 1/w."""
+    def variance_ratio(self, is_rough: bool = False) -> Floats:
+        """Var(N)/D away from gaps, for an instrument whose variance is 1/w.
+
+        A rough one averages the noise under the first regime's filter everywhere.
+        """
+        if is_rough:
+            stamp = _squared_kernel(self.bank.kernels[min(self.shares)])
+            return self.noise.variance_ratio(lambda image: fft.smooth(image, stamp).clip(1e-12))
 
         def mean_under_filter(image: Floats) -> Floats:
             def of_layer(layer: Layer) -> Floats:

@@ -1,4 +1,4 @@
-"""How far two noise models of one map differ, in what they say of a point's flux error."""
+"""How far two noise models of one map differ, in what they mean for a point's flux."""
 
 import math
 
@@ -9,7 +9,6 @@ from aztecfilt.model.records import Psf
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.mode_sums import ModeSums
 from aztecfilt.noise.model import NoiseModel, Regime
-from aztecfilt.runtime.caches import kept_with_first_argument
 from aztecfilt.runtime.planes import thinned
 
 _PLACES = 300  # at which two models are compared
@@ -18,43 +17,50 @@ _FAINTEST_STRENGTH = 1e-3  # Less than this is as good as none.
 _RARE_PERCENTILE = 99  # What happens on less of the map than this leaves out does not count.
 # A term is worth its cost if it changes the errors by this share somewhere.
 _NOTABLE_CHANGE = 0.04
-# A model has settled once the usual error changes by less than this share...
-_SETTLED_CHANGE = 0.05
-# ...and no area's by this factor, which would have hidden sources there.
+# The depth has settled once a new filter would lower the usual error by less than this share...
+_SETTLED_GAIN = 0.02
+# ...and no part of the map was thought this many times too noisy, which would have hidden sources.
 _SETTLED_FACTOR = 2.0
 
 
 def is_notable(noise: NoiseModel, other: NoiseModel, psf: Psf) -> bool:
-    return bool(np.percentile(_changes(noise, other, psf), _RARE_PERCENTILE) > _NOTABLE_CHANGE)
+    """Whether the two state errors that differ by enough to matter."""
+    change = np.abs(np.log(_errors(noise, noise, psf) / _errors(other, other, psf)))
+    return bool(np.percentile(change, _RARE_PERCENTILE) > _NOTABLE_CHANGE)
 
 
-def is_close(noise: NoiseModel, other: NoiseModel, psf: Psf) -> bool:
-    """Whether the two would find the same sources."""
-    if list(map(type, noise.terms)) != list(map(type, other.terms)):
+def has_settled(noise: NoiseModel, previous: NoiseModel, psf: Psf) -> bool:
+    """Whether a search under the new model would find the sources that the previous one did."""
+    if list(map(type, noise.terms)) != list(map(type, previous.terms)):
         return False
-    usual, rare = np.percentile(_changes(noise, other, psf), [50, _RARE_PERCENTILE])
-    return bool(usual < _SETTLED_CHANGE and rare < math.log(_SETTLED_FACTOR))
+    best = _errors(noise, noise, psf)
+    gain = np.median(_errors(noise, previous, psf) / best) - 1
+    # A search measures the overall scale of its noise for itself.
+    assumed = _errors(previous, previous, psf) / best
+    hidden = np.percentile(assumed, _RARE_PERCENTILE) / np.median(assumed)
+    return bool(gain < _SETTLED_GAIN and hidden < _SETTLED_FACTOR)
 
 
-def _changes(noise: NoiseModel, other: NoiseModel, psf: Psf) -> Floats:
-    """The size of the logarithm of the ratio of their errors, at places all over the map."""
-    return np.abs(np.log(_errors(noise, psf) / _errors(other, psf)))
-
-
-@kept_with_first_argument(1)
-def _errors(noise: NoiseModel, psf: Psf) -> Floats:
-    """Under each place's own best filter."""
-    exposure = noise.exposure
+def _errors(truth: NoiseModel, assumed: NoiseModel, psf: Psf) -> Floats:
+    """A flux's true error at places all over the map, under the filter of the `assumed` model."""
+    exposure = truth.exposure
     step = max(1, int(math.sqrt(math.prod(exposure.weight.shape) / _PLACES)))
-    trusted = thinned(exposure.fraction, step) >= TRUSTED_COVERAGE
-    if not trusted.any():
+    fraction = thinned(exposure.fraction, step)
+    if not (trusted := fraction >= TRUSTED_COVERAGE).any():
         return np.ones(1)
     # The smoothed weight, since one pixel's may be anything.
-    weight = thinned(exposure.fraction, step)[trusted] * noise.deep_weight
-    strength = thinned(noise.strength_plane, step)[trusted]
-    # Places whose conditions differ by a few per cent share one sum over the modes.
-    steps = np.rint(np.log([weight, strength + _FAINTEST_STRENGTH]) / _SAME_REGIME)
-    _, first, inverse = np.unique(steps, axis=1, return_index=True, return_inverse=True)
-    regimes = list(map(Regime, weight[first], strength[first]))
-    variances = ModeSums(noise, psf, is_rough=True).true_variances(regimes)
-    return np.sqrt(noise.unit * variances[inverse.ravel()])
+    weight = fraction[trusted] * truth.deep_weight
+    strengths = [thinned(each.strength_plane, step)[trusted] for each in (truth, assumed)]
+    # Places whose conditions hardly differ share one sum over the modes.
+    conditions = np.log([weight, *np.add(strengths, _FAINTEST_STRENGTH)]) / _SAME_REGIME
+    _, first, inverse = np.unique(np.rint(conditions), True, True, axis=1)
+    true_sums = ModeSums(truth, psf, is_rough=True)
+    assumed_sums = true_sums if assumed is truth else ModeSums(assumed, psf, is_rough=True)
+    variances = [
+        true_sums.true_variance(
+            assumed_sums.inverse_power(Regime(weight[place], strengths[1][place])),
+            Regime(weight[place], strengths[0][place]),
+        )
+        for place in first
+    ]
+    return np.sqrt(np.array(variances)[inverse.ravel()])

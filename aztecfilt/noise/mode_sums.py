@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import scipy.fft
@@ -83,20 +84,17 @@ class ModeSums:
         each = self._parts @ (passed * inverse_power)
         return each * self.amounts(regime) / (regime.weight * float(passed.sum()) ** 2)
 
-    def true_variances(self, regimes: Sequence[Regime]) -> Floats:
-        """Of a point's amplitude in each regime, under that regime's own filter.
+    def true_variance(self, inverse_power: Floats, regime: Regime) -> float:
+        """Of N/D in the map's unit, for the noise as measured and not as restrained."""
+        passed = self._passed * inverse_power
+        power = self.amounts(regime) @ self._parts - self._restraint
+        variance = (passed * inverse_power) @ power / (regime.weight * passed.sum() ** 2)
+        return float(variance) * self._scale * self._noise.unit
 
-        The noise is taken as it was measured, without what was added to restrain the filter.
-        """
+    @cached_property
+    def _restraint(self) -> Floats:
         measured = self._noise.power(INSTRUMENT_ALONE, self._shape, measured=True)
-        restraint = self._parts[0] - measured[self._in_band] / self._scale
-        variances = []
-        for regime in regimes:
-            power = self.amounts(regime) @ self._parts
-            gathered = self._passed / power
-            spread = gathered @ (1 - restraint / power)
-            variances.append(spread / (regime.weight * gathered.sum() ** 2))
-        return self._scale * np.array(variances)
+        return self._parts[0] - measured[self._in_band] / self._scale
 
     def sky_share(self, regime: Regime) -> float:
         """Of a flux's variance, under the regime's own filter."""

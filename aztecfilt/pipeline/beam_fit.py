@@ -83,7 +83,7 @@ def _shape(
 ) -> CommonShape | None:
     psf = make_psf(replace(field, beam=trial, beam_image=None), symmetrize=False)
     observation = prepare(field, psf.shape, settings.tolerance, workspace)
-    sample = separate(observation, psf, None, settings, workspace, candidates=()).solution.fit
+    sample = separate(observation, psf, None, settings, workspace, candidates=()).fit
     # The rim is left out, since its noise makes sources of any shape.
     return common_shape(
         bright_shapes(sample.fit, sample.deep[sample.fit.sources.pixels]), psf.shape

@@ -107,7 +107,7 @@ class Inputs:
             self._workspace,
             candidates=(),
         )
-        return reduction, found.solution.fit
+        return reduction, found.fit
 
     def _measure(self, member: Member) -> Measured:
         (reduction, fit), own, unit = self._fit(member), member.sky.coordinates, member.sky.unit

@@ -52,11 +52,13 @@ class Admission:
             if kind not in self._admitted:
                 newcomers.append((kind, noise))
             noise = proposal
+        self._admitted.update(kind for kind, _ in newcomers)
+        # The sources were fitted under any term that preceded them.
+        newcomers = [each for each in newcomers if not each[0].precedes_sources]
         while newcomers and not solution.fits_no_worse_under(noise):
             kind, noise = newcomers.pop()
             log.debug("%s: the bright sources fit worse under it", kind.__name__)
             self.kinds.remove(kind)
-        self._admitted.update(kind for kind, _ in newcomers)
         return noise
 
     def _proposal(
@@ -116,7 +118,11 @@ def _log_likelihoods(noise: NoiseModel, evidence: Evidence, area: Box, usable: M
     window = Filter(noise, maps.psf).on(area)
     seen = window.root > 0
     denominator = np.where(usable, np.maximum(window.rough_denominator, 1e-12), 1)
-    variance = 1 / denominator if noise.follows_weights else window.variance_ratio() / denominator
+    variance = (
+        1 / denominator
+        if noise.follows_weights
+        else window.variance_ratio(is_rough=True) / denominator
+    )
 
     def squared_flux(image: Floats) -> Floats:
         return (window.numerator(finite(image, ~seen, window.root.dtype)) / denominator) ** 2

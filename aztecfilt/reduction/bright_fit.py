@@ -63,7 +63,7 @@ class BrightFit:
         rough = linear.rough_denominator * seen
         noise = seen.astype(kernels.dtype)
         if not map_filter.noise.follows_weights:
-            noise *= np.sqrt(linear.variance_ratio())
+            noise *= np.sqrt(linear.variance_ratio(is_rough=True))
         leaked: Floats | float = 1.0
         if (leak := Gaps(linear).slow_leak) is not None:
             leaked = np.sqrt(1 + leak**2 / np.where(rough > 0, rough, 1))
@@ -79,15 +79,15 @@ class BrightFit:
 
     def search(self) -> None:
         """Add the sources that this filter shows beyond the known ones."""
-        self.fit = find_bright_sources(self.solved(), CLEANING_SNR, self._adjust)
+        self.solve()
+        self.fit = find_bright_sources(self.fit, CLEANING_SNR, self._adjust)
         self.settle()
 
-    def solved(self) -> Fit:
-        """With the known sources at their best under this filter."""
+    def solve(self) -> None:
+        """Bring the known sources to their best under this filter."""
         if not self._is_solved:
             self.fit = roughly_solved(self.fit)
             self._is_solved = True
-        return self.fit
 
     def settle(self) -> None:
         fluxes = Free.first(np.full(len(self.fit.sources), FLUX))
@@ -130,6 +130,12 @@ class BrightFit:
         """The sample without the sources and the level, in units of the observation's scale."""
         linear, impulses = self.fit.scene.filter, self.fit.scene.impulses(self.fit.sources)
         return ((self._data - self.level - linear.model(impulses)) * (linear.root > 0))[_INNER]
+
+    def covariance(self) -> Floats:
+        """[source, 6, 6] of the `bright` sources' amplitude, x, y and extent, neighbours free."""
+        free = Free.all_of(self.fit.sources)
+        unit = np.array([self.unit, 1, 1, 1, 1, 1])
+        return Problem([self.fit], [free]).covariance().of_each(free.numbers) * np.outer(unit, unit)
 
     @property
     def reduced_chi2(self) -> float:

@@ -7,12 +7,13 @@ passed on to the later stages, and are the start of the catalog.
 import logging
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.model.images import Realizations
 from aztecfilt.model.records import Observation, Psf
 from aztecfilt.model.settings import Settings
-from aztecfilt.noise.comparison import is_close
+from aztecfilt.noise.comparison import has_settled
 from aztecfilt.noise.evidence import Evidence, NoiseMaps
 from aztecfilt.noise.instrument import instrument_alone
 from aztecfilt.noise.kinds import CANDIDATES
@@ -31,10 +32,17 @@ _MOST_ROUNDS = 4
 
 @dataclass(frozen=True, eq=False)
 class Separation:
-    """`noise` was fitted to the residual of the `solution`."""
+    """`noise` was fitted to the residual of the `solution`, which has the sources and their χ²."""
 
     noise: NoiseModel
     solution: Solution
+
+    @cached_property
+    def fit(self) -> BrightFit:
+        """The sources of the sample under the final noise. It gives their covariance."""
+        fit = self.solution.under(self.noise)
+        fit.search()
+        return fit
 
 
 def separate(
@@ -56,9 +64,8 @@ def separate(
 
     noise = _first_guess(Evidence.of(maps, of_realizations, kinds), kinds)
     admission = Admission(kinds)
-    start = BrightFit(observation, Filter(noise, psf), None)
+    solution = find_sources(BrightFit(observation, Filter(noise, psf), None), workspace)
     for round_number in range(1, _MOST_ROUNDS + 1):
-        solution = find_sources(start, workspace)
         maps = replace(maps, residual=solution.residual, disturbed=solution.disturbed)
         previous = noise
         noise = admission.fit_noise(Evidence.of(maps, of_realizations, admission.kinds), solution)
@@ -68,9 +75,9 @@ def separate(
             len(solution.sources.x),
             solution.chi2,
         )
-        if round_number == _MOST_ROUNDS or is_close(noise, previous, psf):
+        if round_number == _MOST_ROUNDS or has_settled(noise, previous, psf):
             break
-        start = solution.under(noise)
+        solution = find_sources(solution.under(noise), workspace)
     for term in noise.terms:
         term.report(noise, observation.name)
     noise = replace(noise, sky_sought=noise.sky_sought or admission.sky_sought)

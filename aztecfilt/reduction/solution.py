@@ -1,7 +1,6 @@
 """A map's bright sources under one noise model, and the residual that they leave."""
 
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,9 @@ from aztecfilt.detection.windows import inside, over_windows, window_margin
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.fitting.misfit import BEAM_ERROR, CHANCE_SQUARE, mean_square
 from aztecfilt.fitting.neighbours import nearest
-from aztecfilt.fitting.parameters import Free
-from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Floats, Plane
-from aztecfilt.model.records import BrightSources, Observation
+from aztecfilt.model.records import BrightSources, Observation, Psf
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.model import NoiseModel
 from aztecfilt.reduction.bright_fit import BrightFit
@@ -22,7 +19,7 @@ from aztecfilt.runtime.caches import kept_with_first_argument
 from aztecfilt.runtime.planes import DerivedPlane, PatchedPlane
 from aztecfilt.runtime.workspace import Workspace
 
-_MOST_JUDGES = 5  # the brightest sources, whose median decides whether they fit worse
+_MOST_COMPARED = 5  # of the brightest sources. Their median says whether a model fits them worse.
 _MOST_PULL = 3.0  # σ by which their fluxes may move
 _PER_SOURCE = ("x", "y", "amplitude", "extent")
 # The masks and the residual need half as much memory again as the search does.
@@ -30,55 +27,60 @@ _MEMORY_LOAD = 1.5
 
 
 @dataclass(frozen=True, eq=False)
+class _Quality:
+    """How well some sources fit. `square` is the mean square S/N that each leaves around it."""
+
+    sources: BrightSources
+    snr: Floats
+    square: Floats
+
+    @classmethod
+    def of(cls, fit: BrightFit) -> "_Quality":
+        return cls(fit.bright, fit.fit.snr, mean_square(fit.fit))
+
+
+@dataclass(frozen=True, eq=False)
 class Solution:
     """`residual` is the map less the `sources` and the zero level, in units of its scale.
 
-    `disturbed` is 1 where a source that no model fits has left more than noise in it. `fit` is
-    that of the part in which the sky is quietest, and gives the covariance and χ².
+    `disturbed` is 1 where a source that no model fits has left more than noise in it. `chi2` is
+    for each independent value of the filtered residual, so it is 1 if that is the model's noise.
     """
 
+    observation: Observation
+    psf: Psf
     sources: BrightSources
     residual: Plane
     disturbed: Plane
-    fit: BrightFit
-
-    @cached_property
-    def covariance(self) -> Floats:
-        """[source, 6, 6] of the amplitude, x, y and extent of the `fit`'s sources."""
-        fit = self.fit.fit
-        free = Free.all_of(fit.sources)
-        unit = np.array([self.fit.unit, 1, 1, 1, 1, 1])
-        return Problem([fit], [free]).covariance().of_each(free.numbers) * np.outer(unit, unit)
-
-    @property
-    def chi2(self) -> float:
-        """For each independent value of the filtered residual: 1 if it is the model's noise."""
-        return self.fit.reduced_chi2
+    chi2: float
+    quality: _Quality
 
     @kept_with_first_argument(1)
     def under(self, noise: NoiseModel) -> BrightFit:
-        """The same sources, fitted again under another model."""
-        return BrightFit(self.fit.observation, Filter(noise, self.fit.filter.psf), self.sources)
+        """The same sources, ready to be fitted again under another model."""
+        return BrightFit(self.observation, Filter(noise, self.psf), self.sources)
 
     def fits_no_worse_under(self, noise: NoiseModel) -> bool:
         """Whether the brightest sources keep their fluxes, and leave no more of themselves.
 
         A deeper filter shows more of a misfit that was always there, and that is allowed for.
         """
-        before, refit = self.fit.fit, self.under(noise)
-        after = refit.solved()
-        ours, theirs = self.fit.bright, refit.bright
-        old, new = nearest(ours.x, ours.y, theirs.x, theirs.y, before.scene.beam, 1.0)
+        refit = self.under(noise)
+        refit.solve()
+        before, after = self.quality, _Quality.of(refit)
+        places = (before.sources.x, before.sources.y, after.sources.x, after.sources.y)
+        old, new = nearest(*places, self.psf.shape, 1.0)
         if not len(old):
             return True
-        brightest = np.argsort(-before.snr[old])[:_MOST_JUDGES]
+        brightest = np.argsort(-before.snr[old])[:_MOST_COMPARED]
         old, new = old[brightest], new[brightest]
-        share_left = np.maximum(mean_square(before, old) - 1, 0) / before.snr[old] ** 2
+        share_left = np.maximum(before.square[old] - 1, 0) / before.snr[old] ** 2
         allowed = 1 + (share_left + BEAM_ERROR**2) * after.snr[new] ** 2
-        misfit = np.median(mean_square(after, new) / allowed)
-        change = theirs.amplitude[new] / ours.amplitude[old] - 1
-        pulls = change / np.hypot(1 / before.snr[old], BEAM_ERROR)
-        return bool(misfit < CHANCE_SQUARE and abs(np.median(pulls)) < _MOST_PULL)
+        change = after.sources.amplitude[new] / before.sources.amplitude[old] - 1
+        pull = np.median(change / np.hypot(1 / before.snr[old], BEAM_ERROR))
+        return bool(
+            np.median(after.square[new] / allowed) < CHANCE_SQUARE and abs(pull) < _MOST_PULL
+        )
 
 
 def in_own_scale(observation: Observation, level: float = 0.0) -> Plane:
@@ -92,31 +94,34 @@ def find_sources(start: BrightFit, workspace: Workspace) -> Solution:
 
     Only the start's area is searched, unless the noise model needs all of the map to be measured.
     """
-    observation, map_filter = start.observation, start.filter
-    if map_filter.noise.greatest_strength and start.area != Box.whole(map_filter.shape):
-        return _in_tiles(observation, map_filter, start, workspace)
+    observation, shape = start.observation, start.filter.shape
     start.search()
-    nowhere = np.broadcast_to(np.float32(0), map_filter.shape)
+    if start.filter.noise.greatest_strength and start.area != Box.whole(shape):
+        sources, residual, disturbed = _in_tiles(start, workspace)
+    else:
+        sources = start.bright
+        residual = PatchedPlane(in_own_scale(observation, start.level), start.area, start.cleaned)
+        disturbed = PatchedPlane(np.broadcast_to(np.float32(0), shape), start.area, start.disturbed)
+    quality = _Quality.of(start)
     return Solution(
-        start.bright,
-        PatchedPlane(in_own_scale(observation, start.level), start.area, start.cleaned),
-        PatchedPlane(nowhere, start.area, start.disturbed),
-        start,
+        observation, start.filter.psf, sources, residual, disturbed, start.reduced_chi2, quality
     )
 
 
-def _in_tiles(
-    observation: Observation, map_filter: Filter, quietest: BrightFit, workspace: Workspace
-) -> Solution:
-    """Each tile fits a zero level of its own, but that of the `quietest` part is the map's."""
+def _in_tiles(quietest: BrightFit, workspace: Workspace) -> tuple[BrightSources, Plane, Plane]:
+    """The sources, the residual and the disturbed pixels of the whole map.
+
+    Each tile fits a zero level of its own, but that of the `quietest` part is the map's.
+    """
+    observation, map_filter = quietest.observation, quietest.filter
     shape, margin = map_filter.shape, window_margin(map_filter.kernels)
     residual = workspace.plane(shape, observation.data.dtype)
     disturbed = workspace.plane(shape, np.float32)
-    quietest.settle()
+    of_quietest = quietest.bright
 
     def search_tile(core: Box) -> dict[str, Floats]:
         if not (observation.fraction[core.slices] >= TRUSTED_COVERAGE).any():
-            return {name: getattr(quietest.bright, name)[:0] for name in _PER_SOURCE}
+            return {name: getattr(of_quietest, name)[:0] for name in _PER_SOURCE}
         area = core.grown(margin).clipped(shape)
         fit = BrightFit(observation, map_filter, quietest.known, area)
         fit.search()
@@ -130,5 +135,4 @@ def _in_tiles(
     rows: dict[str, Any] = {
         name: np.concatenate([tile[name] for tile in tiles]) for name in _PER_SOURCE
     }
-    sources = replace(quietest.bright, **rows)
-    return Solution(sources, residual, disturbed, quietest)
+    return replace(of_quietest, **rows), residual, disturbed
