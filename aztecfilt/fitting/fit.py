@@ -51,7 +51,10 @@ class Fit:
     def _becoming(self, sources: Sources, change: Sources, stalled: Mask) -> "Fit":
         if not len(change):
             return self
-        return Fit(self.scene, sources, self.residual - self.scene.response(change), stalled)
+        residual = self.residual
+        if change.amplitude.any():
+            residual = residual - self.scene.response(change)
+        return Fit(self.scene, sources, residual, stalled)
 
     def without_local_excess(self) -> "Fit":
         """Against this noise a bright source's misfit shows, and is not taken for a cloud."""

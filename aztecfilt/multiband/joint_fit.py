@@ -44,10 +44,7 @@ class JointFit:
     def plus(self, x: Floats, y: Floats) -> Self:
         """With points of no flux yet, at those of these places that any band has."""
         present, points = zip(*(view.points(x, y) for view in self.views), strict=True)
-        fits = [
-            replace(fit, sources=fit.sources + new)
-            for fit, new in zip(self.fits, points, strict=True)
-        ]
+        fits = [fit.plus(new) for fit, new in zip(self.fits, points, strict=True)]
         seen = np.any(present, axis=0)
         x, y = np.append(self.x, x[seen]), np.append(self.y, y[seen])
         return type(self)(

@@ -78,7 +78,9 @@ def residual_noise(filtered: Filtered, coverage: Plane, workspace: Workspace) ->
         fit = find_bright_sources(window.known(), CLEANING_SNR, measured)
         # Beyond the usual coverage cut, what no model fits is the rim's own noise.
         inland = fit.sources[fraction[fit.sources.pixels] > Settings.min_coverage]
-        disturbed = disturbed_zone(replace(fit.without_local_excess(), sources=inland))[inner]
+        disturbed = disturbed_zone(
+            replace(fit.without_local_excess(), sources=inland, stalled=None)
+        )[inner]
         depth = filtered.filter.denominator[core.slices]
         flux = fit.residual[inner] / np.where(depth > 0, depth, np.inf).astype(float) * window.unit
         signal[core.slices] = flux * (scene.searched[inner] & ~disturbed)

@@ -7,9 +7,9 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
-from aztecfilt.noise.spectrum import SpectrumSurvey
 
 from aztecfilt.cli.main import cli
+from aztecfilt.noise.evidence import Evidence
 from aztecfilt.reduction.bright_fit import BrightFit
 from tests.io.sky import header
 from tests.library.tools import nearest
@@ -41,7 +41,7 @@ def test_the_five_commands_give_the_same_values_as_run(realizations, tmp_path, m
 
 
 def test_psf_refuses_a_blank_map_but_measures_no_noise(small_field, tmp_path, monkeypatch):
-    monkeypatch.setattr(SpectrumSurvey, "_measure", None)
+    monkeypatch.setattr(Evidence, "of", None)
     command("psf", small_field, "-o", tmp_path / "psf.fits")
     fits.writeto(blank := tmp_path / "blank.fits", np.full((50, 50), np.nan), header(50))
     outcome = command("psf", blank, "--fwhm", 12, "-o", tmp_path / "none.fits", status=1)
