@@ -1,5 +1,6 @@
 """A map's bright sources under one noise model, and the residual that they leave."""
 
+import math
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -14,7 +15,7 @@ from aztecfilt.model.images import Box, Floats, Plane
 from aztecfilt.model.records import BrightSources, Observation, Psf
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.model import NoiseModel
-from aztecfilt.reduction.bright_fit import BrightFit
+from aztecfilt.reduction.bright_fit import CLEANING_SNR, BrightFit
 from aztecfilt.runtime.caches import kept_with_first_argument
 from aztecfilt.runtime.planes import DerivedPlane, PatchedPlane
 from aztecfilt.runtime.workspace import Workspace
@@ -28,23 +29,31 @@ _MEMORY_LOAD = 1.5
 
 @dataclass(frozen=True, eq=False)
 class _Quality:
-    """How well some sources fit. `square` is the mean square S/N that each leaves around it."""
+    """How well some sources fit, against the noise that is measured around them.
+
+    `square` is the mean square S/N that each leaves. The noise model predicts `chi2` times less
+    variance than is measured.
+    """
 
     sources: BrightSources
     snr: Floats
     square: Floats
+    chi2: float
 
     @classmethod
     def of(cls, fit: BrightFit) -> "_Quality":
-        return cls(fit.bright, fit.fit.snr, mean_square(fit.fit))
+        return cls(fit.bright, fit.fit.snr, mean_square(fit.fit), fit.reduced_chi2)
+
+    @property
+    def stated_error(self) -> Floats:
+        return np.abs(self.sources.amplitude / self.snr) / math.sqrt(self.chi2)
 
 
 @dataclass(frozen=True, eq=False)
 class Solution:
     """`residual` is the map less the `sources` and the zero level, in units of its scale.
 
-    `disturbed` is 1 where a source that no model fits has left more than noise in it. `chi2` is
-    for each independent value of the filtered residual, so it is 1 if that is the model's noise.
+    `disturbed` is 1 where a source that no model fits has left more than noise in it.
     """
 
     observation: Observation
@@ -52,7 +61,6 @@ class Solution:
     sources: BrightSources
     residual: Plane
     disturbed: Plane
-    chi2: float
     quality: _Quality
 
     @kept_with_first_argument(1)
@@ -60,20 +68,29 @@ class Solution:
         """The same sources, ready to be fitted again under another model."""
         return BrightFit(self.observation, Filter(noise, self.psf), self.sources)
 
-    def fits_no_worse_under(self, noise: NoiseModel) -> bool:
-        """Whether the brightest sources keep their fluxes, and leave no more of themselves.
+    @property
+    def chi2(self) -> float:
+        """For each independent value of the filtered residual. It is 1 for the model's noise."""
+        return self.quality.chi2
 
-        A deeper filter shows more of a misfit that was always there, and that is allowed for.
-        """
+    def fits_no_worse_under(self, noise: NoiseModel) -> bool:
+        """Whether the brightest sources keep their fluxes, and leave no more of themselves."""
         refit = self.under(noise)
         refit.solve()
-        before, after = self.quality, _Quality.of(refit)
+        before = self.quality
+        after = _Quality.of(refit)
         places = (before.sources.x, before.sources.y, after.sources.x, after.sources.y)
         old, new = nearest(*places, self.psf.shape, 1.0)
+        # A peak that the new model explains as noise has no say. Nor has a source whose error it
+        # raises: it was the old model that claimed too much for that one.
+        has_say = after.snr[new] >= CLEANING_SNR
+        has_say &= after.stated_error[new] < before.stated_error[old]
+        old, new = old[has_say], new[has_say]
         if not len(old):
             return True
         brightest = np.argsort(-before.snr[old])[:_MOST_COMPARED]
         old, new = old[brightest], new[brightest]
+        # A deeper filter shows more of a misfit that was always there, and that is allowed for.
         share_left = np.maximum(before.square[old] - 1, 0) / before.snr[old] ** 2
         allowed = 1 + (share_left + BEAM_ERROR**2) * after.snr[new] ** 2
         change = after.sources.amplitude[new] / before.sources.amplitude[old] - 1
@@ -102,10 +119,7 @@ def find_sources(start: BrightFit, workspace: Workspace) -> Solution:
         sources = start.bright
         residual = PatchedPlane(in_own_scale(observation, start.level), start.area, start.cleaned)
         disturbed = PatchedPlane(np.broadcast_to(np.float32(0), shape), start.area, start.disturbed)
-    quality = _Quality.of(start)
-    return Solution(
-        observation, start.filter.psf, sources, residual, disturbed, start.reduced_chi2, quality
-    )
+    return Solution(observation, start.filter.psf, sources, residual, disturbed, _Quality.of(start))
 
 
 def _in_tiles(quietest: BrightFit, workspace: Workspace) -> tuple[BrightSources, Plane, Plane]:

@@ -148,7 +148,7 @@ def schechter_fields(fields: int, injections: int, **settings: Any) -> dict[str,
                     number_counts(found.amplitude, found.expected_false, recovery, edges, seed)
                 )
         result = deboost(
-            found.amplitude, found.amplitude_error, schechter(*COUNTS), calibrated.model
+            found.amplitude, found.amplitude_error, schechter(*COUNTS), calibrated.filter
         )
         close = (
             np.hypot(found.x[:, None] - sky[0], found.y[:, None] - sky[1]) < field.settings.fwhm / 6

@@ -37,9 +37,9 @@ def test_deboosting_undoes_the_bias_of_steep_counts():
 
 def test_a_bright_source_keeps_its_flux_and_a_marginal_one_is_flagged(workspace):
     field = mock(size=100, fwhm=12, realizations=3, sources=0)
-    model = survey.calibrated_mock(field, field.signal, workspace).model
+    map_filter = survey.calibrated_mock(field, field.signal, workspace).filter
     counts = tabulated(np.array([1.0, 100]), np.array([1, 100**-3.5]))
-    result = deboosting.deboost(np.array([100, 3.2]), np.ones(2), counts, model)
+    result = deboosting.deboost(np.array([100, 3.2]), np.ones(2), counts, map_filter)
     # For a power law the shift is σ²·(slope + 1)/S, of which the 1 is the rise of the peak.
     assert result.median[0] == pytest.approx(100 - 4.5 / 100, abs=0.01)
     assert result.high[0] - result.low[0] == pytest.approx(2, abs=0.03)
