@@ -43,15 +43,24 @@ def wide_outliers(image: Floats, weight: Floats, beam: BeamShape) -> Mask:
         smoothed = ndimage.gaussian_filter(weighted, sigma, mode="constant", truncate=3)
         smoothed /= np.maximum(depth, 1e-30)
         if finer is not None and seen.any():
-            detail = (finer - smoothed) * np.sqrt(depth) * seen
-            found |= _standing_out(detail, robust_width(detail[seen]))
+            found |= _standing_out(_significance((finer - smoothed) * seen, depth, seen))
         finer = smoothed
     if not found.any():
         return np.zeros(image.shape, bool)
     return spread(found.astype(np.float32), side, Box.whole(image.shape)) > 0.5
 
 
-def _standing_out(detail: Floats, width: float) -> Mask:
-    labels, count = ndimage.label(np.abs(detail) > _SKIRTS * width)
-    has_peak = np.bincount(labels[np.abs(detail) > _OUTLIER * width], minlength=count + 1) > 0
+def _significance(detail: Floats, depth: Floats, seen: Mask) -> Floats:
+    """The lesser of two: against noise that falls with the depth, and against a sky."""
+    whitened = detail * np.sqrt(depth)
+    deep = seen & (depth >= np.average(depth[seen], weights=depth[seen]) / 2)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        of_instrument = np.abs(whitened) / robust_width(whitened[seen])
+        of_sky = np.abs(detail) / robust_width(detail[deep])
+    return np.minimum(of_instrument, of_sky)
+
+
+def _standing_out(significance: Floats) -> Mask:
+    labels, count = ndimage.label(significance > _SKIRTS)
+    has_peak = np.bincount(labels[significance > _OUTLIER], minlength=count + 1) > 0
     return has_peak[labels]
