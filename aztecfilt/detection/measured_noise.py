@@ -13,7 +13,7 @@ from aztecfilt.fitting.scene import Scene
 from aztecfilt.model.images import Floats
 from aztecfilt.model.settings import DEEP_COVERAGE
 from aztecfilt.noise.local_variance import CoverageBins, FilteredSquares
-from aztecfilt.numerics.robust import robust_width
+from aztecfilt.numerics.robust import robust_width, some_of
 
 _ROUNDING = 1e-5  # of the highest S/N, in single precision
 _MOST_PIXELS = 50_000  # which give the width to well under a per cent
@@ -31,8 +31,7 @@ class MeasuredNoise:
         self._noise = scene.noise
         self._gain = scene.gain
         self.deep = scene.searched & (fraction >= DEEP_COVERAGE * fraction.max())
-        deep = np.flatnonzero(self.deep)
-        self._some_deep = deep[:: 1 + len(deep) // _MOST_PIXELS]
+        self._some_deep = some_of(self.deep, _MOST_PIXELS)
         self._rim = CoverageBins(fraction, scene.searched & (fraction > 0) & ~self.deep)
         # A noiseless map has no width, and its rounding errors are not sources.
         self._least_width = _ROUNDING * float(np.abs(scene.numerator * scene.gain).max())

@@ -63,12 +63,15 @@ def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fi
     search.drop_failures(np.ones(len(start.sources), bool))
     if search.add_wide_sources():
         search.fit = adjust(search.fit)
+    # The first round takes every peak, so that the result does not hang on a window's size.
+    negligible = 0.0
     for _ in range(MOST_ROUNDS):
         new, before = search.candidates(), _total_square(search.fit)
         # A peak takes its S/N squared from every pixel of a beam.
         at_stake = (search.fit.scene.snr(new) ** 2).sum() * start.scene.beam.area / 2
-        if at_stake <= _SETTLED_NOISE * before:
+        if at_stake <= negligible * before:
             break
+        negligible = _SETTLED_NOISE
         search.revise(new)
         done = _total_square(search.fit) > (1 - _SETTLED_NOISE) * before
         search.fit = adjust(search.fit)

@@ -6,7 +6,8 @@ import numpy as np
 
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.stationary import StationaryFilter
-from aztecfilt.model.images import Floats
+from aztecfilt.model.images import Floats, Mask
+from aztecfilt.numerics.robust import some_of
 
 _LOUD_SNR = 10.0  # Pixels beyond this S/N are sources, and say nothing of the level.
 _HUBER_CORNER = 2.0  # σ beyond which a pixel's pull on the level stops growing
@@ -24,11 +25,13 @@ class ZeroLevel:
     rms: float
 
 
-def fit_level(imprint: Floats, snr: Floats) -> ZeroLevel:
+def fit_level(imprint: Floats, snr: Floats, usable: Mask) -> ZeroLevel:
     """`imprint` is the S/N that a unit level leaves at each of the residual's pixels."""
-    step = 1 + len(snr) // _PIXELS
-    quiet = np.abs(snr[::step]) < _LOUD_SNR
-    imprint, snr = imprint[::step][quiet].astype(float), snr[::step][quiet]
+    pixels = some_of(usable, _PIXELS)
+    step = np.count_nonzero(usable) / max(len(pixels), 1)
+    pixels = pixels[np.abs(snr.take(pixels)) < _LOUD_SNR]
+    imprint = imprint.take(pixels).astype(float)
+    snr = snr.take(pixels)
     if not imprint.any():
         return ZeroLevel(0.0, 0.0, 0.0)
     # The imprint is strongest at edges, where the noise is too, so those may not decide alone.

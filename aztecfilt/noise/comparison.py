@@ -8,7 +8,7 @@ from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Psf
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.mode_sums import ModeSums
-from aztecfilt.noise.model import NoiseModel, Regime
+from aztecfilt.noise.model import UNIT_WEIGHT, NoiseModel, Regime
 from aztecfilt.runtime.planes import thinned
 
 _PLACES = 300  # at which two models are compared
@@ -39,6 +39,12 @@ def has_settled(noise: NoiseModel, previous: NoiseModel, psf: Psf) -> bool:
     assumed = _errors(previous, previous, psf) / best
     hidden = np.percentile(assumed, _RARE_PERCENTILE) / np.median(assumed)
     return bool(gain < _SETTLED_GAIN and hidden < _SETTLED_FACTOR)
+
+
+def passes_more_level(noise: NoiseModel, previous: NoiseModel) -> bool:
+    """Whether a zero level that was good enough for the previous filter may show in the new one."""
+    now, before = (each.spectrum(UNIT_WEIGHT)[0] * each.unit for each in (noise, previous))
+    return bool(before > _SETTLED_FACTOR * now)
 
 
 def _errors(truth: NoiseModel, assumed: NoiseModel, psf: Psf) -> Floats:

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from aztecfilt.model.images import Floats
+from aztecfilt.model.images import Floats, Integers, Mask
 
 MAD_TO_SIGMA = 1.4826
 # In a map that is its own noise, values beyond this many σ are sources, and count as this many.
@@ -39,3 +39,10 @@ def capped_log_likelihood(squares: Floats, variance: Floats) -> Floats:
     ratio = squares / variance
     over = np.maximum(ratio / CAP**2, 1)
     return -0.5 * (ratio / over + CAP**2 * np.log(over) + np.log(variance))
+
+
+def some_of(mask: Mask, most: int) -> Integers:
+    """The flat indices of about `most` of its pixels. One pixel more or less moves no other."""
+    step = 1 + np.count_nonzero(mask) // most
+    some = step * np.flatnonzero(mask.ravel()[::step])
+    return some if len(some) else np.flatnonzero(mask)

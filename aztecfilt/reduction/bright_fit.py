@@ -97,8 +97,8 @@ class BrightFit:
             self.fit = self._adjust(Problem([self.fit], [fluxes]).solve(FOR_TESTS).fits[0])
 
     def _adjust(self, fit: Fit) -> Fit:
-        searched, gain = fit.scene.searched, fit.scene.gain * self._say
-        level = fit_level((self._per_level * gain)[searched], (fit.residual * gain)[searched])
+        gain = fit.scene.gain * self._say
+        level = fit_level(self._per_level * gain, fit.residual * gain, fit.scene.searched)
         self.level, self._last_step = self.level + level.value, abs(level.value) * level.rms
         shift = level.value * self._per_level
         scene = replace(fit.scene, numerator=fit.scene.numerator - shift)

@@ -13,7 +13,7 @@ from aztecfilt.filtering.filter import Filter
 from aztecfilt.model.images import Realizations
 from aztecfilt.model.records import Observation, Psf
 from aztecfilt.model.settings import Settings
-from aztecfilt.noise.comparison import has_settled
+from aztecfilt.noise.comparison import has_settled, passes_more_level
 from aztecfilt.noise.evidence import Evidence, NoiseMaps
 from aztecfilt.noise.instrument import instrument_alone
 from aztecfilt.noise.kinds import CANDIDATES
@@ -78,6 +78,8 @@ def separate(
         if round_number == _MOST_ROUNDS or has_settled(noise, previous, psf):
             break
         solution = find_sources(solution.under(noise), workspace)
+    if passes_more_level(noise, previous):
+        solution = solution.with_level_under(noise)
     for term in noise.terms:
         term.report(noise, observation.name)
     noise = replace(noise, sky_sought=noise.sky_sought or admission.sky_sought)

@@ -68,6 +68,11 @@ class Solution:
         """The same sources, ready to be fitted again under another model."""
         return BrightFit(self.observation, Filter(noise, self.psf), self.sources)
 
+    def with_level_under(self, noise: NoiseModel) -> "Solution":
+        refit = self.under(noise)
+        refit.settle()
+        return replace(self, sources=replace(self.sources, level=refit.bright.level))
+
     @property
     def chi2(self) -> float:
         """For each independent value of the filtered residual. It is 1 for the model's noise."""

@@ -179,12 +179,9 @@ class Photometry:
         """The change of the zero level that the list asks for, and its error."""
         if self._settings.zero_level != "fit":
             return 0.0, 0.0
-        level = fit_level(
-            *(
-                np.concatenate([getattr(part, name) for part in parts])
-                for name in ("imprint", "snr")
-            )
-        )
+        imprint = np.concatenate([part.imprint for part in parts])
+        snr = np.concatenate([part.snr for part in parts])
+        level = fit_level(imprint, snr, np.ones(len(snr), bool))
         # The S/N map is correlated over twice the beam's area.
         error = level.error * math.sqrt(2 * self._beam.area / len(parts))
         # James and Stein's estimate, since a list that fills the map says little of the level.
