@@ -1,4 +1,4 @@
-"""The strength of the sky that varies across a map, from the map's roughness.
+"""The strength of the sky that varies across a map, from the map's high-pass variance.
 
 At scale b and place x the mean square is B_b(x) + a(x) C_b, where the quiet noise gives B and the
 cirrus's spectrum gives C. The strength a is the one that is most likely, given the cells around x.
@@ -15,46 +15,51 @@ from aztecfilt.numerics.robust import capped_mean, capped_variance
 from aztecfilt.numerics.spectra import power_at
 from aztecfilt.runtime.planes import thinned
 
-_NARROW = 3.5  # cells; the σ of the window in which the strength is measured
-_WIDE = 12.0  # cells; the σ of the window whose mean is used where the detail is only chance
-_PRIOR = 0.01  # independent values. It only holds the strength still where nothing is known.
-_CELLS_A_VALUE = 1.5  # at the finest scale, since neighbouring squares share their cells
-_CHANCE = 2.0  # times the variance that it is expected to give
-_CAP = 3.5  # σ. What is left of a source counts as no more than this.
-_STEPS = 3
+_NARROW_SIGMA = 3.5  # cells; the σ of the window in which the strength is measured
+_WIDE_SIGMA = 12.0  # cells; the σ of the window whose mean is used where the detail is only chance
+_PRIOR_COUNT = 0.01  # independent values. It only holds the strength still where nothing is known.
+# Cells for each independent value at the finest scale, since neighbouring squares share cells.
+_CELLS_PER_VALUE = 1.5
+_NOISE_MARGIN = 2.0  # Detail is kept only where its variance is this many times that of chance.
+_CAP_SNR = 3.5  # σ. What is left of a source counts as no more than this.
+_STEPS = 3  # iterations of the first guess, and then of Fisher's scoring
 # Cirrus under this share of the quiet noise at the widest scale cannot be seen. Its largest scales
 # would still pass a filter that knew nothing of it, so every place is taken to have so much.
-_UNSEEN = 0.25
+_UNDETECTABLE_SHARE = 0.25
 
 
 def fit_strength(
     spectrum: Floats, quiet: NoiseModel, roughness: Roughness, held_out: Plane | None
 ) -> tuple[Floats, float]:
-    """The strength in each cell of cirrus that has this spectrum, and what is too faint to see."""
+    """The strength of cirrus with this `spectrum` in each cell, and the least that is detectable.
+
+    That least strength has been subtracted from every cell's. `quiet` is the noise without the
+    cirrus. The cells that are `held_out` take no part in the fit.
+    """
     grid = quiet.exposure.grid
     of_instrument = quiet.spectrum(INSTRUMENT_ALONE, measured=True)
     of_even_sky = quiet.spectrum(UNIT_WEIGHT, measured=True) - of_instrument
     instrument, even_sky, cirrus = (
-        _in_squares(quiet.k, each, roughness.side, grid)
+        _mean_squares(quiet.k, each, roughness.side, grid)
         for each in (of_instrument, of_even_sky, spectrum)
     )
     base = instrument * np.nan_to_num(roughness.variance, nan=1) + even_sky
-    # The quiet part sets the scale of each kind of square.
+    # The squares of each scale are normalised to match the model where the map is quiet.
     is_quiet = roughness.quiet
     in_quiet = (each[is_quiet & (each > 0)] for each in roughness.squares / base)
-    scales = [capped_mean(each, _CAP) if len(each) else 1.0 for each in in_quiet]
+    scales = [capped_mean(each, _CAP_SNR) if len(each) else 1.0 for each in in_quiet]
     squares = roughness.squares / np.reshape(scales, (-1, 1, 1))
     if held_out is not None:
         squares = np.where(thinned(held_out, roughness.side), np.nan, squares)
     # The strength at which the widest scale's power doubles, where the map is deep.
     doubling = float(np.quantile(base[-1][roughness.known], 0.1) / cirrus[-1, 0, 0])
-    strength = doubling * _likeliest(squares, base, cirrus * doubling, roughness)
-    unseen = _UNSEEN * doubling
-    return (strength - unseen).clip(0).astype(np.float32), unseen
+    strength = doubling * _most_likely_strength(squares, base, cirrus * doubling, roughness)
+    undetectable = _UNDETECTABLE_SHARE * doubling
+    return (strength - undetectable).clip(0).astype(np.float32), undetectable
 
 
-def _in_squares(k: Floats, power: Floats, side: int, grid: PixelGrid) -> Floats:
-    """[scale, 1, 1]: the mean squares of noise with this spectrum."""
+def _mean_squares(k: Floats, power: Floats, side: int, grid: PixelGrid) -> Floats:
+    """[scale, 1, 1]: the mean squared high-pass value of noise with this spectrum."""
     highest = min(0.5, 2 / side)
     kx = ((np.arange(160) + 0.5) / 80 - 1) * highest
     ky = kx[80:, None]
@@ -63,35 +68,41 @@ def _in_squares(k: Floats, power: Floats, side: int, grid: PixelGrid) -> Floats:
     return (transfers(side, kx, ky) * on_grid).mean(axis=(1, 2), keepdims=True) * 4 * highest**2
 
 
-def _likeliest(squares: Floats, base: Floats, cirrus: Floats, roughness: Roughness) -> Floats:
-    """Fisher's scoring for ln(1 + a), from medians that no bright source has raised."""
+def _most_likely_strength(
+    squares: Floats, base: Floats, cirrus: Floats, roughness: Roughness
+) -> Floats:
+    """The a of each cell, by Fisher's scoring for ln(1 + a). `base` is B, and `cirrus` is C.
+
+    It starts from local medians, which no bright source has raised.
+    """
     sizes = np.square(SCALES)[:, None, None]
-    worth = np.isfinite(squares) / (_CELLS_A_VALUE * sizes)
+    worth = np.isfinite(squares) / (_CELLS_PER_VALUE * sizes)
     typical = np.array([roughness.typical(n, each) for n, each in enumerate(squares / base)])
     excess = (typical - 1) * base / cirrus
     strength = excess[-1].clip(0)
     for _ in range(_STEPS):
-        trust = (cirrus / (base + strength * cirrus)) ** 2 / sizes
-        strength = np.average(excess, axis=0, weights=trust).clip(0)
-    window = gaussian_window(_NARROW)
+        weights = (cirrus / (base + strength * cirrus)) ** 2 / sizes
+        strength = np.average(excess, axis=0, weights=weights).clip(0)
+    window = gaussian_window(_NARROW_SIGMA)
     logarithm = window(np.log1p(strength)) / window(np.ones_like(strength))
     for _ in range(_STEPS):
         expected = np.maximum(base + np.expm1(logarithm) * cirrus, base / 4)
         # The share of each square that rises and falls with 1 + a.
         slope = np.exp(logarithm) * cirrus / expected
-        ratio = np.minimum(np.nan_to_num(squares) / expected, _CAP**2) / capped_variance(_CAP)
-        step = local_variance(1 + (ratio - 1) / slope, worth * slope**2, window, prior=_PRIOR)
+        capped = np.minimum(np.nan_to_num(squares) / expected, _CAP_SNR**2)
+        ratio = capped / capped_variance(_CAP_SNR)
+        step = local_variance(1 + (ratio - 1) / slope, worth * slope**2, window, prior=_PRIOR_COUNT)
         logarithm = np.maximum(logarithm + np.log(step.variance.clip(1 / 4, 4)), -1)
     return np.expm1(_denoised(logarithm, step.chance**-2))
 
 
 def _denoised(values: Floats, precision: Floats) -> Floats:
     """A wider mean, with the detail that is beyond chance put back: a local Wiener filter."""
-    window = gaussian_window(_WIDE)
-    trust = np.minimum(precision / np.median(precision[precision > 2 * _PRIOR]), 1)
-    total = window(trust)
-    mean = window(values * trust) / total
-    # A second pass takes up what the first lags behind a slope that an edge cuts.
-    mean += window((values - mean) * trust) / total
-    excess = window(precision * (values - mean) ** 2 * trust) / total
-    return mean + (values - mean) * np.sqrt(trust) * (1 - _CHANCE / (excess + 1e-9)).clip(0)
+    window = gaussian_window(_WIDE_SIGMA)
+    weights = np.minimum(precision / np.median(precision[precision > 2 * _PRIOR_COUNT]), 1)
+    total = window(weights)
+    mean = window(values * weights) / total
+    # The mean is biased where an edge cuts a slope. A second pass, on the residual, corrects that.
+    mean += window((values - mean) * weights) / total
+    excess = window(precision * (values - mean) ** 2 * weights) / total
+    return mean + (values - mean) * np.sqrt(weights) * (1 - _NOISE_MARGIN / (excess + 1e-9)).clip(0)

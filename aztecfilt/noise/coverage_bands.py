@@ -15,8 +15,8 @@ from aztecfilt.numerics import fft
 from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.planes import bounds, read
 
-# The shallowest coverage whose noise is measured.
-LOWEST_MEASURED = 0.02
+LOWEST_MEASURED = 0.02  # the lowest coverage fraction whose noise is measured
+# Coverage fractions, from the deepest band down. Each band spans a factor of two or three.
 _BAND_EDGES = (np.inf, 0.45, 0.17, 0.06, LOWEST_MEASURED)
 # A band needs this many beams that lie a beam or more inside it.
 _FEWEST_BEAMS = 30
@@ -26,7 +26,10 @@ _FULL_WEIGHT = 0.25
 
 @dataclass(frozen=True, eq=False)
 class Band:
-    """The spectrum of the unwhitened map over `area` arcsec², trusted from `lowest` k upwards."""
+    """The spectrum of the unwhitened map over `area` arcsec², trusted from `lowest` k upwards.
+
+    `mean_variance` is the band's mean of 1/w.
+    """
 
     k: Floats
     power: Floats
@@ -36,8 +39,12 @@ class Band:
 
 
 def measure_bands(maps: NoiseMaps, most: int) -> list[Band]:
-    """The deepest that are wide enough to be measured. One is of no use if `most` is more."""
-    observation, beam = maps.observation, maps.psf.shape
+    """The spectra of the deepest bands that are wide enough to be measured, `most` at most.
+
+    Bands are measured to be compared, so a lone one is returned only if `most` is 1.
+    """
+    observation = maps.observation
+    beam = maps.psf.shape
     weight = read(observation.weight, observation.sample)
     fraction = read(observation.fraction, observation.sample)
     seen = fraction > 0
@@ -66,17 +73,20 @@ def _is_wide(region: Mask, beam: BeamShape) -> bool:
 
 
 def _band(residual: Floats, weight: Floats, region: Mask, maps: NoiseMaps) -> Band:
-    grid, beam = maps.observation.grid, maps.psf.shape
-    usual = _FULL_WEIGHT * np.median(weight[region])
+    grid = maps.observation.grid
+    beam = maps.psf.shape
+    full_weight = _FULL_WEIGHT * np.median(weight[region])
     window = periodogram.taper(region, beam)
     inner = bounds(window).slices
-    weight, data = weight[inner], residual[inner]
-    # Whitening would spread a strong sky's power, by the scatter of the weights.
-    window = window[inner] * np.sqrt(np.minimum(weight / usual, 1))
+    weight = weight[inner]
+    data = residual[inner]
+    # The map is not whitened, since the scatter of the weights would spread a strong sky's power
+    # to other k. The window only plays down the pixels of unusually low weight.
+    window = window[inner] * np.sqrt(np.minimum(weight / full_weight, 1))
     share = window.astype(float) ** 2 / (window.astype(float) ** 2).sum()
     with np.errstate(divide="ignore", invalid="ignore"):
-        levelled = [data - (data * share).sum()]
-        k, power = periodogram.measure(levelled, window, grid, beam, maps.workspace)
+        zero_mean = [data - (data * share).sum()]
+        k, power = periodogram.measure(zero_mean, window, grid, beam, maps.workspace)
     area = 1 / float((share**2).sum())
     # A strip's width is twice its area over the length of its two sides.
     sides = np.hypot(*np.gradient(window / window.max())).sum()

@@ -1,7 +1,9 @@
 """Measuring the pattern that the instrument's noise has on the Fourier plane.
 
-That takes far more numbers than a radial spectrum, and their errors cost depth. So it is smoothed
-as much as gives the smallest error of a flux, once those errors are allowed for.
+The pattern is the factor by which the power at each (kx, ky) exceeds the radial spectrum, as it
+does in the stripes that scanning leaves. It takes far more numbers than a radial spectrum, and
+their errors make fluxes noisier. So it is smoothed by the width that gives the smallest error of a
+flux, once those errors are allowed for.
 """
 
 import math
@@ -17,18 +19,18 @@ from aztecfilt.numerics import fft
 from aztecfilt.runtime.planes import bounds
 
 _PERIOD = 48  # FWHM. One over this is the finest detail in frequency.
-_SMOOTHINGS = (4.0, 2.0, 1.0)  # σ, in cells of frequency
-_FLOORS = 100  # that are tried, over five decades
-_STEPS = 3  # Each takes back some of the last one's blurring of a narrow stripe.
+_SMOOTHINGS = (4.0, 2.0, 1.0)  # σ, in cells of frequency; the widest is tried first
+_FLOOR_TRIALS = 100  # white-noise floors that are tried, over five decades
+_STEPS = 3  # of the fit. Each takes back some of the last one's blurring of a narrow stripe.
 # Where the instrument gives less than this share of the noise, the pattern stays near 1.
 _HIDDEN_SHARE = 0.05
 
 
 class PatternFit:
-    """For the region of some `maps`, whose radial spectra are those of `noise`.
+    """Fits the pattern in the region of some `maps`, whose radial spectra are those of `noise`.
 
-       No pattern may lower a flux's error by more than the factor `most_gain`.
-    Its arrays cover the whole Fourier plane in square cells.
+    No pattern may lower a flux's error by more than the factor `most_gain`. The arrays cover the
+    whole Fourier plane in square cells.
     """
 
     def __init__(self, maps: NoiseMaps, noise: NoiseModel, most_gain: float) -> None:
@@ -36,7 +38,8 @@ class PatternFit:
         self._maps = maps
         self._noise = noise
         self._box = bounds(maps.window)
-        psf, grid = maps.psf, noise.exposure.grid
+        psf = maps.psf
+        grid = noise.exposure.grid
         period = min(psf.shape.pixels(_PERIOD), min(self._box.shape), max(self._box.shape) // 2)
         self._side = side = 2 * max(8, period // 2)
         (a, b), (c, d) = np.linalg.inv(grid.matrix).T
@@ -58,7 +61,7 @@ class PatternFit:
             lags = np.exp(-2 * (np.pi * smoothing * np.fft.fftfreq(self._side)) ** 2)
             taper = np.outer(lags, lags)
             pattern = self._fitted(observed, taper[:, : self._side // 2 + 1])
-            # A pattern seems to gain from the chance that it has followed in each cell.
+            # Part of the apparent gain is overfitting: the pattern follows each cell's own scatter.
             from_chance = float(np.mean(1 - (1 - taper) ** _STEPS)) / modes
             gain = self._gain(pattern, observed) - from_chance
             if gain <= best_gain:
@@ -71,10 +74,13 @@ class PatternFit:
 
         On every ring it has the radial spectrum's mean.
         """
-        maps, noise, grid = self._maps, self._noise, self._noise.exposure.grid
+        maps = self._maps
+        noise = self._noise
+        grid = self._noise.exposure.grid
         window = maps.window[self._box.slices]
         shape = fft.padded_shape(window.shape, 0)
-        # The largest scales would leak through the window along its axes, so they are first cut.
+        # The largest scales would leak through the window along its axes, so the maps are first
+        # prewhitened with a Laplacian. The model is given the same response below.
         beam_k = min(0.5, 0.5 / maps.psf.shape.fwhm)
         largest, at_beam = noise.radial_power(self._regime, np.array([0, beam_k / grid.size]), True)
         sharpening = max(0, math.sqrt(largest / at_beam) - 1) / (
@@ -90,14 +96,14 @@ class PatternFit:
             count += 1
 
         regime = INSTRUMENT_ALONE if maps.realizations else self._regime
-        held = self._instrument if maps.realizations else self._measured
+        in_maps = self._instrument if maps.realizations else self._measured
         model = noise.radial_power(regime, grid.frequencies(shape), measured=True)
         kx, ky = 2 * np.pi * np.fft.rfftfreq(shape[1]), 2 * np.pi * np.fft.fftfreq(shape[0])
         model *= (1 + sharpening * (4 - 2 * np.cos(kx) - 2 * np.cos(ky)[:, None])) ** 2
         ratio = self._in_cells(total.T / model, shape)
         ring = self._ring.ravel()
         ring_mean = np.bincount(ring, ratio.ravel()) / np.maximum(np.bincount(ring), 1)
-        observed = ratio / (ring_mean[self._ring] + 1e-30) * held + self._measured - held
+        observed = ratio / (ring_mean[self._ring] + 1e-30) * in_maps + self._measured - in_maps
         pixels = float(np.sum(window**2, dtype=float) ** 2 / np.sum(window**4, dtype=float))
         return observed, count * pixels / self._side**2
 
@@ -128,7 +134,7 @@ class PatternFit:
 
     def _floor(self, pattern: Floats, observed: Floats) -> float:
         """The least white power that, added to the spectrum, keeps the gain within its limit."""
-        floors = np.append(0, np.geomspace(1e-4, 10, _FLOORS) * self._used.max())
+        floors = np.append(0, np.geomspace(1e-4, 10, _FLOOR_TRIALS) * self._used.max())
         enough = (each for each in floors if self._gain(pattern, observed, each) <= self._most_gain)
         return float(next(enough, floors[-1]))
 
@@ -136,8 +142,8 @@ class PatternFit:
         """How far this pattern lowers the logarithm of a flux's error."""
 
         def error(power: Floats) -> float:
-            spread = (self._passed * observed / power**2).sum()
-            return float(math.sqrt(spread) / (self._passed / power).sum())
+            variance = (self._passed * observed / power**2).sum()
+            return float(math.sqrt(variance) / (self._passed / power).sum())
 
         with_pattern = self._used + (pattern - 1) * self._instrument + floor
         return math.log(error(self._used) / error(with_pattern))

@@ -1,7 +1,8 @@
 """Weights for a map that has none, from its noise on scales too fine for the sky.
 
-All is worked on cells about a beam wide. The noise between pixels gives the weights. That between
-cells must agree, since resampling alone leaves patterns in the first.
+The map is divided into cells about a beam wide. The weights come from the "fine" noise, between
+the pixels of a cell. They are used only if the "coarse" noise, between cells, varies in the same
+way, since resampling alone leaves patterns in the fine noise.
 """
 
 import logging
@@ -20,25 +21,23 @@ from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-_LEAST_SIDE = 3  # of a cell, in pixels
-_MOST_CELLS = 1024  # along a map's side
-_NARROW = 1.3  # cells; the σ of the window that gives a weight
-_WIDE = 2.6  # cells; the σ of the window that says whether that weight surely differs
-_PIXELS_A_VALUE = 3.8  # of the curvature below, for white noise
-_PRIOR = 1e-4  # independent values. It only makes the weight 1 where nothing is known.
+_LEAST_SIDE = 3  # pixels; the side of the smallest cell
+_MOST_CELLS = 1024  # along a map's side; a larger map gets larger cells
+_NARROW_SIGMA = 1.3  # cells; the σ of the window that gives a weight
+_WIDE_SIGMA = 2.6  # cells; the σ of the window that says whether that weight surely differs
+_PIXELS_PER_VALUE = 3.8  # for each independent value of `_curvature`, under white noise
+_PRIOR_COUNT = 1e-4  # independent values. It only makes the weight 1 where nothing is known.
 _CHANCE_SIGMAS = 2.5  # A difference counts from this many σ, and in full from twice as many.
-_CAP = 6.0  # A cell's variance counts up to this many times that of the cells around it.
+_CAP_RATIO = 6.0  # A cell's variance counts up to this many times that of the cells around it.
 _LOG_SQUARE_RMS = 2.3  # of the logarithm of a Gaussian value's square
 # Of a source's squared curvature between cells, this much at most shows between pixels.
-_LEAK = 0.05
-# The noise is clearly uneven if its variance is off by this factor...
-_UNEVEN = 2.0
-# ...over this share of the map.
-_NOTABLE_AREA = 0.01
+_SOURCE_LEAKAGE = 0.05
+_UNEVEN_RATIO = 2.0  # A cell is clearly uneven if its variance is off the usual one by this factor.
+_NOTABLE_AREA = 0.01  # Weights are inferred only if this share of the cells is clearly uneven.
 
 
 def with_inferred_weights(field: Field, beam: BeamShape, workspace: Workspace) -> Field:
-    """The field itself, if it has weights or its noise is even."""
+    """The field with weights from its noise. It is unchanged if it has some, or needs none."""
     if field.weight is not None:
         return field
     shape = field.signal.shape
@@ -51,7 +50,8 @@ def with_inferred_weights(field: Field, beam: BeamShape, workspace: Workspace) -
         "weights: from the map's own noise, which runs from %.2g to %.2g times its usual level",
         *np.sqrt(np.percentile(variance[np.isfinite(fine)], [0.5, 99.5])),
     )
-    weight, logarithm = workspace.plane(shape, np.float32), np.log(variance)
+    weight = workspace.plane(shape, np.float32)
+    logarithm = np.log(variance)
     workspace.fill(weight, lambda box: np.exp(-spread(logarithm, side, box)))
     return replace(field, weight=weight)
 
@@ -64,7 +64,9 @@ def _curvature(image: Floats) -> Floats:
 
 def _in_cells(signal: Plane, side: int) -> Floats:
     """[(the mean, the mean squared curvature), y, x]. They are NaN where nothing is observed."""
-    (height, width), rows, parts = signal.shape, side * max(1, 256 // side), []
+    height, width = signal.shape
+    rows = side * max(1, 256 // side)
+    parts = []
     for start in range(0, height, rows):
         core = Box(start, min(start + rows, height), 0, width)
         box = core.grown(1).clipped(signal.shape)
@@ -80,39 +82,46 @@ def _in_cells(signal: Plane, side: int) -> Floats:
 
 
 def _relative_variance(fine: Floats, coarse: Floats, side: int) -> Floats | None:
-    """From each cell's squared curvature between pixels and between cells. None if it is even."""
+    """Each cell's variance over the usual one, or None if the noise is even or cannot be judged.
+
+    `fine` is a cell's squared curvature between pixels, and `coarse` is that between cells.
+    """
     known = fine > 0
     both = known & np.isfinite(coarse)
     if not both.any() or np.median(fine[both]) < np.median(coarse[both]):
-        # White noise has side² times more. So the map is smoothed, and its finest detail is sky.
+        # For white noise, `fine` is side² times `coarse`. If it is less than `coarse`, the map has
+        # been smoothed, and its finest detail is sky.
         return None
 
     def around(squares: Floats, sigma: float) -> Estimate:
-        worth = known[None] * (side**2 / _PIXELS_A_VALUE)
+        worth = known[None] * (side**2 / _PIXELS_PER_VALUE)
         values = np.where(known, squares, 0)[None]
-        return local_variance(values, worth, gaussian_window(sigma), prior=_PRIOR)
+        return local_variance(values, worth, gaussian_window(sigma), prior=_PRIOR_COUNT)
 
     mean = fine[known].mean()
-    usual = mean * float(np.median(around(fine / mean, _WIDE).variance[known]))
+    usual = mean * float(np.median(around(fine / mean, _WIDE_SIGMA).variance[known]))
     fine = fine / usual
     coarse = coarse / usual
-    leak = _LEAK * ndimage.maximum_filter(np.nan_to_num(coarse), 3)
-    known &= leak < around(fine, _NARROW).variance
+    # Leave out the cells where a source could account for the fine noise.
+    leak = _SOURCE_LEAKAGE * ndimage.maximum_filter(np.nan_to_num(coarse), 3)
+    known &= leak < around(fine, _NARROW_SIGMA).variance
     # A lone hot pixel is not a noisy place.
-    fine = np.minimum(fine, _CAP * ndimage.median_filter(np.where(known, fine, 1), 3))
-    wide = around(fine, _WIDE)
-    sureness = np.abs(np.log(wide.variance)) / (_CHANCE_SIGMAS * wide.chance) - 1
-    variance = around(fine, _NARROW).variance
-    # A second pass takes up what the first lags behind a steep rise, such as a rim's.
-    variance *= around(fine / variance, _NARROW).variance
-    variance **= sureness.clip(0, 1)
+    fine = np.minimum(fine, _CAP_RATIO * ndimage.median_filter(np.where(known, fine, 1), 3))
+    wide = around(fine, _WIDE_SIGMA)
+    confidence = np.abs(np.log(wide.variance)) / (_CHANCE_SIGMAS * wide.chance) - 1
+    variance = around(fine, _NARROW_SIGMA).variance
+    # Smoothing flattens a steep rise, such as a rim's. A second pass, on the ratio, restores it.
+    variance *= around(fine / variance, _NARROW_SIGMA).variance
+    # Where the difference from 1 may be chance, the variance is drawn back to 1.
+    variance **= confidence.clip(0, 1)
 
     both &= known
-    odd = np.abs(np.log(variance)) > math.log(_UNEVEN)
-    if (odd & both).sum() < _NOTABLE_AREA * both.sum() or not (both & ~odd).any():
+    uneven = np.abs(np.log(variance)) > math.log(_UNEVEN_RATIO)
+    if (uneven & both).sum() < _NOTABLE_AREA * both.sum() or not (both & ~uneven).any():
         return None
-    # Between cells the sky adds to both, so only a part of the contrast need show there.
-    seen = np.log(coarse[odd & both] / np.median(coarse[both & ~odd]) + 1e-30)
-    agreement = np.median(seen * np.sign(np.log(variance[odd & both])))
-    chance = _CHANCE_SIGMAS * _LOG_SQUARE_RMS * math.sqrt(_PIXELS_A_VALUE / len(seen))
-    return variance if agreement > max(math.log(_UNEVEN) / 2, chance) else None
+    # The coarse noise must confirm the uneven cells. The sky adds to it in even and uneven cells
+    # alike, so only a part of their contrast need show.
+    log_contrast = np.log(coarse[uneven & both] / np.median(coarse[both & ~uneven]) + 1e-30)
+    agreement = np.median(log_contrast * np.sign(np.log(variance[uneven & both])))
+    chance = _CHANCE_SIGMAS * _LOG_SQUARE_RMS * math.sqrt(_PIXELS_PER_VALUE / len(log_contrast))
+    return variance if agreement > max(math.log(_UNEVEN_RATIO) / 2, chance) else None

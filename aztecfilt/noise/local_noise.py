@@ -16,10 +16,10 @@ _BLEND_WIDTH = 2.0
 
 
 class LocalNoise:
-    """For the `weight` of a `box` of the map.
+    """The noise in a `box` of the map, whose pixels have the relative `weight`.
 
     `pixel_weights` say how much each pixel counts in the fit, and are all alike if `unweighted`.
-    `shares` holds the φ of each regime that the window uses, by its number.
+    `shares` maps the number of each regime that the window uses to φ, its share of each pixel.
     """
 
     def __init__(
@@ -54,12 +54,12 @@ class LocalNoise:
         seen = self._weight > 0
         *first, last = [n for n, share in enumerate(shares) if share[seen].any()] or [0]
         used = {n: shares[n] for n in first}
-        # The last takes what the unused regimes have in the gaps.
+        # Unused regimes have shares only in the gaps. The last takes those, to keep the sum at 1.
         spare = [share for n, share in enumerate(shares) if n not in used]
         return {**used, last: functools.reduce(np.add, spare) if first else whole}
 
     def _smoothed_weight(self, beam: BeamShape) -> Floats:
-        """That of the noise around each pixel, where the pixels count as they do in the fit."""
+        """One over the mean of 1/w around each pixel, with the pixels weighted as in the fit."""
         stamp = beam.gaussian(_BLEND_WIDTH, reach=1.3)
         total = fft.smooth(self.pixel_weights, stamp)
         variance = fft.smooth(self.pixel_weights / np.maximum(self._weight, 1e-9), stamp)
@@ -68,7 +68,7 @@ class LocalNoise:
 
     @property
     def quietness(self) -> Floats | float:
-        """1 under an even sky, and less where an uneven one would pass for the zero level."""
+        """A weight for the zero level's fit: 1 under an even sky, and less under cirrus."""
         return 1 / (1 + self._strength)
 
     def rms_over(
@@ -86,23 +86,26 @@ class LocalNoise:
         return np.sqrt((1 + rise * here) / (1 + rise * float(regime.strength)))
 
     def variance_ratio(self, mean_under_filter: Callable[[Floats], Floats]) -> Floats:
-        """Var(N)/D away from gaps. The function averages an image under the squared filter.
+        """Var(N)/D away from gaps. `mean_under_filter` averages an image under the squared filter.
 
-        A filter sees the mean a² of each part of the noise, and the spectra say how much of that
-        passes. The filters of two regimes share their noise, hence the covariances.
+        A filter sees the mean squared amplitude of each part of the noise, and the spectra say how
+        much of that passes. The filters of two regimes see the same noise, so their N covary.
         """
-        noise, regimes = self._regimes.noise, self._regimes
-        counted = self.pixel_weights.astype(self._dtype)
-        depth, covariances = regimes.sums.products([regimes.each[n] for n in self.shares])
-        shares = np.array(list(self.shares.values())) if len(depth) > 1 else np.ones((1, 1, 1))
+        noise = self._regimes.noise
+        regimes = self._regimes
+        pixel_weights = self.pixel_weights.astype(self._dtype)
+        denominators, covariances = regimes.sums.products([regimes.each[n] for n in self.shares])
+        shares = (
+            np.array(list(self.shares.values())) if len(denominators) > 1 else np.ones((1, 1, 1))
+        )
 
-        amounts = [mean_under_filter(counted**2 / np.maximum(self._weight, 1e-9))]
+        amounts = [mean_under_filter(pixel_weights**2 / np.maximum(self._weight, 1e-9))]
         if not noise.follows_weights:
-            sky = mean_under_filter(counted**2)
+            sky = mean_under_filter(pixel_weights**2)
             amounts.append(sky)
             amounts += [sky * noise.squared_amplitude(t, self._box) for t in noise.uneven_terms]
         total = np.zeros(self._box.shape, self._dtype)
         for amount, covariance in zip(amounts, covariances.astype(self._dtype), strict=False):
             total += amount * (np.tensordot(covariance, shares, 1) * shares).sum(axis=0)
-        blended_depth = np.tensordot(depth.astype(self._dtype), shares, 1)
-        return total / (mean_under_filter(counted) * blended_depth)
+        blended_denominator = np.tensordot(denominators.astype(self._dtype), shares, 1)
+        return total / (mean_under_filter(pixel_weights) * blended_denominator)

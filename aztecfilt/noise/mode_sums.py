@@ -13,11 +13,11 @@ from aztecfilt.noise.model import INSTRUMENT_ALONE, UNIT_WEIGHT, NoiseModel, Reg
 from aztecfilt.numerics import fft
 
 _CACHED_VALUES = 100_000  # Blocks of this size stay in a core's cache.
-_NEGLIGIBLE_MODE = 1e-12  # of the template's greatest power
+_NEGLIGIBLE_MODE = 1e-12  # of the template's greatest power; weaker modes are left out
 
 
 class ModeSums:
-    """The spectra of the noise and of the template, on a grid of modes, which may be rough.
+    """The spectra of the noise and of the template, on a grid of modes, coarse if `is_rough`.
 
     The noise has these parts: the instrument, the even sky, and then each uneven term. They are
     scaled together, so that the instrument's has a mean of 1.
@@ -48,7 +48,7 @@ class ModeSums:
         return np.array([1, regime.weight, *uneven])
 
     def sky_variance(self, strength: Floats | float) -> Floats | float:
-        """In a pixel, over the instrument's at weight 1."""
+        """The sky's variance in a pixel, over the instrument's at weight 1."""
         uneven = float(self._uneven_shares @ self._pixel_variances[2:])
         return float(self._pixel_variances[1]) + uneven * strength
 
@@ -57,7 +57,7 @@ class ModeSums:
         return float((1 + self.sky_variance(0.0)) / (1 + self.sky_variance(regime.strength)))
 
     def inverse_power(self, regime: Regime, modes: slice = slice(None)) -> Floats:
-        """That of the regime's filter, on the scale of its Z."""
+        """One over the regime's spectrum at these modes, scaled as its filter's Z is."""
         amounts = self.amounts(regime)
         power = amounts @ self._parts[:, modes]
         return self.gain(regime) * float(amounts @ self._pixel_variances) / power
@@ -65,38 +65,38 @@ class ModeSums:
     def products(self, regimes: Sequence[Regime]) -> tuple[Floats, Floats]:
         """At a weight of 1: D of each regime's filter, and the covariance of their N.
 
-        That is [part, filter, filter], for a unit amount of each part.
+        The covariance is [part, filter, filter], for a unit amount of each part.
         """
-        depth = np.zeros(len(regimes))
+        denominators = np.zeros(len(regimes))
         covariances = np.zeros((len(self._parts), len(regimes), len(regimes)))
         step = math.ceil(_CACHED_VALUES / len(regimes))
         for start in range(0, len(self._passed), step):
             modes = slice(start, start + step)
             filters = np.array([self.inverse_power(regime, modes) for regime in regimes])
             passed = filters * self._passed[modes]
-            depth += passed.sum(axis=1)
+            denominators += passed.sum(axis=1)
             covariances += [(passed * part[modes]) @ filters.T for part in self._parts]
-        return depth, covariances
+        return denominators, covariances
 
     def variances(self, inverse_power: Floats, regime: Regime) -> Floats:
-        """What each part gives N/D under this filter, in an area of one regime."""
+        """The variance that each part gives N/D under this filter, in an area of one regime."""
         passed = self._passed * inverse_power
         each = self._parts @ (passed * inverse_power)
         return each * self.amounts(regime) / (regime.weight * float(passed.sum()) ** 2)
 
     def true_variance(self, inverse_power: Floats, regime: Regime) -> float:
-        """Of N/D in the map's unit, for the noise as measured and not as restrained."""
+        """Var(N/D) in the map's unit, for the measured spectrum without what `restraint` adds."""
         passed = self._passed * inverse_power
-        power = self.amounts(regime) @ self._parts - self._restraint
+        power = self.amounts(regime) @ self._parts - self._added_by_restraint
         variance = (passed * inverse_power) @ power / (regime.weight * passed.sum() ** 2)
         return float(variance) * self._scale * self._noise.unit
 
     @cached_property
-    def _restraint(self) -> Floats:
+    def _added_by_restraint(self) -> Floats:
         measured = self._noise.power(INSTRUMENT_ALONE, self._shape, measured=True)
         return self._parts[0] - measured[self._in_band] / self._scale
 
     def sky_share(self, regime: Regime) -> float:
-        """Of a flux's variance, under the regime's own filter."""
+        """The sky's share of a flux's variance, under the regime's own filter."""
         variances = self.variances(self.inverse_power(regime), regime)
         return float(1 - variances[0] / variances.sum())

@@ -25,19 +25,25 @@ _DEEPEST_DIP = 8.0
 
 
 def plateau(power: Floats) -> Floats:
-    """Held flat below its peak."""
+    """The spectrum, held at its peak value at every k below the peak."""
     return np.where(np.arange(len(power)) < np.argmax(power), power.max(), power)
 
 
 def falling_with_kernel(power: Floats, passed: Floats) -> Floats:
-    """Below its peak, it falls little further than `passed`, the kernel's |f̃|², says sources do."""
+    """The spectrum, kept from falling much further towards low k than the kernel's power does.
+
+    `passed` is the kernel's |f̃|², which says how much of each mode the sources have kept.
+    """
     top = int(np.argmax(power))
     kept = np.minimum(passed[:top] / max(passed[top], np.finfo(float).tiny), 1)
     return np.r_[np.maximum(power[:top], power[top] * kept / _DEEPEST_DIP), power[top:]]
 
 
 def trusted_band(k: Floats, measured: Floats, passed: Floats) -> int | None:
-    """The index of the last k at which the template can be trusted, if the noise then vanishes."""
+    """The index of the last k at which the template can be trusted.
+
+    It is None unless the noise vanishes at high k, as it does in a smoothed or resampled map.
+    """
     amplitude = np.sqrt(passed / passed.max())
     shoulder = np.flatnonzero(amplitude >= _SHOULDER)[-1]
     edge = np.flatnonzero(amplitude >= _BAND_EDGE)[-1]
@@ -57,12 +63,15 @@ def is_smoothed(measured: Floats, used: Floats) -> bool:
 
 
 def floored(power: Floats, last: int | None) -> Floats:
-    """Held flat beyond the index `last`."""
+    """The spectrum, kept from falling any further beyond the index `last`."""
     if last is None:
         return power
     return np.where(np.arange(len(power)) > last, np.maximum(power, power[last]), power)
 
 
 def without_troughs(power: Floats) -> Floats:
-    """Never lower than at any higher k. An interferometer has a trough where it lacks baselines."""
+    """The spectrum, raised to be no lower than at any higher k.
+
+    An interferometer has a trough where it lacks baselines.
+    """
     return np.maximum.accumulate(power[::-1])[::-1]

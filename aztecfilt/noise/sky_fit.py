@@ -18,19 +18,16 @@ from scipy.optimize import nnls
 from aztecfilt.model.images import Floats
 from aztecfilt.noise.coverage_bands import Band
 
-# In log-likelihood. The shapes gain less than this from chance alone.
-_BEYOND_CHANCE = 12.0
-# In log-likelihood, which is 2σ.
-_RULED_OUT_LOSS = 2.0
-# V² is not let fall below this share of a band's power, where the sky hides it.
-_HIDDEN_SHARE = 1e-3
-_FITTED_FREQUENCIES = 48
-_ITERATIONS = 25
+_SIGNIFICANT_GAIN = 12.0  # in log-likelihood; the shapes gain less than this from chance alone
+_RULED_OUT_LOSS = 2.0  # in log-likelihood, which is 2σ
+_HIDDEN_SHARE = 1e-3  # of a band's power; the floor of V² where the sky hides it
+_FITTED_FREQUENCIES = 48  # evenly spaced in log k, up to the Nyquist frequency
+_ITERATIONS = 25  # of the reweighted least squares
 
 
 @dataclass(frozen=True, eq=False)
 class SkyFit:
-    """S, and the V² that goes with it, which is `scale` times any that was given."""
+    """The spectra S of the `sky` and V² of the `instrument`. V² is `scale` times any given one."""
 
     sky: Floats
     instrument: Floats
@@ -38,7 +35,11 @@ class SkyFit:
 
 
 class SkyFitter:
-    """The template has the power `passed` at the frequencies `k`, and so has any `instrument`."""
+    """Fits S to the `bands`, and tests it against other skies.
+
+    `passed` is the template's power, and `instrument` is V² if that is known. Both are tabulated at
+    the frequencies `k`.
+    """
 
     def __init__(
         self,
@@ -55,29 +56,33 @@ class SkyFitter:
         edges = np.geomspace(lowest, 0.5 / pixel_size, _FITTED_FREQUENCIES + 1)
         self._fitted_k = np.sqrt(edges[1:] * edges[:-1])
         given = None if instrument is None else np.interp(self._fitted_k, k, instrument)
-        self._fit = _Fit(bands, self._fitted_k, np.pi / 2 * np.diff(edges**2), given)
+        self._fit = _BandFit(bands, self._fitted_k, np.pi / 2 * np.diff(edges**2), given)
         self._shapes = _sky_shapes(k, passed, lowest)
         self._sampled = np.array([np.interp(self._fitted_k, k, each) for each in self._shapes])
         self._amounts, self._scales, self._misfit = self._fit.solve(self._sampled)
 
     def _loss(self, sky: Floats | float) -> float:
-        """In log-likelihood, if the sky is this and not the best one."""
+        """The log-likelihood that is lost if the sky is this and not the best one."""
         misfit = self._fit.solve(self._sampled[:0], sky)[2]
         # Where even the best fits worse than chance, a loss counts for that much less.
         return (misfit - self._misfit) / max(1, 2 * self._misfit / self._fit.count)
 
     def is_beyond_chance(self) -> bool:
-        return self._loss(0.0) > _BEYOND_CHANCE
+        """Whether the best sky fits significantly better than none."""
+        return self._loss(0.0) > _SIGNIFICANT_GAIN
 
     def best(self) -> SkyFit:
+        """The best fit, at all the frequencies `k`."""
         sky = self._amounts @ self._shapes
-        everywhere = _Fit(self._bands, self._k, np.ones_like(self._k), self._instrument)
+        everywhere = _BandFit(self._bands, self._k, np.ones_like(self._k), self._instrument)
         scale = float(self._scales[0])
         return SkyFit(sky, everywhere.instrument(sky, self._scales) * scale, scale)
 
     def rules_out_limiting_sky(self) -> bool:
         """Whether there is surely less confusion than would match the instrument's noise."""
-        points, k, deepest = self._sampled[0], self._fitted_k, self._bands[0]
+        points = self._sampled[0]
+        k = self._fitted_k
+        deepest = self._bands[0]
         height = np.average(np.interp(k, deepest.k, deepest.power), weights=k**2 * points)
         return self._loss(points * height) > _RULED_OUT_LOSS
 
@@ -93,7 +98,7 @@ def _sky_shapes(k: Floats, passed: Floats, lowest: float) -> Floats:
     return np.vstack([passed, passed * blobs, (1 + (k / (2 * lowest)) ** 2) ** -1.5])
 
 
-class _Fit:
+class _BandFit:
     """The bands' spectra at some frequencies. `density` is the modes there for each arcsec².
 
     `instrument` is V² there, if it is known.
@@ -107,7 +112,8 @@ class _Fit:
         instrument: Floats | None,
     ) -> None:
         self._power = np.array([np.interp(k, band.k, band.power) for band in bands])
-        # A trace of every band is kept below its lowest k, where nothing else may say more.
+        # A band's weight falls steeply below its lowest k, but not to 0: at some k no band is
+        # trusted, and the fit still needs a value there.
         self._modes = np.array(
             [b.area * density / (1 + (b.lowest / np.maximum(k, b.lowest / 10)) ** 4) for b in bands]
         )
@@ -120,10 +126,10 @@ class _Fit:
         if self._given is not None:
             return self._given
         factor = (scales * self._variance)[:, None]
-        trust = self._modes * (factor / (self._power if model is None else model)) ** 2
-        own = np.average((self._power - sky) / factor, axis=0, weights=trust)
+        weights = self._modes * (factor / (self._power if model is None else model)) ** 2
+        own = np.average((self._power - sky) / factor, axis=0, weights=weights)
         # What the sky hides is taken to be no less than the quietest noise at higher k.
-        total = np.average(self._power / factor, axis=0, weights=trust)
+        total = np.average(self._power / factor, axis=0, weights=weights)
         return np.maximum(
             own, np.maximum(_HIDDEN_SHARE * total, 0.5 * np.minimum.accumulate(total[::-1])[::-1])
         )
@@ -131,13 +137,17 @@ class _Fit:
     def solve(self, shapes: Floats, fixed: Floats | float = 0.0) -> tuple[Floats, Floats, float]:
         """The amounts of the shapes, each band's α, and the misfit in log-likelihood.
 
-        `fixed` is sky that is taken as given.
+        This is non-negative least squares, reweighted by the model at each iteration. `fixed` is
+        sky that is taken as given.
         """
-        amounts, scales, model = np.zeros(len(shapes)), np.ones(len(self._power)), self._power
+        amounts = np.zeros(len(shapes))
+        scales = np.ones(len(self._power))
+        model = self._power
         for _ in range(_ITERATIONS):
             precision = np.sqrt(self._modes) / model
             instrument = self.instrument(amounts @ shapes + fixed, scales, model)
             # With V² free, what it could absorb at each k says nothing of the other terms.
+            # So that direction, `free`, is projected out of the equations.
             free = (scales * self._variance)[:, None] * precision
             free /= np.linalg.norm(free, axis=0) if self._given is None else np.inf
             first = int(self._given is None)  # One band then sets the scale of V².

@@ -15,13 +15,15 @@ def variance_unit(filtered: Filtered) -> float:
 
 
 class SquaredInPassing:
-    """The filtered `noise`. Reading all of it in a box fills in `mean_square` there.
+    """The filtered realizations `noise`, which record their mean square S/N as they are read.
 
-    So a run that writes the realizations need not read them again.
+    Reading all of them in a box fills in `mean_square` there. So a run that writes the realizations
+    need not filter them a second time.
     """
 
     def __init__(self, noise: Realizations, filtered: Filtered, workspace: Workspace) -> None:
-        self._noise, self._filtered = noise, filtered
+        self._noise = noise
+        self._filtered = filtered
         self.mean_square = workspace.plane(filtered.signal.shape, np.float32)
 
     def __len__(self) -> int:

@@ -5,10 +5,10 @@ import numpy as np
 from aztecfilt.model.images import Floats, Integers
 from aztecfilt.numerics.peaks import find_peaks
 
-# The bins of `NoisePeaks.counts`. The last S/N bin also holds everything above it.
-COVERAGE_BINS = 20
-SNR_EDGES = np.arange(2.5, 8.01, 0.25)
-_NONE = np.empty((3, 0))
+# The bins of `NoisePeaks.counts`.
+COVERAGE_BINS = 20  # of equal width, for coverage fractions from 0 to 1
+SNR_EDGES = np.arange(2.5, 8.01, 0.25)  # lower edges; the last bin also holds everything above it
+_NO_POSITIONS = np.empty((3, 0))
 
 
 def no_peaks() -> Integers:
@@ -16,9 +16,9 @@ def no_peaks() -> Integers:
 
 
 def count_peaks(
-    snr: Floats, fraction: Floats, core: tuple[slice, slice], taken_out: Floats = _NONE
+    snr: Floats, fraction: Floats, core: tuple[slice, slice], taken_out: Floats = _NO_POSITIONS
 ) -> Integers:
-    """The histogram of one source-free S/N map's peaks within `core`.
+    """[coverage bin, S/N bin]: the number of peaks within `core` of one source-free S/N map.
 
     `taken_out` are the x, y and S/N of peaks that were subtracted from it, but may be noise.
     """
@@ -27,8 +27,8 @@ def count_peaks(
     inside = (row >= core[0].start) & (row < core[0].stop)
     inside &= (column >= core[1].start) & (column < core[1].stop)
     counts = no_peaks()
-    level = np.digitize(height, SNR_EDGES) - 1
-    np.add.at(counts, (coverage_bin(fraction[row, column])[inside], level[inside]), 1)
+    snr_bin = np.digitize(height, SNR_EDGES) - 1
+    np.add.at(counts, (coverage_bin(fraction[row, column])[inside], snr_bin[inside]), 1)
     return counts
 
 

@@ -29,7 +29,7 @@ _MEMORY_LOAD = 1.5
 class ResidualNoise:
     """`signal` is the filtered map less the `bright` sources, and 0 where they leave a misfit.
 
-    `square` is that of its uncalibrated S/N. It is NaN there, and under the sources too.
+    `square` is the square of its uncalibrated S/N. It is NaN at a misfit, and under the sources.
     """
 
     signal: Plane
@@ -37,8 +37,12 @@ class ResidualNoise:
     bright: BrightSources
 
     def peaks(self, coverage: Plane, fraction: Plane, workspace: Workspace) -> NoisePeaks:
-        """Under the true 1/variance. Faint sources make peaks, so the pits stand for the noise."""
-        bright, shape = self.bright, self.signal.shape
+        """The counts of its troughs and its peaks, where `coverage` is the true 1/variance.
+
+        Faint sources add to the peaks, so the troughs stand for the peaks of pure noise.
+        """
+        bright = self.bright
+        shape = self.signal.shape
 
         def in_tile(core: Box) -> list[Integers]:
             box = core.grown(1).clipped(shape)
@@ -57,36 +61,44 @@ class ResidualNoise:
                 counts.append(count_peaks(snr, fraction[box.slices], core.within(box), taken_out))
             return counts
 
-        pits, peaks = np.sum(workspace.over_tiles(in_tile, shape, 1), axis=0)
-        return NoisePeaks(pits, 1, peaks)
+        troughs, peaks = np.sum(workspace.over_tiles(in_tile, shape, 1), axis=0)
+        return NoisePeaks(troughs, 1, peaks)
 
 
 def residual_noise(filtered: Filtered, coverage: Plane, workspace: Workspace) -> ResidualNoise:
-    """`coverage` is the 1/variance that is predicted, with what the gaps add.
+    """Find and subtract the bright sources of the whole filtered map.
 
-    The loop's sources are the start. Others show only under the exact D, or lie beyond its sample.
+    `coverage` is the predicted 1/variance, including what the gaps add. The search starts from the
+    sources that were found while the noise was fitted. Others show only under the exact D, or lie
+    outside the part of the map that was searched then.
     """
-    observation, shape = filtered.observation, filtered.signal.shape
+    observation = filtered.observation
+    shape = filtered.signal.shape
     signal = workspace.plane(shape, filtered.signal.dtype)
     square = workspace.plane(shape, np.float32)
 
     def measure_tile(core: Box) -> Rows:
         window = Window(filtered, core, TRUSTED_COVERAGE, workspace, coverage=coverage)
-        scene, inner = window.scene, window.inner
+        scene = window.scene
+        inner = window.inner
         fraction = read(observation.fraction, window.box)
         measured = MeasuredNoise(scene, fraction)
         fit = find_bright_sources(window.known(), CLEANING_SNR, measured)
         # Beyond the usual coverage cut, what no model fits is the rim's own noise.
-        inland = fit.sources[fraction[fit.sources.pixels] > Settings.min_coverage]
+        well_covered = fit.sources[fraction[fit.sources.pixels] > Settings.min_coverage]
         disturbed = disturbed_zone(
-            replace(fit.without_local_excess(), sources=inland, stalled=None)
+            replace(fit.without_local_excess(), sources=well_covered, stalled=None)
         )[inner]
-        depth = filtered.filter.denominator[core.slices]
-        flux = fit.residual[inner] / np.where(depth > 0, depth, np.inf).astype(float) * window.unit
+        denominator = filtered.filter.denominator[core.slices]
+        flux = (
+            fit.residual[inner]
+            / np.where(denominator > 0, denominator, np.inf).astype(float)
+            * window.unit
+        )
         signal[core.slices] = flux * (scene.searched[inner] & ~disturbed)
-        taken = disturbed | fitted_zone(fit)[inner]
+        excluded = disturbed | fitted_zone(fit)[inner]
         snr = flux * np.sqrt(filtered.coverage[core.slices]) / math.sqrt(variance_unit(filtered))
-        square[core.slices] = np.where((depth > 0) & ~taken, snr**2, np.nan)
+        square[core.slices] = np.where((denominator > 0) & ~excluded, snr**2, np.nan)
         return window.own_rows(fit.sources)
 
     parts = over_windows(measure_tile, filtered.filter, workspace, _MEMORY_LOAD)

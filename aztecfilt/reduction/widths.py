@@ -1,4 +1,9 @@
-"""The true variance of the S/N across a map, from samples of its square."""
+"""The true variance of the S/N across a map, from samples of its square.
+
+The noise model predicts that variance up to one factor, η. This module measures η and the variance
+that gaps add. It adds a trend with coverage, or a smooth map, only where the samples demand one.
+A "width" is the standard deviation of the S/N.
+"""
 
 import math
 from dataclasses import dataclass, replace
@@ -14,13 +19,18 @@ from aztecfilt.noise.local_variance import COVERAGE_EDGES, FilteredSquares
 from aztecfilt.numerics.interpolation import spread
 from aztecfilt.numerics.robust import CAP, capped_log_likelihood, capped_mean, capped_variance
 
-# η comes from the deepest of these regions with enough independent samples for 1% in σ.
-_ETA_CUTS, _ENOUGH_SAMPLES = (0.7, 0.5, 0.3), 5000
-# The model is kept unless another gains this much log-likelihood, and moves widths by this much.
-_DECISIVE_GAIN, _NOTABLE_CHANGE = 9.0, 0.035
-_CIRRUS_CLASSES, _CLASS_SAMPLES = 6, 2000  # the most, and the least independent samples in each
-_CLEAR = 0.15  # of gaps
-_LOCAL_SCALES = (24.0, 16.0, 11.0, 7.5, 5.0)  # FWHM of the smoothing, in beams
+# Coverage fractions. η comes from above the highest of these that leaves enough samples.
+_ETA_CUTS = (0.7, 0.5, 0.3)
+_ENOUGH_SAMPLES = 5000  # independent values, which give σ to 1%
+_FEWEST_SAMPLES = 20  # independent values; with no more above the last cut, all coverage is used
+# The model is kept unless another passes both of these.
+_SIGNIFICANT_GAIN = 9.0  # in log-likelihood
+_NOTABLE_CHANGE = 0.035  # the rms relative change of the widths
+_MOST_CIRRUS_CLASSES = 6  # of strength, each of which gets its own variance
+_FEWEST_CLASS_SAMPLES = 2000  # independent values in each class, which give σ to 1.6%
+_SMALL_GAP_SHARE = 0.15  # A sample is clear of gaps if they add no more than this to its variance.
+_GAP_PRIOR_PRECISION = 4  # of ln(gap_scale) about 0, in the units of the samples' weights
+_LOCAL_SCALES = (24.0, 16.0, 11.0, 7.5, 5.0)  # FWHM of the smoothing, in beams; widest first
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +38,8 @@ class Samples:
     """Maps thinned to every `step`-th pixel.
 
     `square` is the mean square of the uncalibrated S/N, NaN where unknown. `gaps` is the share of
-    variance that missing pixels add. Each sample is worth `worth` independent Gaussian values.
+    variance that missing pixels add, and `fraction` is the coverage fraction. Each sample is worth
+    `worth` independent Gaussian values. If the map `has_sources`, large squares are capped.
     """
 
     square: Floats
@@ -38,14 +49,14 @@ class Samples:
     worth: float
     has_sources: bool
     correlation: Floats | None = None  # between samples, as a stamp
-    cirrus: Floats | None = None  # its level
+    cirrus: Floats | None = None  # its strength
 
 
 @dataclass(frozen=True, eq=False)
 class WidthModel:
     """Var(S/N) = (1 + gap_scale × gaps) × trend(coverage) × local(x, y) / η.
 
-    Under cirrus, η depends on the level, and `by_cirrus` is the factor for that at each sample.
+    Under cirrus, η depends on its strength, and `by_cirrus` is the factor for that at each sample.
     """
 
     eta: float
@@ -60,7 +71,7 @@ class WidthModel:
         return self.trend is not None or self.local is not None
 
     def variance(self, gaps: Floats, fraction: Floats, box: Box) -> Floats:
-        """Times η, in a box of the full map."""
+        """η × Var(S/N), in a box of the full map."""
         variance = 1 + self.gap_scale * gaps
         if self.trend is not None:
             variance = variance * _along_trend(self.trend, fraction)
@@ -96,12 +107,14 @@ class _Squares:
         return capped_mean(ratio) if self.samples.has_sources else float(ratio.mean())
 
     def is_better(self, new: Floats, old: Floats) -> bool:
+        """Whether the `new` variance differs enough to matter, and fits significantly better."""
         change = np.log(new / old)[self.trusted] / 2
         notable = np.sqrt(np.mean(change**2)) > _NOTABLE_CHANGE
-        return notable and self.log_likelihood(new) - self.log_likelihood(old) > _DECISIVE_GAIN
+        return notable and self.log_likelihood(new) - self.log_likelihood(old) > _SIGNIFICANT_GAIN
 
     def log_likelihood(self, variance: Floats) -> float:
-        square, variance = self.square[self.trusted], variance[self.trusted]
+        square = self.square[self.trusted]
+        variance = variance[self.trusted]
         if self.samples.has_sources:
             each = capped_log_likelihood(square, variance)
         else:
@@ -110,25 +123,31 @@ class _Squares:
 
 
 def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[WidthModel, Verdict]:
-    """With `eta` given, the verdict is still reached but nothing is rescaled."""
+    """The model of the S/N's variance, and a verdict on how well the noise model alone held.
+
+    With `eta` given, the verdict is still reached but nothing is rescaled.
+    """
     by_cirrus = None if eta else _by_cirrus(samples)
     if by_cirrus is not None:
         samples = replace(samples, square=samples.square / by_cirrus)
     squares = _Squares(samples)
     deep = _eta_region(squares)
+    # The overall factor, which is 1/η, and the gaps' scale depend on each other, so they alternate.
     gap_scale = 1.0
     for _ in range(3):
         shape = 1 + gap_scale * samples.gaps
-        level = squares.scale(shape, deep)
-        gap_scale = _gap_scale(squares, level, gap_scale)
+        overall = squares.scale(shape, deep)
+        gap_scale = _gap_scale(squares, overall, gap_scale)
     shape = 1 + gap_scale * samples.gaps
-    level = squares.scale(shape, deep)
-    variance, measured = shape * level, 1 / level
+    overall = squares.scale(shape, deep)
+    variance = shape * overall
+    measured = 1 / overall
     plain = shape / (eta or measured)
 
     # At a gap a few large-scale modes decide the variance, so it strays far by chance alone.
+    # The trend, the local factor and the verdict therefore use the samples that are clear of gaps.
     clear = gap_scale * samples.gaps <= max(
-        _CLEAR, gap_scale * float(np.median(samples.gaps[squares.trusted]))
+        _SMALL_GAP_SHARE, gap_scale * float(np.median(samples.gaps[squares.trusted]))
     )
     squares = _Squares(replace(samples, square=np.where(clear, samples.square, np.nan)))
     bins = np.digitize(samples.fraction, COVERAGE_EDGES[:-1]) - 1
@@ -144,9 +163,10 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
             )
             degree = 2 if usable.sum() > 4 else 1
             fitted = Polynomial.fit(at, np.log(ratios[usable]), degree, w=np.sqrt(numbers[usable]))
-            bent = variance * _along_trend(fitted, samples.fraction)
-            if squares.is_better(bent, variance):
-                trend, variance = fitted, bent
+            with_trend = variance * _along_trend(fitted, samples.fraction)
+            if squares.is_better(with_trend, variance):
+                trend = fitted
+                variance = with_trend
         local = _local_factor(squares, variance, BeamShape(beam.covariance / samples.step**2))
     model = WidthModel(eta or measured, gap_scale, trend, local, samples.step, by_cirrus)
 
@@ -159,24 +179,28 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
 
 
 def _by_cirrus(samples: Samples) -> Floats | None:
-    """The variance in each class of the cirrus's level, over that of them all.
+    """The variance in each class of the cirrus's strength, over that of all the classes.
 
     Each class has a filter of its own, which sees other scales, and so other errors of the spectra.
     """
     if samples.cirrus is None:
         return None
-    squares, level = _Squares(samples), np.log1p(samples.cirrus)
-    clear, shape = squares.trusted & (samples.gaps <= _CLEAR), 1 + samples.gaps
-    if (count := min(_CIRRUS_CLASSES, int(clear.sum() * samples.worth / _CLASS_SAMPLES))) < 2:
+    squares = _Squares(samples)
+    log_strength = np.log1p(samples.cirrus)
+    clear = squares.trusted & (samples.gaps <= _SMALL_GAP_SHARE)
+    shape = 1 + samples.gaps
+    count = min(_MOST_CIRRUS_CLASSES, int(clear.sum() * samples.worth / _FEWEST_CLASS_SAMPLES))
+    if count < 2:
         return None
-    edges = np.unique(np.quantile(level[clear], np.arange(1, count) / count))
-    classes = np.digitize(level, edges, right=True)
+    edges = np.unique(np.quantile(log_strength[clear], np.arange(1, count) / count))
+    classes = np.digitize(log_strength, edges, right=True)
     masks = [clear & (classes == each) for each in np.unique(classes[clear])]
     scales = np.array([squares.scale(shape, mask) for mask in masks]) / squares.scale(shape, clear)
-    return np.interp(level, [level[mask].mean() for mask in masks], scales)
+    return np.interp(log_strength, [log_strength[mask].mean() for mask in masks], scales)
 
 
 def _eta_region(squares: _Squares) -> Mask:
+    """The samples on which η is measured: the deepest that are enough."""
     samples = squares.samples
     for cut in (*_ETA_CUTS, 0):
         region = squares.known & (samples.fraction >= cut)
@@ -184,30 +208,37 @@ def _eta_region(squares: _Squares) -> Mask:
             # Away from gaps, where the variance needs no correction.
             region &= samples.gaps <= max(0.1, float(np.median(samples.gaps[region])))
         number = region.sum() * samples.worth
-        if number >= _ENOUGH_SAMPLES or (cut == _ETA_CUTS[-1] and number > 20):
+        if number >= _ENOUGH_SAMPLES or (cut == _ETA_CUTS[-1] and number > _FEWEST_SAMPLES):
             break
     return region
 
 
-def _gap_scale(squares: _Squares, level: float, scale: float) -> float:
-    """The PSD's largest scales are poorly known, and they set how much gaps add. So fit that."""
+def _gap_scale(squares: _Squares, overall: float, scale: float) -> float:
+    """The variance that gaps add, over the predicted one, by Newton's method from `scale`.
+
+    It has to be fitted, since it depends on the spectrum's largest scales, which are poorly known.
+    `overall` is the variance away from gaps.
+    """
     samples = squares.samples
     for _ in range(3):
         added = scale * samples.gaps
         leverage = added / (1 + added) * squares.trusted
-        # Where gaps add little, the level's own error would count for more. Under a sharp limit,
-        # rounding could let a sample in or out, and move the scale by a percent.
-        say = samples.worth * leverage * np.clip(added / 0.2 - 0.5, 0, 1)
-        surplus = (say * (squares.ratio(level * (1 + added)) - 1)).sum()
+        # Samples where gaps add little are left out, since the error of `overall` would dominate
+        # there. The cut is gradual: under a sharp one, rounding could move the scale by a percent.
+        weight = samples.worth * leverage * np.clip(added / 0.2 - 0.5, 0, 1)
+        surplus = (weight * (squares.ratio(overall * (1 + added)) - 1)).sum()
         # A weak prior holds the scale near 1 on a map with few gaps.
-        step = (surplus - 4 * math.log(scale)) / ((say * leverage).sum() + 4)
+        gradient = surplus - _GAP_PRIOR_PRECISION * math.log(scale)
+        step = gradient / ((weight * leverage).sum() + _GAP_PRIOR_PRECISION)
         scale *= math.exp(min(max(step, -1), 1))
     return scale
 
 
 def _local_factor(squares: _Squares, variance: Floats, beam: BeamShape) -> Floats | None:
     """The smooth factor on `variance` that best predicts each sample from those around it."""
-    samples, best, best_fit = squares.samples, None, -math.inf
+    samples = squares.samples
+    best = None
+    best_fit = -math.inf
     local = FilteredSquares(
         squares.square / variance,
         squares.known,
@@ -219,8 +250,8 @@ def _local_factor(squares: _Squares, variance: Floats, beam: BeamShape) -> Float
     for width in _LOCAL_SCALES:
         factor = local.at_samples(local.around(width).variance)
         fit = squares.log_likelihood(variance * factor)
-        # A finer scale has noisier widths, and must earn them.
-        if fit < best_fit + _DECISIVE_GAIN / 2:
+        # A finer scale has noisier widths, so it must fit clearly better.
+        if fit < best_fit + _SIGNIFICANT_GAIN / 2:
             break
         best, best_fit = factor, fit
     return best if best is not None and squares.is_better(variance * best, variance) else None
