@@ -2,7 +2,9 @@
 
 A part is one regime of the noise with one template. On a wide map the template at a pixel is
 f = Σ_m ψ_m f_m over the nodes around it, so N blends over the nodes as it does over the regimes.
-D, which sees no further than the template, is worked part by part, and N regime by regime.
+D, which sees no further than the template, is computed part by part, and N regime by regime.
+A node is a place at which the projection's distortion is tabulated, and ψ_m is its share of a
+pixel. A regime's share is φ.
 """
 
 import itertools
@@ -30,7 +32,10 @@ from aztecfilt.runtime.planes import bounds, read
 
 @dataclass(frozen=True, eq=False)
 class Part:
-    """Its `share` is 0 outside `box`, so it is worked on a `window` around that alone."""
+    """One regime with one template.
+
+    Its `share` is 0 outside `box`, so it is computed only on a `window` around that.
+    """
 
     regime: int
     kernels: Kernels
@@ -55,7 +60,7 @@ P = TypeVar("P", bound=Part)
 
 
 class BlendedFilter:
-    """On a `box` of the map, with its own or another `weight`.
+    """The filter on a `box` of the map, under the map's weights unless `weight` is given.
 
     It has the methods of `StationaryFilter`, and with one part it is that filter. `shares` are the
     φ of the regimes that it uses. Its `kernels` are the deepest regime's, with the template of the
@@ -85,23 +90,20 @@ class BlendedFilter:
         """ψ of each node, in the box where it has any."""
         if not (distortion := self._distortion):
             return {(0, 0): (Box.whole(self.shape), np.broadcast_to(np.float32(1), self.shape))}
+        dtype = self.kernels.dtype
+        rows, columns = (
+            [(n, share.astype(dtype)) for n, share in enumerate(along) if share.any()]
+            for along in distortion.shares(self.box)
+        )
         nodes = {}
-        for (row, y), (column, x) in itertools.product(
-            *(
-                [
-                    (n, share.astype(self.kernels.dtype))
-                    for n, share in enumerate(along)
-                    if share.any()
-                ]
-                for along in distortion.shares(self.box)
-            )
-        ):
+        for (row, y), (column, x) in itertools.product(rows, columns):
             box = Box.around(y > 0, x > 0)
             nodes[row, column] = box, np.outer(y[box.slices[0]], x[box.slices[1]])
         return nodes
 
     def _kernels(self, regime: int, node: Node) -> Kernels:
-        kernels, distortion = self.bank.kernels[regime], self._distortion
+        kernels = self.bank.kernels[regime]
+        distortion = self._distortion
         return at_node(kernels, distortion, node) if distortion else kernels
 
     def _part(self, regime: int, kernels: Kernels, box: Box, share: Floats) -> Part | None:
@@ -110,8 +112,9 @@ class BlendedFilter:
             if not share.any():
                 return None
             own = bounds(share)
-            box, share = own.moved(box.x0, box.y0), share[own.slices]
-        # Any closer, and D's series would spend terms on the window's own edges.
+            box = own.moved(box.x0, box.y0)
+            share = share[own.slices]
+        # With a narrower margin, D's series would spend terms on the window's own edges.
         return Part(regime, kernels, box, share, box.grown(3 * kernels.half).clipped(self.shape))
 
     @cached_property
@@ -127,7 +130,8 @@ class BlendedFilter:
         return shared(self._layer, sorted({part.regime for part in self.parts}))
 
     def _layer(self, regime: int) -> Layer:
-        parts, share = [part for part in self.parts if part.regime == regime], self.shares[regime]
+        parts = [part for part in self.parts if part.regime == regime]
+        share = self.shares[regime]
         box = bounds(share) if len(self.shares) > 1 else Box.whole(self.shape)
         kernels = max((part.kernels for part in parts), key=lambda each: each.half)
         # A response passes through the template twice.
@@ -136,7 +140,8 @@ class BlendedFilter:
         if len(self._nodes) > 1:
             for node, (place, node_share) in self._nodes.items():
                 if all((own := place.overlap(box)).shape):
-                    at, kept = own.moved(-window.x0, -window.y0), node_share[own.within(place)]
+                    at = own.moved(-window.x0, -window.y0)
+                    kept = node_share[own.within(place)]
                     local.append(LocalTemplate(self._kernels(regime, node), at, kept, window.shape))
         linear = StationaryFilter(self.pixel_weights[window.slices], kernels, local)
         return Layer(regime, kernels, box, share[box.slices], window, linear)
@@ -186,7 +191,8 @@ class BlendedFilter:
         """The unfiltered map of these sources."""
 
         def of_node(node: Node) -> tuple[Box, Floats]:
-            (box, share), kernels = self._nodes[node], self._kernels(0, node)
+            box, share = self._nodes[node]
+            kernels = self._kernels(0, node)
             window = box.grown(kernels.half).clipped(self.shape)
             own = np.zeros(window.shape, self.kernels.dtype)
             own[box.within(window)] = impulses[box.slices] * share
@@ -201,11 +207,13 @@ class BlendedFilter:
         return total
 
     def response(self, impulses: Floats, negligible: float = 0) -> Floats:
+        """N of the map that these sources alone would make."""
         if len(self._nodes) > 1:
             return self.numerator(self.model(impulses))
         if len(self.shares) == 1:
             return self.layers[0].filter.response(impulses, negligible)
-        groups, windows = islands(impulses, self.kernels), {}
+        groups = islands(impulses, self.kernels)
+        windows = {}
         for layer in self.layers:
             window = layer.window
             own = (group.overlap(window).moved(-window.x0, -window.y0) for group in groups)
@@ -222,7 +230,8 @@ class BlendedFilter:
             for box, values in layer.filter.response_pieces(
                 impulses[window.slices], windows[layer]
             ):
-                used = (box := box.moved(window.x0, window.y0)).overlap(layer.box)
+                box = box.moved(window.x0, window.y0)
+                used = box.overlap(layer.box)
                 pieces.append(
                     (used, values[used.within(box)] * layer.share[used.within(layer.box)])
                 )
@@ -232,11 +241,15 @@ class BlendedFilter:
 
     @cached_property
     def rough_denominator(self) -> Floats:
-        """A node has one template at every regime, so the regimes share its convolution."""
+        """An approximate D: that of uniform weights, times their mean under the squared template.
+
+        A node has one template at every regime, so the regimes share its convolution.
+        """
         fitted = self.pixel_weights.astype(self.kernels.dtype, copy=False)
 
         def of_node(node: Node) -> tuple[Box, Floats]:
-            (box, share), template = self._nodes[node], self._kernels(0, node).template
+            box, share = self._nodes[node]
+            template = self._kernels(0, node).template
             window = box.grown(len(template) // 2).clipped(self.shape)
             smoothed = fft.smooth(fitted[window.slices], template**2)[box.within(window)]
             return box, (share * smoothed) * sum(
@@ -249,7 +262,7 @@ class BlendedFilter:
     def variance_ratio(self, is_rough: bool = False) -> Floats:
         """Var(N)/D away from gaps, for an instrument whose variance is 1/w.
 
-        A rough one averages the noise under the first regime's filter everywhere.
+        If `is_rough`, the noise is averaged under the first regime's filter everywhere.
         """
         if is_rough:
             stamp = _squared_kernel(self.bank.kernels[min(self.shares)])

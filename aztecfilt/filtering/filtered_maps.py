@@ -35,7 +35,10 @@ class Filtered:
 
 @dataclass(frozen=True, eq=False)
 class Calibrated:
-    """`coverage` is the true 1/variance of `signal`; `empirical` is the paper's T."""
+    """`coverage` is the true 1/variance of `signal`; `eta` is η, measured over predicted.
+
+    `empirical` is T, one over the variance of the filtered realizations, if there are any.
+    """
 
     observation: Observation
     filter: Filter
@@ -77,15 +80,21 @@ class FilteredNoise:
 
     @functools.cached_property
     def _levels(self) -> list[float]:
-        """For tiles, which do not hold the pixels that the level is fitted to."""
-        weights, planes = self._level_weights, self.raw.planes(self.observation.sample)
-        return [_level(finite(plane, weights == 0, weights.dtype), weights) for plane in planes]
+        """Each realization's zero level, for tiles that lack the pixels that it is fitted to."""
+        weights = self._level_weights
+        planes = self.raw.planes(self.observation.sample)
+        return [
+            _zero_level(finite(plane, weights == 0, weights.dtype), weights) for plane in planes
+        ]
 
     def _filter_for(self, core: Box, given: Box) -> Callable[[Floats], Floats]:
-        """From the pixels of the box `given` to the filtered ones of `core`."""
-        observation, kernels = self.observation, self.filter.kernels
-        window, dtype = core.grown(kernels.margin).overlap(given), observation.data.dtype
-        linear, inner = self.filter.on(window), core.within(window)
+        """A function from the pixels of the box `given` to the filtered ones of `core`."""
+        observation = self.observation
+        kernels = self.filter.kernels
+        window = core.grown(kernels.margin).overlap(given)
+        dtype = observation.data.dtype
+        linear = self.filter.on(window)
+        inner = core.within(window)
         before = linear.root.astype(np.result_type(dtype, linear.root)) / observation.scale
         after = np.zeros(window.shape, dtype)
         after[inner] = flux_gain(
@@ -94,10 +103,13 @@ class FilteredNoise:
         return lambda plane: linear.numerator(plane[window.within(given)], before, after)[inner]
 
     def planes(self, box: Box) -> Iterator[Floats]:
-        observation, kernels = self.observation, self.filter.kernels
-        shape, dtype = observation.data.shape, observation.data.dtype
+        observation = self.observation
+        kernels = self.filter.kernels
+        shape = observation.data.shape
+        dtype = observation.data.dtype
         window = box.grown(kernels.margin).clipped(shape)
-        unobserved, whole = read(observation.weight, window) == 0, window == Box.whole(shape)
+        unobserved = read(observation.weight, window) == 0
+        whole = window == Box.whole(shape)
         # Long rows are read and written fastest whole, but are transformed fastest in parts.
         parts = [
             (part.within(box), self._filter_for(part, window))
@@ -107,8 +119,11 @@ class FilteredNoise:
         levels = self._levels if self.fit_level and not whole else [0.0] * len(self)
 
         def apply(item: tuple[Floats, float]) -> Floats:
-            plane, level = finite(item[0], unobserved, dtype), item[1]
-            plane -= level if weights is None else _level(plane[observation.sample.slices], weights)
+            plane = finite(item[0], unobserved, dtype)
+            level = item[1]
+            plane -= (
+                level if weights is None else _zero_level(plane[observation.sample.slices], weights)
+            )
             filtered = np.empty(box.shape, dtype)
             for at, filter_part in parts:
                 filtered[at] = filter_part(plane)
@@ -117,7 +132,7 @@ class FilteredNoise:
         return self.workspace.map(apply, zip(self.raw.planes(window), levels, strict=True))
 
 
-def _level(plane: Floats, weights: Floats) -> float:
+def _zero_level(plane: Floats, weights: Floats) -> float:
     return float(np.einsum("ij,ij->i", plane, weights).sum(dtype=float))
 
 

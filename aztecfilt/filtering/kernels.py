@@ -18,7 +18,7 @@ from aztecfilt.numerics import fft, plans
 _TRUNCATION_ERROR = 0.002
 # Beyond this contrast in 1/V², single-precision rounding in the loud modes shows in the quiet ones.
 _SINGLE_PRECISION_CONTRAST = 1e3
-_FEWEST_LAGS = 7  # so that small windows share their transforms
+_FEWEST_LAGS = 7  # pixels of Z that are always kept, so that small windows share their transforms
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,15 +41,17 @@ class Kernels:
 
     @property
     def memory_load(self) -> float:
-        """For `Workspace.tiles`. Each further filter brings transforms, shares and results."""
+        """Its memory over that of one single-precision filter, for `Workspace.tiles`."""
         return self.dtype.itemsize / 4 * (1 + 0.3 * (self.blended - 1))
 
     @property
     def half(self) -> int:
+        """The template's half-width, in pixels."""
         return len(self.template) // 2
 
     @property
     def reach(self) -> int:
+        """Z's half-width, in pixels."""
         return len(self.inverse_correlation) // 2
 
     @property
@@ -79,9 +81,9 @@ class Kernels:
         gain = np.abs(self.template).sum() ** 2 / self.uniform_denominator
         return gain * np.maximum.accumulate(highest[::-1])[::-1]
 
-    def lags_above(self, level: float) -> int:
-        """How much of Z a response needs to be good to this share, in steps of a factor of two."""
-        needed = int(np.count_nonzero(self._tail > level))
+    def lags_above(self, tolerance: float) -> int:
+        """The reach of Z that keeps a response within this share of D, rounded up to 2ⁿ."""
+        needed = int(np.count_nonzero(self._tail > tolerance))
         return min(self.reach, 1 << max(needed, _FEWEST_LAGS).bit_length())
 
     def passed_power(self, transform: plans.RealFFT) -> Floats:
@@ -91,11 +93,12 @@ class Kernels:
 
 
 def longest_reach(beam: BeamShape) -> int:
-    """Of Z, whatever the spectrum."""
+    """The furthest that Z may reach, in pixels, whatever the spectrum."""
     return max(128, beam.pixels(24))
 
 
 def make_kernels(psf: Psf, noise: NoiseModel, regime: Regime = INSTRUMENT_ALONE) -> Kernels:
+    """f from the PSF, and Z as the inverse transform of one over the regime's spectrum."""
     peak = float(np.abs(psf.image).max())
     template = centred(psf.image / peak, max(psf.image.shape) // 2)
     # Wide enough that Z's own periodic images do not matter.
@@ -114,12 +117,14 @@ def make_kernels(psf: Psf, noise: NoiseModel, regime: Regime = INSTRUMENT_ALONE)
     has_trough = 1 / power.min() > _SINGLE_PRECISION_CONTRAST * typical
     double = noise.exposure.double_precision or has_trough
     # A hole unbalances a zero-sum template and lets it see the largest scales after all.
-    seen = template_power + 0.01 * np.abs(transform.of_stamp(np.abs(template))) ** 2 * counts
+    exposed_power = (
+        template_power + 0.01 * np.abs(transform.of_stamp(np.abs(template))) ** 2 * counts
+    )
     limit = min(size // 2 - 1, longest_reach(psf.shape))
-    lags = _shortened(transform, 1 / power, seen, psf.shape, limit)
+    lags = _shortened(transform, 1 / power, exposed_power, psf.shape, limit)
     dtype = np.dtype(np.float64 if double else np.float32)
     from_neighbours = 1 / power - lags[len(lags) // 2, len(lags) // 2]
-    cancelled = (seen * power * from_neighbours**2).sum() / (template_power / power).sum()
+    cancelled = (exposed_power * power * from_neighbours**2).sum() / (template_power / power).sum()
     return Kernels(template, peak, lags, psf.shape, dtype, power_scale, float(cancelled))
 
 
@@ -130,14 +135,18 @@ def _taper(reach: int) -> Floats:
 
 
 def _shortened(
-    transform: plans.RealFFT, inverse_power: Floats, seen: Floats, beam: BeamShape, limit: int
+    transform: plans.RealFFT,
+    inverse_power: Floats,
+    exposed_power: Floats,
+    beam: BeamShape,
+    limit: int,
 ) -> Floats:
     """Z, tapered to zero at the smallest radius that leaves the filter as it is."""
     full = transform.to_stamp(inverse_power, limit)
     if np.ptp(inverse_power) <= 1e-9 * inverse_power.max():
         return centred(full, 0)
-    allowed = _TRUNCATION_ERROR**2 * (seen * inverse_power).sum()
-    error_weight = seen / inverse_power
+    allowed = _TRUNCATION_ERROR**2 * (exposed_power * inverse_power).sum()
+    error_weight = exposed_power / inverse_power
 
     @functools.cache
     def tapered(reach: int) -> Floats:

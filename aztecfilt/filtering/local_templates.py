@@ -13,11 +13,11 @@ from aztecfilt.numerics.stamps import trimmed
 from aztecfilt.runtime.caches import kept_with_first_argument
 
 Node = tuple[int, int]  # its row and its column
-_REMEMBERED = 512
+_CACHE_SIZE = 512  # results that are kept with each `Kernels`
 
 
 def widest_half(half: int, distortion: Distortion | None) -> int:
-    """The half-width that holds a template of this one wherever it lies."""
+    """The largest half-width that a template of half-width `half` has anywhere on the map."""
     if distortion is None:
         return half
     return math.ceil(
@@ -25,10 +25,13 @@ def widest_half(half: int, distortion: Distortion | None) -> int:
     )
 
 
-@kept_with_first_argument(_REMEMBERED)
+@kept_with_first_argument(_CACHE_SIZE)
 def at_node(kernels: Kernels, distortion: Distortion, node: Node) -> Kernels:
-    matrix, (dx, dy) = distortion.matrices[node], offsets(widest_half(kernels.half, distortion))
-    ((a, b), (c, d)), inverse = matrix, np.linalg.inv(matrix)
+    """The kernels with the template and the beam as they are at this node."""
+    matrix = distortion.matrices[node]
+    dx, dy = offsets(widest_half(kernels.half, distortion))
+    (a, b), (c, d) = matrix
+    inverse = np.linalg.inv(matrix)
     template = sample(
         kernels.template, kernels.half + a * dx + b * dy, kernels.half + c * dx + d * dy
     )
@@ -38,7 +41,8 @@ def at_node(kernels: Kernels, distortion: Distortion, node: Node) -> Kernels:
     return replace(kernels, template=trimmed(template), beam=beam)
 
 
-@kept_with_first_argument(_REMEMBERED)
+@kept_with_first_argument(_CACHE_SIZE)
 def difference(one: Kernels, other: Kernels) -> Kernels:
+    """The kernels whose template is the difference of these two's."""
     half = max(one.half, other.half)
     return replace(one, template=centred(one.template, half) - centred(other.template, half))

@@ -20,7 +20,9 @@ class Patches:
     """Pixels are given as flat indices into `root`, the square root of the weights."""
 
     def __init__(self, root: Floats, kernels: Kernels, workspace: Workspace) -> None:
-        self.root, self.kernels, self._workspace = root, kernels, workspace
+        self.root = root
+        self.kernels = kernels
+        self._workspace = workspace
         # Two pixels under one template are never further apart than this.
         self.lags = min(2 * kernels.half, kernels.reach)
         self._margin = max(self.lags, kernels.half)
@@ -40,8 +42,9 @@ class Patches:
         return sliding_window_view(self._padded, (2 * half + 1,) * 2)[y + start, x + start]
 
     def _in_stacks(self, function: Callable[[Integers], Floats], pixels: Integers) -> Floats:
-        depth = self._stack[0]
-        filled = np.resize(pixels, (math.ceil(len(pixels) / depth), depth))
+        """The function of all the pixels, in stacks of one size. Repeats fill the last stack."""
+        per_stack = self._stack[0]
+        filled = np.resize(pixels, (math.ceil(len(pixels) / per_stack), per_stack))
         results = list(self._workspace.map(function, filled))
         return np.concatenate(results)[: len(pixels)] if results else np.empty(0)
 

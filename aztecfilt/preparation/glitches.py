@@ -9,15 +9,16 @@ from aztecfilt.numerics.robust import MAD_TO_SIGMA, robust_width
 
 REACH = 2  # pixels; a glitch is judged against the 24 others within this distance
 # In σ. Gaussian noise never comes near this, and real noise, whose tails are longer, seldom does.
-_GLITCH = 8.0
+_GLITCH_SNR = 8.0
 # A glitch may share its neighbourhood with so many others, as the track of a cosmic ray does.
-_COMPANIONS = 2
+_MOST_COMPANIONS = 2
 # A glitch is this many times sharper than the sharpest source, which allows for a wrong beam.
-_SHARPER = 3.0
+_SHARPNESS_MARGIN = 3.0
 # With fewer of its eight neighbours observed, a pixel cannot be judged.
 _FEWEST_NEIGHBOURS = 5
-_NOISE_PIXELS = 50_000  # on which the noise is measured
+_NOISE_PIXELS = 50_000  # about so many are sampled to measure the noise
 
+# The square ring that each pixel of a neighbourhood lies on: 0 at the middle, up to `REACH`.
 _DISTANCE = np.maximum(*np.abs(np.broadcast_arrays(*offsets(REACH))))
 
 
@@ -34,11 +35,12 @@ def find_glitches(values: Floats, weight: Floats, beam: BeamShape) -> Mask:
     if not (noise := robust_width(some[np.isfinite(some)]) / np.sqrt(2)):
         return glitches
     # A glitch makes a large step on one side at least, which rules out nearly every pixel.
-    is_large = ~(steps < _GLITCH * noise / 2) & seen
+    is_large = ~(steps < _GLITCH_SNR * noise / 2) & seen
     is_large[1:, 1:] |= is_large[:-1, :-1]
     suspects = np.nonzero(is_large & seen)
     around = windows[suspects]
-    near, far = around[:, _DISTANCE == 1], around[:, _DISTANCE == REACH]
+    near = around[:, _DISTANCE == 1]
+    far = around[:, _DISTANCE == REACH]
     judged = (np.isfinite(near).sum(axis=1) >= _FEWEST_NEIGHBOURS) & np.isfinite(far).any(axis=1)
     suspects = (suspects[0][judged], suspects[1][judged])
     glitches[suspects] = _stand_out(
@@ -48,16 +50,19 @@ def find_glitches(values: Floats, weight: Floats, beam: BeamShape) -> Mask:
 
 
 def _stand_out(own: Floats, near: Floats, far: Floats, noise: Floats, beam: BeamShape) -> Mask:
-    """`near` and `far` are [pixel, neighbour]: the rings one and two pixels away."""
+    """Which pixels rise from their neighbours more steeply than a source and the noise allow.
+
+    `near` and `far` are [pixel, neighbour]: the rings one and two pixels away.
+    """
     both = np.hstack([near, far])
     usual = _median(both)
     # The weights may not know that a place is noisy, but its pixels' scatter does.
     noise = np.maximum(noise, MAD_TO_SIGMA * _median(np.abs(both - usual[:, None])))
     sign = np.sign(own - usual)
-    highest = -np.sort(-sign[:, None] * near, axis=1)[:, _COMPANIONS]
+    highest = -np.sort(-sign[:, None] * near, axis=1)[:, _MOST_COMPANIONS]
     last_step = sign * own - highest
     step_before = np.maximum(highest - sign * _median(far), 0)
-    return last_step > _GLITCH * noise + _SHARPER * _steepening(beam) * step_before
+    return last_step > _GLITCH_SNR * noise + _SHARPNESS_MARGIN * _steepening(beam) * step_before
 
 
 def _steepening(beam: BeamShape) -> float:
@@ -67,6 +72,6 @@ def _steepening(beam: BeamShape) -> float:
 
 
 def _median(rows: Floats) -> Floats:
-    """Of each row's finite values. NaN sorts last."""
+    """The median of each row's finite values. NaN sorts last."""
     count = np.isfinite(rows).sum(axis=1, keepdims=True)
     return np.take_along_axis(np.sort(rows, axis=1), count // 2, axis=1)[:, 0]

@@ -26,17 +26,20 @@ from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-# The "robust maximum" of the smoothed weight, which coverage fractions refer to.
-_TOP_PERCENTILE = 99
-_SAMPLE_SIDE, _SAMPLE_BEAMS = 768, 48
-_STATISTICS_PIXELS = 100_000
-_FEWEST_BEAMS = 10
+_TOP_PERCENTILE = 99  # of the smoothed weight: the robust maximum, where the coverage fraction is 1
+# The sample is the box in which the noise is measured. Its side is the larger of these two.
+_SAMPLE_SIDE = 768  # pixels
+_SAMPLE_BEAMS = 48  # FWHM
+_STATISTICS_PIXELS = 100_000  # The map is thinned to about so many for medians and percentiles.
+_FEWEST_BEAMS = 10  # observed; with fewer, sources cannot be told from noise
 # Beyond these, single precision would add errors that show beside the noise or the tolerance.
-_SINGLE_PRECISION_PEAK, _SINGLE_PRECISION_TOLERANCE = 3e4, 5e-5
-_HUGE = 1e25
+_SINGLE_PRECISION_PEAK = 3e4  # the highest pixel, over the noise
+_SINGLE_PRECISION_TOLERANCE = 5e-5  # the tightest tolerance
+_HUGE = 1e25  # A value beyond this is taken for a filler, such as −1e30.
 
 
 def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspace) -> Observation:
+    """Blank the unusable pixels, mend the weights, and find the map's scales and its coverage."""
     shape = field.signal.shape
     step = max(1, round(math.sqrt(math.prod(shape) / _STATISTICS_PIXELS)))
     side = max(_SAMPLE_SIDE, beam.pixels(_SAMPLE_BEAMS))
@@ -54,6 +57,7 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
     margin = len(stamp) // 2 + 2 * NEIGHBOURS + 2 + REACH
 
     def fill(core: Box) -> tuple[int, int, int, int, float]:
+        """Write one tile of the three planes. Returns its four counts, and its highest pixel."""
         box = core.grown(margin).clipped(shape)
         inner = core.within(box)
         values, weights = _valid_in(field, box)
@@ -65,8 +69,10 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
             (values / scale).clip(-_HUGE, _HUGE).astype(weights.dtype), weights, beam
         )
         weights[glitches] = values[glitches] = 0
-        seen, values = weights > 0, values[inner]
-        data[core.slices], weight[core.slices] = values, weights[inner]
+        seen = weights > 0
+        values = values[inner]
+        data[core.slices] = values
+        weight[core.slices] = weights[inner]
         fraction[core.slices] = (np.maximum(fft.smooth(weights, stamp), 1e-12) * seen)[inner]
         peak = float((np.abs(values) * np.sqrt(weights[inner])).max())
         return outliers, rising, int(glitches[inner].sum()), int(seen[inner].sum()), peak
@@ -101,7 +107,7 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
 
 
 def _without_padding(field: Field, step: int) -> Field:
-    """Missing pixels are often filled with one value, such as 0 or −999, which noise is not."""
+    """Blank any filler of missing pixels, such as 0 or −999. Noise never repeats one value so."""
     values, weights = _valid(*_thinned(field, step))
     distinct, counts = np.unique(values[weights > 0], return_counts=True)
     if len(distinct) < 100:
@@ -112,13 +118,14 @@ def _without_padding(field: Field, step: int) -> Field:
         return _without_padding(_blanked(field, lambda signal: np.abs(signal) > _HUGE), step)
     if counts.max() <= 3 * np.partition(counts, -2)[-2] + 3:
         return field
-    filler, others = distinct[counts.argmax()], np.delete(distinct, counts.argmax())
+    filler = distinct[counts.argmax()]
+    others = np.delete(distinct, counts.argmax())
     # Where there are weights, a value among the others may be a model's empty sky.
     apart = abs(filler - np.median(others)) > 10 * robust_width(others - np.median(others))
     if not (apart or (filler == 0 and field.weight is None)):
         return field
-    level = logging.WARNING if filler else logging.INFO
-    log.log(level, "pixels that are exactly %g are taken as unobserved", filler)
+    severity = logging.WARNING if filler else logging.INFO
+    log.log(severity, "pixels that are exactly %g are taken as unobserved", filler)
     return _blanked(field, lambda signal: signal == filler)
 
 
@@ -147,7 +154,7 @@ def _valid_in(field: Field, box: Box) -> tuple[Floats, Floats]:
 
 
 def _scales(field: Field, step: int) -> tuple[float, float, float]:
-    """Typical level, noise and weight, from a thinned copy of the map."""
+    """A first zero level, and the typical noise and weight, from a thinned copy of the map."""
     signal, weight = _thinned(field, step)
     values, weights = _valid(signal, weight)
     if not np.isfinite(signal).any():
@@ -160,7 +167,8 @@ def _scales(field: Field, step: int) -> tuple[float, float, float]:
             f"{field.name} has zero weight at every pixel that holds a value; "
             "pass the right plane with --coverage, --variance or --sigma"
         )
-    values, weights = values[weights > 0], weights[weights > 0]
+    values = values[weights > 0]
+    weights = weights[weights > 0]
     weight_scale = float(np.percentile(weights, 90))
     offset = float(np.median(values))
     whitened = (values - offset) * np.sqrt(np.minimum(weights / weight_scale, 1e12))

@@ -12,7 +12,11 @@ from aztecfilt.model.records import Observation
 
 log = logging.getLogger(__name__)
 
-_CHECKED_PIXELS = 400
+_CHECKED_COVERAGE = 0.3  # Only pixels above this coverage fraction are checked.
+_CHECKED_PIXELS = 400  # at most, in each box that is read
+_FEWEST_PIXELS = 50  # A box with fewer is not checked.
+_MOST_MISSING = 0.02  # the share of those pixels that a realization may lack without a warning
+_COPY_CORRELATION = 0.9999  # Above this squared correlation, a realization is the signal itself.
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,11 +31,11 @@ class CheckedRealizations:
         return len(self.raw)
 
     def planes(self, box: Box) -> Iterator[Floats]:
-        deep = np.flatnonzero(self.observation.fraction[box.slices] > 0.3)
+        deep = np.flatnonzero(self.observation.fraction[box.slices] > _CHECKED_COVERAGE)
         at = np.divmod(deep[:: 1 + len(deep) // _CHECKED_PIXELS], box.shape[1])
         signal = self.observation.data[box.slices][at].astype(float) / self.observation.scale
         for index, plane in enumerate(self.raw.planes(box)):
-            if len(signal) >= 50:
+            if len(signal) >= _FEWEST_PIXELS:
                 self._check(index, plane[at].astype(float) / self.observation.scale, signal)
             yield plane
 
@@ -43,7 +47,7 @@ class CheckedRealizations:
                 f"{self.raw.describe(index)} is blank or constant where the signal is observed, so "
                 f"it is not a noise realization; {remedy}"
             )
-        if np.mean(~np.isfinite(noise)) > 0.02 and "gaps" not in self._warned:
+        if np.mean(~np.isfinite(noise)) > _MOST_MISSING and "gaps" not in self._warned:
             self._warned.add("gaps")
             log.warning(
                 "%s lacks %.0f%% of the signal's pixels, so the errors may come out too small; "
@@ -51,8 +55,9 @@ class CheckedRealizations:
                 self.raw.describe(index),
                 100 * np.mean(~known),
             )
-        noise, signal = noise[known] - noise[known].mean(), signal[known] - signal[known].mean()
-        if (noise @ signal) ** 2 > 0.9999 * (noise @ noise) * (signal @ signal):
+        noise = noise[known] - noise[known].mean()
+        signal = signal[known] - signal[known].mean()
+        if (noise @ signal) ** 2 > _COPY_CORRELATION * (noise @ noise) * (signal @ signal):
             raise AztecfiltError(
                 f"{self.raw.describe(index)} is a copy of the signal, not a noise realization; "
                 f"{remedy}"

@@ -25,12 +25,14 @@ log = logging.getLogger(__name__)
 
 # In FWHM. Further out a template adds noise and time, but no signal.
 _LARGEST_RADIUS = 8
-_LOPSIDED = 0.02
+# Symmetrizing is warned of if it changes fluxes, or loses power, by more than this share.
+_NOTABLE_ASYMMETRY = 0.02
 # A template whose sum is under this share of its core's has a negative ring.
-_UNRINGED = 0.9
+_LEAST_SUM_WITHOUT_RING = 0.9
 
 
 def make_psf(field: Field, symmetrize: bool) -> Psf:
+    """The template on the map's pixels, from the field's image of a point or its named beam."""
     if field.beam_image is not None:
         return _from_image(field, field.beam_image, symmetrize and not field.beam_image.oriented)
     if field.beam is None:
@@ -104,7 +106,7 @@ def _brightest(image: Floats) -> tuple[int, int]:
     highest = np.argsort(windows[..., 1, 1], axis=None)[-max(9, min(image.size // 50, 20_000)) :]
     rows, columns = np.unravel_index(highest, image.shape)
     near = windows[rows, columns].reshape(-1, 9)
-    # The cap leaves a beam two pixels wide its own peak.
+    # A pixel counts up to 4 times the median around it, so a beam two pixels wide keeps its peak.
     best = np.argmax(np.minimum(near[:, 4], 4 * np.median(near, axis=1)))
     return int(columns[best]), int(rows[best])
 
@@ -118,8 +120,11 @@ def fit_core(image: Floats, x: int, y: int, name: str) -> tuple[Floats, Floats, 
     # The peak ends at the first square ring with no high pixel.
     end = np.argmin(np.append(np.bincount(ring.ravel(), high.ravel()), 0) > 0)
     core = (high & (ring < end)) | ((ring <= 1) & (image > 0))
-    u, v, values = dx[core], dy[core], image[core]
+    u = dx[core]
+    v = dy[core]
+    values = image[core]
     if image[y, x] > 0 and len(values) >= 6:
+        # The logarithm of a Gaussian is a quadratic, so the fit is linear.
         weights = values / values.max()
         design = np.stack([u**0, u, v, u * u, u * v, v * v], axis=1) * weights[:, None]
         c = np.linalg.lstsq(design, np.log(values) * weights, rcond=None)[0]
@@ -152,6 +157,7 @@ def _mended(image: Floats, shape: BeamShape) -> Floats:
 
 
 def _from_image(field: Field, source: BeamImage, symmetrize: bool) -> Psf:
+    """Centre a kernel or a beam map, resample it onto the map's pixels, and normalise it."""
     image = np.where(np.isfinite(source.image), source.image, np.nan).astype(float)
     column, row = _brightest(image)
     own_shape = fit_core(image, column, row, source.name)[3]
@@ -163,7 +169,9 @@ def _from_image(field: Field, source: BeamImage, symmetrize: bool) -> Psf:
     near = own_shape.pixels(1) + 1
     dx, dy = offsets(near)
     again = fit_core(sample(image, x + dx, y + dy), near, near, source.name)
-    x, y, own_shape = x + again[0] - near, y + again[1] - near, again[3]
+    x = x + again[0] - near
+    y = y + again[1] - near
+    own_shape = again[3]
 
     to_source = np.linalg.solve(source.grid.matrix, field.grid.matrix)
     to_map = np.linalg.inv(to_source)
@@ -177,10 +185,10 @@ def _from_image(field: Field, source: BeamImage, symmetrize: bool) -> Psf:
     if symmetrize:
         radius = field.grid.distance(dx, dy)
         step = shape.fwhm * field.grid.size / 12
-        rounded = angular_average(image, source.grid, (x, y), radius, step)
-        error = float((rounded * template).sum() / (rounded**2).sum() - 1)
-        _report_symmetrization(source.name, error, template, rounded)
-        template = rounded
+        symmetric = angular_average(image, source.grid, (x, y), radius, step)
+        error = float((symmetric * template).sum() / (symmetric**2).sum() - 1)
+        _report_symmetrization(source.name, error, template, symmetric)
+        template = symmetric
 
     middle = len(template) // 2
     template = template / (source.flux or template[middle, middle])
@@ -224,10 +232,10 @@ def angular_average(
     return np.interp(radius / step, fine, refined)
 
 
-def _report_symmetrization(name: str, error: float, template: Floats, rounded: Floats) -> None:
+def _report_symmetrization(name: str, error: float, template: Floats, symmetric: Floats) -> None:
     log.debug("symmetrizing the template changes fitted fluxes by %+.2f%%", 100 * error)
-    lost = float(((template - rounded) ** 2).sum() / (template**2).sum())
-    if max(abs(error), lost) > _LOPSIDED:
+    lost = float(((template - symmetric) ** 2).sum() / (template**2).sum())
+    if max(abs(error), lost) > _NOTABLE_ASYMMETRY:
         log.warning(
             "%s is far from round (%.0f%% of its power is lost by symmetrizing); "
             "use --no-symmetrize if the map's sources have the same shape and orientation",
@@ -237,9 +245,12 @@ def _report_symmetrization(name: str, error: float, template: Floats, rounded: F
 
 
 def _summed_solid_angle(field: Field, template: Floats, shape: BeamShape) -> float:
-    """Of a template of peak 1. One whose negative ring eats into its sum has its core's instead."""
+    """The solid angle of a template of peak 1, which is its sum.
+
+    If a negative ring eats into the sum, it is that of the named beam, or else of the core.
+    """
     pixels = float(template.sum())
-    if pixels > _UNRINGED * shape.area:
+    if pixels > _LEAST_SUM_WITHOUT_RING * shape.area:
         return pixels * field.grid.area
     if field.beam is None:
         return shape.area * field.grid.area
@@ -247,14 +258,15 @@ def _summed_solid_angle(field: Field, template: Floats, shape: BeamShape) -> flo
 
 
 def _kernel_solid_angle(field: Field, template: Floats, shape: BeamShape, name: str) -> float:
-    """Also checks the kernel's amplitude, which scales every flux."""
+    """The solid angle that goes with a kernel. Warns of an odd peak, which scales every flux."""
     peak = float(template.max())
     area = _summed_solid_angle(field, template / peak, shape)
     # In a map per pixel or steradian, a kernel in the map's own unit already converts to flux.
     if field.unit_area and abs(math.log(peak * area / field.unit_area)) < abs(math.log(peak)):
         log.debug("%s is in the map's own unit, so its fitted amplitude is the flux", name)
-        peak, area = peak * area / field.unit_area, field.unit_area
-    elif peak < 1 and template.sum() > _UNRINGED * peak * shape.area:
+        peak = peak * area / field.unit_area
+        area = field.unit_area
+    elif peak < 1 and template.sum() > _LEAST_SUM_WITHOUT_RING * peak * shape.area:
         area = _before_smoothing(field, area, peak, shape)
     if not 0.3 < peak < 1.5:
         log.warning(

@@ -15,17 +15,18 @@ from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-# A weight this many times the upper quartile of its 7×7 neighbours is not believed.
-_OUTLIER_RATIO = 5
-NEIGHBOURS = 3
-# No part of a survey is 100 times deeper, or 1000 times shallower, than its typical pixel.
-_BELIEVABLE = (1e-6, 1e4)
+NEIGHBOURS = 3  # pixels; a weight is compared with those within this distance, in a 7×7 box
+_OUTLIER_RATIO = 5  # A weight this many times its neighbours' upper quartile is not believed.
+# Over the typical weight. No part of a survey is 1000 times noisier than is typical...
+_LOWEST_BELIEVABLE = 1e-6
+# ...or 100 times deeper.
+_HIGHEST_BELIEVABLE = 1e4
 # A pixel holds data if it differs from the next by this share of what the noisiest ones do.
-_LIVELY = 1e-4
+_LEAST_VARIATION = 1e-4
 # So many unbelievable pixels in a 5×5 box make an area. Fewer are lone spikes or holes.
 _AREA_PIXELS = 5
 # Coverage falls towards an edge. A resampled error map ramps down to 0 there, so its weights rise.
-_RIM_RISE = 2.0
+_RIM_RISE = 2.0  # times the largest weight further in
 
 
 def without_nonsense(field: Field, beam: BeamShape, step: int, workspace: Workspace) -> Field:
@@ -37,18 +38,20 @@ def without_nonsense(field: Field, beam: BeamShape, step: int, workspace: Worksp
         return field
     signal, weight = (thinned(plane, step).astype(float) for plane in (field.signal, field.weight))
     # One negative value, such as −1, is only a mark for missing pixels.
-    rings = len(np.unique(weight[weight < 0])) > 1
-    if (typical := _typical_weight(signal, weight, rings)) is None:
+    has_ringing = len(np.unique(weight[weight < 0])) > 1
+    if (typical := _typical_weight(signal, weight, has_ringing)) is None:
         return field
 
     def unbelievable(values: Floats) -> Mask:
-        outside = (values < _BELIEVABLE[0] * typical) | (values > _BELIEVABLE[1] * typical)
-        return np.isfinite(values) & ((outside & (values > 0)) | (rings & (values < 0)))
+        outside = (values < _LOWEST_BELIEVABLE * typical) | (values > _HIGHEST_BELIEVABLE * typical)
+        return np.isfinite(values) & ((outside & (values > 0)) | (has_ringing & (values < 0)))
 
     if not unbelievable(weight).any():
         return field
-    shape, reach, dropped = field.signal.shape, max(2, beam.pixels(0.5)), 0
-    sound = workspace.plane(shape, float)
+    shape = field.signal.shape
+    reach = max(2, beam.pixels(0.5))
+    dropped = 0
+    cleaned = workspace.plane(shape, float)
     for core in workspace.tiles(shape, reach + 2):
         box = core.grown(reach + 2).clipped(shape)
         values = field.weight[box.slices]
@@ -56,7 +59,7 @@ def without_nonsense(field: Field, beam: BeamShape, step: int, workspace: Worksp
         area = wrong & (25 * ndimage.uniform_filter(wrong, 5, np.float32) > _AREA_PIXELS - 0.5)
         # Between the wrong pixels, and beside them, lie others that only happen to look right.
         lost = (ndimage.maximum_filter(area, 2 * reach + 1) & (values > 0))[core.within(box)]
-        sound[core.slices] = np.where(lost, 0, values[core.within(box)])
+        cleaned[core.slices] = np.where(lost, 0, values[core.within(box)])
         dropped += int(lost.sum())
     if not dropped:
         return field
@@ -64,17 +67,18 @@ def without_nonsense(field: Field, beam: BeamShape, step: int, workspace: Worksp
         "%d pixels lie among weights that are round-off or ringing, and count as unobserved",
         dropped,
     )
-    return replace(field, weight=sound)
+    return replace(field, weight=cleaned)
 
 
-def _typical_weight(signal: Floats, weight: Floats, rings: bool) -> float | None:
+def _typical_weight(signal: Floats, weight: Floats, has_ringing: bool) -> float | None:
+    """The median weight of the pixels that hold data, or None if there are none."""
     usable = np.isfinite(signal) & np.isfinite(weight) & (weight > 0)
-    if rings:
+    if has_ringing:
         usable &= ~ndimage.maximum_filter(weight < 0, 3)
     change = np.abs(np.diff(np.where(usable, signal, np.nan), append=np.nan))
     if not np.isfinite(change).any():
         return None
-    return float(np.median(weight[change >= _LIVELY * np.nanpercentile(change, 95)]))
+    return float(np.median(weight[change >= _LEAST_VARIATION * np.nanpercentile(change, 95)]))
 
 
 def drop_rising_rim(weight: Floats) -> Mask:
@@ -92,7 +96,7 @@ def drop_rising_rim(weight: Floats) -> Mask:
 
 
 def tame_outliers(weight: Floats) -> Mask:
-    """Replace weights that tower over their neighbours, in place. Returns where."""
+    """Set weights far above their neighbours' to the local median, in place. Returns where."""
     padded = np.pad(weight, NEIGHBOURS)
     width = 2 * NEIGHBOURS + 1
     windows = sliding_window_view(padded, (width, width))
@@ -105,7 +109,8 @@ def tame_outliers(weight: Floats) -> Mask:
     for start in range(0, len(suspects), 1 << 16):
         at = np.divmod(suspects[start : start + (1 << 16)], weight.shape[1])
         near = np.sort(windows[at].reshape(len(at[0]), -1), axis=1)
-        seen, each = np.count_nonzero(near, axis=1), np.arange(len(near))
+        seen = np.count_nonzero(near, axis=1)
+        each = np.arange(len(near))
         tamed[at] = lowered[at] > near[each, -1 - (seen + 2) // 4]
         weight[at] = np.where(tamed[at], near[each, -1 - seen // 2], weight[at])
     return tamed
