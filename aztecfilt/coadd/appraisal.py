@@ -14,10 +14,10 @@ from aztecfilt.reduction.bright_fit import BrightFit
 
 @dataclass(frozen=True, eq=False)
 class Appraisal:
-    """In the map's unit. `error` is that of a point's amplitude where the relative weight is 1.
+    """A summary of one map, in its own unit. `level` is its zero level.
 
-    `sources` is [source, (x, y, amplitude, S/N)], the most significant first. They were sought
-    on so many `pixels`.
+    `error` is that of a point's amplitude where the relative weight is 1. `sources` is
+    [source, (x, y, amplitude, S/N)], the most significant first. `pixels` is the area searched.
     """
 
     level: float
@@ -27,13 +27,15 @@ class Appraisal:
 
 
 def appraise(observation: Observation, fit: BrightFit, settings: Settings) -> Appraisal:
-    bright, snr = fit.bright, fit.fit.snr
+    bright = fit.bright
+    snr = fit.fit.snr
     rows, columns = (np.rint(v).astype(int) for v in (bright.y, bright.x))
-    box, sample = observation.sample, observation.fraction[observation.sample.slices]
+    box = observation.sample
+    sample = observation.fraction[observation.sample.slices]
     fraction = sample[
         (rows - box.y0).clip(0, len(sample) - 1), (columns - box.x0).clip(0, sample.shape[1] - 1)
     ]
-    # As a point's, so that a night out of focus shows as faint.
+    # Each amplitude is the one that a fit of a point gives, so a night out of focus shows as faint.
     scene = fit.fit.scene
     point = scene.correlation.centre(scene.mix(fit.fit.sources), bright.extent)[:, 0]
     sources = np.column_stack([bright.x, bright.y, bright.amplitude * point, snr])
@@ -48,8 +50,11 @@ def appraise(observation: Observation, fit: BrightFit, settings: Settings) -> Ap
 
 def fluxes_at(fit: BrightFit, x: Floats, y: Floats) -> Floats:
     """[(amplitude, error), place] of points at these pixels. The error is infinite off the fit."""
-    at, scene, result = fit.in_scene(x, y), fit.fit.scene, np.full((2, len(x)), np.inf)
-    at = at[known := scene.allows(at.x, at.y)]
+    at = fit.in_scene(x, y)
+    scene = fit.fit.scene
+    result = np.full((2, len(x)), np.inf)
+    known = scene.allows(at.x, at.y)
+    at = at[known]
     amplitude = at.gradients(scene.numerator, FLUX)[:, 0] / scene.depth(at) ** 2
     result[:, known] = np.array([amplitude, scene.error(at)]) * fit.unit
     return result

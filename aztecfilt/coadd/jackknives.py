@@ -1,8 +1,8 @@
-"""A coadd's jackknives, made whole.
+"""A coadd's jackknives, with simulated noise where they cannot be measured.
 
-Two kinds of place have no true one: where a single map has data, and on a bright source, which
-never cancels since the maps' beams and calibrations differ. There they get Gaussian noise, with the
-spectrum that the jackknives have elsewhere.
+Two kinds of place have no valid jackknife: where a single map has data, and on a bright source,
+which never cancels since the maps' beams and calibrations differ. There they get Gaussian noise,
+with the spectrum that the jackknives have elsewhere.
 """
 
 from collections.abc import Iterator
@@ -22,13 +22,13 @@ from aztecfilt.runtime.planes import best_window, bounds, split, thinned
 from aztecfilt.runtime.workspace import Workspace
 
 # The share of a source that may differ between two nights, as their calibration does.
-_UNCANCELLED = 0.1
-_FURTHEST = 8.0  # FWHM; a bright star's field must keep some pixels to measure
-_WINDOW = 160  # FWHM; the side of the box in which the spectrum is measured
-_CORRELATION_REACH = 24  # FWHM, of the noise that is made
-_FEWEST_BEAMS = 30  # that give a spectrum
+_UNCANCELLED_SHARE = 0.1
+_LARGEST_MASK_RADIUS = 8.0  # FWHM; a bright star's field must keep some pixels to measure
+_WINDOW_SIDE = 160  # FWHM; the side of the box in which the spectrum is measured
+_CORRELATION_REACH = 24  # FWHM, of the simulated noise
+_FEWEST_BEAMS = 30  # the least area on which a spectrum is measured
 _DEEP_SHARE = 0.2  # of the overlap's usual weight; the rim's noise follows its weights poorly
-_TILE = 1024
+_TILE_SIDE = 1024  # pixels
 
 
 class Jackknives:
@@ -42,35 +42,45 @@ class Jackknives:
         beam: BeamShape,
         workspace: Workspace,
     ) -> None:
-        self._stack, self._grid, self._beam, self._workspace = stack, grid, beam, workspace
-        self._bright = bright[bright[:, 2] * _UNCANCELLED > 1]
+        self._stack = stack
+        self._grid = grid
+        self._beam = beam
+        self._workspace = workspace
+        self._bright = bright[bright[:, 2] * _UNCANCELLED_SHARE > 1]
         self.shape = stack.mean.shape
-        self.tiles = split(self.shape, _TILE)
+        self.tiles = split(self.shape, _TILE_SIDE)
 
-    def _is_true(self, box: Box) -> Mask:
-        true = self._stack.shared[box.slices] > 0
-        radii = np.minimum(wing_radius(1 / (_UNCANCELLED * self._bright[:, 2])), _FURTHEST)
+    def _is_valid(self, box: Box) -> Mask:
+        """Where two or more maps overlap, away from the bright sources."""
+        valid = self._stack.shared[box.slices] > 0
+        radii = np.minimum(
+            wing_radius(1 / (_UNCANCELLED_SHARE * self._bright[:, 2])), _LARGEST_MASK_RADIUS
+        )
         for (x, y, _), radius in zip(self._bright, np.maximum(radii, 1), strict=True):
             near = Box(int(y), int(y) + 1, int(x), int(x) + 1).grown(self._beam.pixels(radius))
             near = near.overlap(box)
             rows, columns = np.ogrid[near.slices]
-            true[near.within(box)] &= self._beam.distance(columns - x, rows - y) > radius
-        return true
+            valid[near.within(box)] &= self._beam.distance(columns - x, rows - y) > radius
+        return valid
 
     @cached_property
     def made_share(self) -> float:
-        """Of the observed pixels, those whose noise is made and not measured."""
+        """The share of the observed pixels whose noise is simulated and not measured."""
         observed = sum(np.count_nonzero(self._stack.weight[box.slices]) for box in self.tiles)
-        return 1 - sum(np.count_nonzero(self._is_true(box)) for box in self.tiles) / observed
+        return 1 - sum(np.count_nonzero(self._is_valid(box)) for box in self.tiles) / observed
 
     @cached_property
     def _window(self) -> tuple[Box, Mask]:
-        step = max(1, max(self.shape) // _TILE)
+        """The box in which the spectrum is measured, and the pixels of it that are used."""
+        step = max(1, max(self.shape) // _TILE_SIDE)
         box = best_window(
-            thinned(self._stack.shared, step), step, self.shape, self._beam.pixels(_WINDOW)
+            thinned(self._stack.shared, step), step, self.shape, self._beam.pixels(_WINDOW_SIDE)
         )
-        shared, true = self._stack.shared[box.slices], self._is_true(box)
-        return box, true & (shared > _DEEP_SHARE * np.median(shared[true])) if true.any() else true
+        shared = self._stack.shared[box.slices]
+        valid = self._is_valid(box)
+        if not valid.any():
+            return box, valid
+        return box, valid & (shared > _DEEP_SHARE * np.median(shared[valid]))
 
     @property
     def are_measurable(self) -> bool:
@@ -78,7 +88,7 @@ class Jackknives:
 
     @cached_property
     def _noise(self) -> NoiseModel:
-        """That of the whitened jackknives, so its weights are even."""
+        """The noise of the whitened jackknives, whose weights are therefore even."""
         box, region = self._window
         window = periodogram.taper(region, self._beam)
         inner = bounds(window).slices
@@ -90,11 +100,12 @@ class Jackknives:
     def pieces(self) -> Iterator[tuple[int, Box, Floats]]:
         """Each jackknife's number, a tile and its values. They are NaN where no map has data."""
         for box in self.tiles:
-            weight, true = self._stack.weight[box.slices], self._is_true(box)
+            weight = self._stack.weight[box.slices]
+            valid = self._is_valid(box)
             error = np.where(weight > 0, weight, np.nan) ** -0.5
             for index in range(len(self._stack)):
                 whitened = self._stack.whitened(index, box)
-                if (missing := (weight > 0) & ~(true & np.isfinite(whitened))).any():
-                    made = self._noise.draw(index, box, self._beam.pixels(_CORRELATION_REACH))
-                    whitened = np.where(missing, made, whitened)
+                if (missing := (weight > 0) & ~(valid & np.isfinite(whitened))).any():
+                    simulated = self._noise.draw(index, box, self._beam.pixels(_CORRELATION_REACH))
+                    whitened = np.where(missing, simulated, whitened)
                 yield index, box, whitened * error

@@ -13,7 +13,7 @@ from aztecfilt.model.images import Floats
 from aztecfilt.numerics.peaks import find_peaks
 
 # A peak is tried from a little under the threshold, since its neighbours' fits hold a part of it.
-ADMISSION = 0.92
+ADMISSION = 0.92  # times the threshold
 # Within this many FWHM, one source's fit changes another's. They are added or dropped in turn.
 COUPLED = 2.0
 # Negative sources are never listed, so they are fitted only where their rings could matter.
@@ -21,18 +21,28 @@ NEGATIVE_SNR = 4.5
 
 
 def least_snr(sources: Sources, threshold: float) -> Floats:
+    """The S/N that each source needs, which depends on its sign."""
     return np.where(sources.amplitude > 0, threshold, max(threshold, NEGATIVE_SNR))
 
 
 class Candidates:
-    """A place is tried again only if its peak has come to stand out more than it did."""
+    """Proposes new sources, and remembers where it has.
+
+    A place is tried again only if its peak has become more significant since the last try.
+    """
 
     def __init__(self, threshold: float) -> None:
-        self._threshold, self._tried = threshold, Sources.none()
+        self._threshold = threshold
+        self._tried = Sources.none()
 
     def in_residual(self, fit: Fit, unsettled: Sources) -> Sources:
-        """Those beside an `unsettled` source wait, since they may be only the error of its fit."""
-        scene, beam, snr = fit.scene, fit.scene.beam, fit.residual_snr
+        """The peaks to try now, as points.
+
+        Those beside an `unsettled` source wait, since they may be only the error of its fit.
+        """
+        scene = fit.scene
+        beam = fit.scene.beam
+        snr = fit.residual_snr
         peaks = Sources.at(*find_peaks(snr, ADMISSION * self._threshold))
         peaks += -Sources.at(*find_peaks(-snr, ADMISSION * max(self._threshold, NEGATIVE_SNR)))
         crowded = near(peaks.x, peaks.y, fit.sources.x, fit.sources.y, beam, CLOSEST_PAIR / 2)[0]
@@ -47,11 +57,12 @@ class Candidates:
         height = np.abs(peaks.amplitude)
         points = peaks.with_amplitude(peaks.amplitude * scene.error(peaks))
 
+        # Beside a bright source, a peak must also stand above what that source's model may miss.
         misfit = Misfit.at(peaks, height, fit.sources, fit.snr, beam)
-        merit = height / np.sqrt(misfit.variance_in(fit, (points,)))
-        passed = merit > ADMISSION * least_snr(peaks, self._threshold)
+        significance = height / np.sqrt(misfit.variance_in(fit, (points,)))
+        passed = significance > ADMISSION * least_snr(peaks, self._threshold)
         peak, earlier, _ = near(peaks.x, peaks.y, self._tried.x, self._tried.y, beam, CLOSEST_PAIR)
-        passed[peak[ADMISSION * merit[peak] < self._tried.amplitude[earlier]]] = False
+        passed[peak[ADMISSION * significance[peak] < self._tried.amplitude[earlier]]] = False
 
         # A peak waits for a higher one whose ring it may be. Until that one's shape is fitted, its
         # ring may be twice a point's.
@@ -59,5 +70,5 @@ class Candidates:
         ring = 2 * scene.correlation.envelope(distance) * height[higher]
         waits = ((distance < COUPLED) | (ring > height[lower] / 2)) & passed[higher]
         passed[lower[waits & (height[higher] > height[lower])]] = False
-        self._tried += peaks.with_amplitude(merit)[passed]
+        self._tried += peaks.with_amplitude(significance)[passed]
         return points[passed]

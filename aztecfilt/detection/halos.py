@@ -21,8 +21,8 @@ from aztecfilt.model.geometry import FWHM_PER_SIGMA
 from aztecfilt.model.images import Box, Floats, Integers, Mask, Transform
 
 _RADII = np.linspace(0, 5, 31)  # in the source's FWHM: fine enough to follow ρ's rings
-_SCREENED_RADII = (1.0, 2.0)  # in the same
-_TURNS: Transform = np.exp(2j * np.pi * np.arange(24) / 24)
+_SCREENED_RADII = (1.0, 2.0)  # in the source's FWHM: the circles of a first, quick test
+_DIRECTIONS: Transform = np.exp(2j * np.pi * np.arange(24) / 24)
 # Noise gives the median on a ring an rms of about a half, so a halo this high is real.
 _REAL_HALO_SNR = 2.5
 
@@ -33,7 +33,7 @@ def has_halo(fit: Fit) -> Mask:
 
 
 def without_halos(fit: Fit) -> tuple[Fit, Floats | None]:
-    """With their part of the residual, if there are any, which `with_halos` puts back."""
+    """The fit less any halos in its residual, and their map, which `with_halos` puts back."""
     halos = _halos_in(fit)
     return (fit if halos is None else replace(fit, residual=fit.residual - halos)), halos
 
@@ -43,18 +43,24 @@ def with_halos(fit: Fit, halos: Floats | None) -> Fit:
 
 
 def _halos_in(fit: Fit) -> Floats | None:
-    scene, beam, bright = fit.scene, fit.scene.beam, np.flatnonzero(has_halo(fit))
+    """The halos' part of the residual, or None if no source shows one."""
+    scene = fit.scene
+    beam = fit.scene.beam
+    bright = np.flatnonzero(has_halo(fit))
     # Most bright sources have none, which a few circles show far sooner than a whole profile does.
     squares = [mean_square(fit, has_halo(fit), radius) for radius in _SCREENED_RADII]
     bright = bright[np.max(squares, axis=0) > CHANCE_SQUARE]
     if not len(bright):
         return None
-    snr, halos = np.where(scene.searched, fit.residual_snr, np.nan), np.zeros_like(fit.residual)
+    snr = np.where(scene.searched, fit.residual_snr, np.nan)
+    halos = np.zeros_like(fit.residual)
     bright = bright[_profiles(snr, fit, bright).any(axis=1)]
     for index in bright[np.argsort(-fit.snr[bright])]:
         # Measured again, since a brighter neighbour's halo may have gone from under it.
         profile = _profiles(snr, fit, index[None])[0]
-        x, y, extent = fit.sources.x[index], fit.sources.y[index], fit.sources.extent[index]
+        x = fit.sources.x[index]
+        y = fit.sources.y[index]
+        extent = fit.sources.extent[index]
         dx, dy = _RADII[-1] * FWHM_PER_SIGMA * np.sqrt((beam.extent + extent)[::2])
         box = Box(int(y - dy), int(y + dy) + 1, int(x - dx), int(x + dx) + 1).clipped(snr.shape)
         rows, columns = np.ogrid[box.slices]
@@ -66,12 +72,13 @@ def _halos_in(fit: Fit) -> Floats | None:
 
 def _profiles(snr: Floats, fit: Fit, which: Integers) -> Floats:
     """[source, radius]: the median S/N on each ring, or zeros for a source that shows no halo."""
-    values = on_circles(snr, fit, fit.sources[which], np.outer(_RADII, _TURNS).ravel())
+    values = on_circles(snr, fit, fit.sources[which], np.outer(_RADII, _DIRECTIONS).ravel())
     # NaN sorts last, and a ring that is wholly NaN has no halo.
-    values = np.sort(values.reshape(len(which), len(_RADII), len(_TURNS)))
+    values = np.sort(values.reshape(len(which), len(_RADII), len(_DIRECTIONS)))
     count = np.isfinite(values).sum(axis=2, keepdims=True)
     middle = np.concatenate([count - 1, count], axis=2) // 2
     profiles = np.nan_to_num(np.take_along_axis(values, middle, 2).mean(axis=2))
+    # A halo is no higher than the worst misfit of its source, and fades out in the last FWHM.
     limit = WORST_MISFIT * np.outer(fit.snr[which], wings(_RADII))
     profiles = profiles.clip(-limit, limit) * np.minimum(_RADII[::-1], 1)
     return profiles * (np.abs(profiles).max(axis=1, keepdims=True) >= _REAL_HALO_SNR)

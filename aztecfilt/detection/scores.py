@@ -1,4 +1,4 @@
-"""The extent that the residual asks of each source, to first order."""
+"""A score test of each source's extent: what one linear step from the present fit would give."""
 
 from dataclasses import dataclass
 
@@ -23,8 +23,10 @@ class Scores:
 
 def extent_scores(fit: Fit, which: Mask | Integers | slice = slice(None)) -> Scores:
     """Each source is taken alone, with its amplitude and position free."""
-    scene, sources = fit.scene, fit.sources[which]
-    error, covariance = scene.error(sources), np.linalg.inv(scene.own_blocks(sources))[:, EXTENT]
+    scene = fit.scene
+    sources = fit.sources[which]
+    error = scene.error(sources)
+    covariance = np.linalg.inv(scene.own_blocks(sources))[:, EXTENT]
     gradient = sources.gradients(fit.residual) / scene.depth(sources)[:, None] ** 2
     amplitude = sources.sign * np.maximum(np.abs(sources.amplitude), 1e-9 * error)
     step = np.einsum("nij,nj->ni", covariance, gradient) / amplitude[:, None]

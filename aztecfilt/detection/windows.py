@@ -27,26 +27,28 @@ R = TypeVar("R")
 NEIGHBOURHOOD = 8
 _SURROUNDINGS = 1.2  # the width, in beams, of the Gaussian that says what is around a source
 _SAME_SOURCE = 0.5  # FWHM; closer than any pair that one window lists
-_PLACED = np.dtype([("amplitude", float), ("x", float), ("y", float), ("extent", float, 3)])
+_SOURCE_ROW = np.dtype([("amplitude", float), ("x", float), ("y", float), ("extent", float, 3)])
 
 
 def scene_unit(observation: Observation, kernels: Kernels) -> float:
-    """That of amplitudes in a scene, in the map's unit."""
+    """The unit of a scene's amplitudes, in the map's unit."""
     return observation.scale / kernels.peak
 
 
 def window_margin(kernels: Kernels) -> int:
-    """It must hold the neighbours of the tile's sources, and all that affects those."""
+    """In pixels. It holds the neighbours of a tile's sources, and all that affects those."""
     return kernels.margin + kernels.beam.pixels(NEIGHBOURHOOD)
 
 
 def widest_margin(psf: Psf) -> int:
-    """The `window_margin` under any noise."""
+    """The largest `window_margin` that any noise could need."""
     return max(psf.image.shape) // 2 + longest_reach(psf.shape) + psf.shape.pixels(NEIGHBOURHOOD)
 
 
 class Window:
-    """The tile `core` of a map with a margin, which make its `box`. Scenes count from the box.
+    """The tile `core` of a map with a margin, which together make its `box`.
+
+    The `scene` is in the box's own pixels.
 
     Sources may lie above the coverage `lowest`. A `sign` of -1 negates the map. `coverage` is the
     true 1/variance, where the maps do not hold that yet.
@@ -61,10 +63,15 @@ class Window:
         sign: int = 1,
         coverage: Plane | None = None,
     ) -> None:
-        self.maps, self.core, self._sign = maps, core, sign
-        observation, kernels = maps.observation, maps.filter.kernels
+        self.maps = maps
+        self.core = core
+        self._sign = sign
+        observation = maps.observation
+        kernels = maps.filter.kernels
         box = core.grown(window_margin(kernels)).clipped(observation.data.shape).grown(BORDER + 1)
-        self.box, self.inner, self.unit = box, core.within(box), scene_unit(observation, kernels)
+        self.box = box
+        self.inner = core.within(box)
+        self.unit = scene_unit(observation, kernels)
         self._fraction = read(observation.fraction, box)
         denominator = read(maps.filter.denominator, box)
         weight = scaled(
@@ -92,13 +99,13 @@ class Window:
 
     @cached_property
     def fraction(self) -> Floats:
-        """Of coverage. Unobserved pixels have none, so they take that of those near them."""
+        """The coverage fraction. An unobserved pixel takes that of the observed ones near it."""
         seen = self.scene.filter.root > 0
         nearby = fft.smooth(self._fraction, self.scene.beam.gaussian(width=_SURROUNDINGS))
         return np.where(seen, self._fraction, np.minimum(nearby / self.surroundings, 1))
 
     def fraction_at(self, sources: Sources) -> Floats:
-        """`fraction`, which need not be made unless a source lies on an unobserved pixel."""
+        """`fraction` at the sources. Its map is made only if one lies on an unobserved pixel."""
         is_seen = self.scene.filter.root[sources.pixels].all()
         return (self._fraction if is_seen else self.fraction)[sources.pixels]
 
@@ -110,9 +117,9 @@ class Window:
         return Fit.of(self.scene, self.known_sources())
 
     def own_rows(self, sources: Sources) -> Rows:
-        """For `as_bright`."""
+        """The sources that this window owns, in the map's pixels and unit, for `as_bright`."""
         own = self.on_map(sources[self.owns(sources, seam=1)])
-        return own.with_amplitude(own.amplitude * self.unit).values.view(_PLACED)[:, 0]
+        return own.with_amplitude(own.amplitude * self.unit).values.view(_SOURCE_ROW)[:, 0]
 
     def on_map(self, sources: Sources) -> Sources:
         return sources.shifted(self.box.x0, self.box.y0)
@@ -134,26 +141,25 @@ def over_windows(
 
     No core is more than `longest` pixels across.
     """
-    kernels, shape = map_filter.kernels, map_filter.shape
+    kernels = map_filter.kernels
+    shape = map_filter.shape
     return workspace.over_tiles(
         function, shape, window_margin(kernels), load * kernels.memory_load, label, longest
     )
 
 
 def as_bright(parts: Sequence[Rows], maps: Filtered | Calibrated) -> BrightSources:
-    """From the `own_rows` of every window."""
+    """The whole map's bright sources, from the `own_rows` of every window."""
     rows = once_each(parts, maps.filter.kernels.beam)
-    level, fingerprint = (
-        maps.observation.offset,
-        maps.bright.fingerprint if maps.bright else 0,
-    )
+    level = maps.observation.offset
+    fingerprint = maps.bright.fingerprint if maps.bright else 0
     return BrightSources(
         rows["x"], rows["y"], rows["amplitude"], rows["extent"], level, fingerprint
     )
 
 
 def in_scene(bright: BrightSources | None, unit: float, box: Box, scene: Scene) -> Sources:
-    """Those that lie where the scene of `box` may hold a source."""
+    """The bright sources that the scene of `box` may hold, in its pixels and its `unit`."""
     if bright is None:
         return Sources.none()
     sources = Sources.at(
@@ -163,8 +169,8 @@ def in_scene(bright: BrightSources | None, unit: float, box: Box, scene: Scene) 
 
 
 def inside(sources: Sources, box: Box) -> Mask:
-    column, row = np.rint(sources.x), np.rint(sources.y)
-    return (column >= box.x0) & (column < box.x1) & (row >= box.y0) & (row < box.y1)
+    x, y = np.rint(sources.x), np.rint(sources.y)
+    return (x >= box.x0) & (x < box.x1) & (y >= box.y0) & (y < box.y1)
 
 
 def once_each(parts: Sequence[Rows], beam: BeamShape) -> Rows:
@@ -172,6 +178,7 @@ def once_each(parts: Sequence[Rows], beam: BeamShape) -> Rows:
 
     A source on a seam may fall either side of it in each window, so both keep it until here.
     """
-    rows, window = np.concatenate(parts), np.repeat(range(len(parts)), list(map(len, parts)))
+    rows = np.concatenate(parts)
+    window = np.repeat(range(len(parts)), list(map(len, parts)))
     this, other, _ = pairs(rows["x"], rows["y"], beam, _SAME_SOURCE)
     return rows[~marked(len(rows), this[window[other] < window[this]])]

@@ -29,12 +29,12 @@ from aztecfilt.survey.unlisted_sky import without_listed_sky
 
 log = logging.getLogger(__name__)
 
-_FEWEST_TO_ALIGN = 8
+_FEWEST_TO_ALIGN = 8  # bright sources with a listed position, to measure a common offset
 _COSTLY_OFFSET = 0.15  # FWHM, which takes 3% from a flux
 # In FWHM. Distinct galaxies do lie closer than `SAME_PLACE`, and a stack needs them all.
 _SAME_ROW = 0.005
-# A tile holds about so many positions at most, and each needs the memory of so many pixels.
-_MOST_IN_TILE, _PIXELS_A_POSITION = 8000, 250
+_MOST_IN_TILE = 8000  # positions, roughly; a denser list gets smaller tiles
+_PIXELS_PER_POSITION = 250  # A position needs as much memory as so many pixels.
 
 MEASUREMENT = np.dtype(
     [(name, float) for name in ("flux", "error", "median", "low", "high", "coverage")]
@@ -43,30 +43,33 @@ MEASUREMENT = np.dtype(
 
 
 @dataclass(frozen=True, eq=False)
-class _Part:
-    """One window's `measured` for these `rows` of the list, under the map's own zero level.
+class _WindowFluxes:
+    """What one window has `measured` for these `rows` of the list, under the map's own zero level.
 
-    A unit rise of that takes `per_level` from each flux, and `imprint` from the residual's `snr`.
-    `cavities` is [row, (flux, its error, a lone flux's error)], given the neighbours' priors.
+    Raising the zero level by 1 takes `per_level` from each flux, and `level_response` from `snr`,
+    which is the residual's S/N at some pixels. `cavities` is [row, (flux, its error, an isolated
+    flux's error)], given the neighbours' priors.
     """
 
     rows: Integers
     measured: Rows
     per_level: Floats
-    imprint: Floats
+    level_response: Floats
     snr: Floats
     cavities: Floats
     converged: bool
 
 
 class Photometry:
-    """Positions are in the map's pixels, and may be NaN."""
+    """Fluxes and stacks at a list of positions, which are in the map's pixels and may be NaN."""
 
     def __init__(
         self, calibrated: Calibrated, x: Floats, y: Floats, settings: Settings, workspace: Workspace
     ) -> None:
-        self._settings, self._workspace = settings, workspace
-        self._beam, whole = calibrated.filter.kernels.beam, Box.whole(calibrated.signal.shape)
+        self._settings = settings
+        self._workspace = workspace
+        self._beam = calibrated.filter.kernels.beam
+        whole = Box.whole(calibrated.signal.shape)
         self._listed = PositionList(Sources.at(x, y), whole, self._beam)
         self._calibrated = with_bright_sources(calibrated, workspace)
 
@@ -78,37 +81,43 @@ class Photometry:
 
         A pointing error of a third of a beam would otherwise take a quarter off every flux.
         """
-        bright, listed = self._calibrated.bright, self._listed.sources
+        bright = self._calibrated.bright
+        listed = self._listed.sources
         listed = listed[np.isfinite(listed.x + listed.y)]
         assert bright
         found, place = nearest(bright.x, bright.y, listed.x, listed.y, self._beam, 1.0)
         move = np.c_[bright.x[found] - listed.x[place], bright.y[found] - listed.y[place]]
         if len(move := move[bright.amplitude[found] > 0]) < _FEWEST_TO_ALIGN:
             return np.zeros(2)
-        offset, fwhm = np.median(move, axis=0), self._beam.fwhm
+        offset = np.median(move, axis=0)
+        fwhm = self._beam.fwhm
         spread = robust_width((move - offset).ravel())
         clear = np.hypot(*offset) > max(6 * spread / math.sqrt(len(move)), SAME_PLACE * fwhm)
         return offset * (clear and spread < 0.3 * fwhm)
 
     def misplacement(self) -> float:
         """How far the lone bright sources lie from their positions, in FWHM, if most clearly do."""
-        bright, listed, beam = self._calibrated.bright, self._listed.sources, self._beam
+        bright = self._calibrated.bright
+        listed = self._listed.sources
+        beam = self._beam
         listed = listed[np.isfinite(listed.x + listed.y)]
         assert bright
         found, _, apart = near(bright.x, bright.y, listed.x, listed.y, beam, 1.0)
         lone = (np.bincount(found)[found] == 1) & (apart < CLOSEST_PAIR)
-        found, apart = found[lone], apart[lone]
+        found = found[lone]
+        apart = apart[lone]
         rows, columns = (np.rint(each[found]).astype(int) for each in (bright.y, bright.x))
         boxes = (Box(y, y + 1, x, x + 1) for y, x in zip(rows, columns, strict=True))
         weight = np.array([read(self._calibrated.coverage, box).item() for box in boxes])
-        # Only those that are bright enough to show a costly offset at 4σ have a say.
+        # Only those that are bright enough to show a costly offset at 4σ are counted.
         snr = bright.amplitude[found] * np.sqrt(weight)
         apart = apart[snr > 4 * POSITION_ERROR / _COSTLY_OFFSET]
         return float(np.median(apart)) if np.sum(apart > _COSTLY_OFFSET) > len(apart) / 2 else 0.0
 
     def fluxes(self, hint: Floats | None = None) -> Rows:
         """A `MEASUREMENT` for every position, in the map's unit. The prior follows `hint`."""
-        listed, workspace = self._listed, self._workspace
+        listed = self._listed
+        workspace = self._workspace
         classes = classes_of(np.full(len(listed), np.nan) if hint is None else hint)
         calibrated = without_listed_sky(self._calibrated, listed, self._settings, workspace)
         density = listed.footprint.density
@@ -116,7 +125,8 @@ class Photometry:
             lambda core: self._measured(Window(calibrated, core, 1e-6, workspace), classes),
             calibrated.filter,
             workspace,
-            1 + min(density, len(listed) / math.prod(listed.whole.shape) * 2) * _PIXELS_A_POSITION,
+            1
+            + min(density, len(listed) / math.prod(listed.whole.shape) * 2) * _PIXELS_PER_POSITION,
             "photometry",
             int(math.sqrt(_MOST_IN_TILE / density)) if len(listed) > _MOST_IN_TILE else None,
         )
@@ -126,12 +136,14 @@ class Photometry:
                 "settle within its large errors; use flux_post, or a stack"
             )
         level, level_error = self._level(parts)
-        result, cavity = np.full(len(listed), 0, MEASUREMENT), np.full((len(listed), 3), np.nan)
+        result = np.full(len(listed), 0, MEASUREMENT)
+        cavity = np.full((len(listed), 3), np.nan)
         for name in ("flux", "error", "median", "low", "high"):
             result[name] = np.nan
         result["flags"] = Flag.OFF_MAP
         for part in parts:
-            result[part.rows], cavity[part.rows] = part.measured, part.cavities
+            result[part.rows] = part.measured
+            cavity[part.rows] = part.cavities
             result["flux"][part.rows] -= level * part.per_level
             result["error"][part.rows] = np.hypot(
                 part.measured["error"], level_error * part.per_level
@@ -145,43 +157,44 @@ class Photometry:
         result["flags"][listed.original != np.arange(len(result))] |= Flag.DUPLICATE
         return result
 
-    def _measured(self, window: Window, classes: Integers) -> _Part:
+    def _measured(self, window: Window, classes: Integers) -> _WindowFluxes:
         near = window.core.grown(self._beam.pixels(NEIGHBOURHOOD))
         rows, at = self._listed.in_window(window, near)
-        forced, own = ForcedFit(window, at), window.owns(at)
+        forced = ForcedFit(window, at)
+        own = window.owns(at)
         measured = np.zeros(len(rows), MEASUREMENT)
         measured["flux"], measured["error"], measured["flags"] = forced.measured()
         measured["coverage"] = window.fraction_at(at)
         footprint = self._listed.footprint.mask(at, window.box.shape)
-        per_level, imprint = forced.response_to_level(footprint)
-        pixels = (window.scene.searched & footprint & (window.fraction > TRUSTED_COVERAGE))[
-            window.inner
-        ]
+        per_level, level_response = forced.response_to_level(footprint)
+        usable = window.scene.searched & footprint & (window.fraction > TRUSTED_COVERAGE)
+        pixels = usable[window.inner]
         thinning = math.prod(self._listed.whole.shape) // math.prod(window.core.shape)
-        imprint, snr = (
+        level_response, snr = (
             each[window.inner][pixels][::thinning].copy()
-            for each in (imprint, forced.fit.residual_snr)
+            for each in (level_response, forced.fit.residual_snr)
         )
         linear = np.c_[measured["flux"], measured["error"]] / window.unit
-        level = footprint if self._settings.zero_level == "fit" else None
-        cavity = np.c_[cavities(forced.fit, linear, classes[rows], level), window.scene.error(at)]
-        return _Part(
+        level_area = footprint if self._settings.zero_level == "fit" else None
+        given_priors = cavities(forced.fit, linear, classes[rows], level_area)
+        cavity = np.c_[given_priors, window.scene.error(at)]
+        return _WindowFluxes(
             rows[own],
             measured[own],
             per_level[own],
-            imprint,
+            level_response,
             snr,
             cavity[own] * window.unit,
             forced.converged,
         )
 
-    def _level(self, parts: list[_Part]) -> tuple[float, float]:
-        """The change of the zero level that the list asks for, and its error."""
+    def _level(self, parts: list[_WindowFluxes]) -> tuple[float, float]:
+        """The change of the zero level once the listed sources are fitted, and its error."""
         if self._settings.zero_level != "fit":
             return 0.0, 0.0
-        imprint = np.concatenate([part.imprint for part in parts])
+        level_response = np.concatenate([part.level_response for part in parts])
         snr = np.concatenate([part.snr for part in parts])
-        level = fit_level(imprint, snr, np.ones(len(snr), bool))
+        level = fit_level(level_response, snr, np.ones(len(snr), bool))
         # The S/N map is correlated over twice the beam's area.
         error = level.error * math.sqrt(2 * self._beam.area / len(parts))
         # James and Stein's estimate, since a list that fills the map says little of the level.
@@ -197,7 +210,10 @@ class Photometry:
 
 
 def with_bright_sources(calibrated: Calibrated, workspace: Workspace) -> Calibrated:
-    """Earlier stages may have searched only a part of the map, and only as far as they needed."""
+    """The maps with all their bright sources.
+
+    Earlier stages may have searched only a part of the map, and only as far as they needed.
+    """
 
     def search_tile(core: Box) -> Rows:
         window = Window(calibrated, core, TRUSTED_COVERAGE, workspace)

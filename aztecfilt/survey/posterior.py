@@ -24,24 +24,28 @@ from aztecfilt.survey.flux_prior import FluxPrior, Marginals
 
 log = logging.getLogger(__name__)
 
-_MOST_ROUNDS, _STEPS_A_ROUND, _REFITS_A_ROUND = 40, 4, 2
-_DAMPING = 0.7
-# The cavities' widths change slowly, and cost the most.
-_ROUNDS_AN_INVERSE = 3
-# The rms move of the means in a round, over their errors: small enough, and too large to trust.
-_SETTLED, _UNSETTLED = 0.02, 0.2
-# Over the flux's own precision. The blocks' errors must stay under it.
+_MOST_ROUNDS = 40  # of updating the sites
+_SOLVER_STEPS = 4  # of the linear solver, in each round
+_PRIOR_REFITS = 2  # of the prior to the cavities, in each round
+_DAMPING = 0.7  # the share of the way to its new value that a site moves in a round
+_ROUNDS_PER_INVERSE = 3  # The cavities' widths need an inverse, which is costly, and change slowly.
+# A round's move is the rms change of the posterior means, over their errors.
+_CONVERGED_MOVE = 0.02  # Under this, the rounds end.
+_UNTRUSTED_MOVE = 0.2  # If the last round still moves this much, the user is warned.
+# The least precision of a site, over the flux's own. The blocks' errors must stay under it.
 _WEAKEST_SITE = 0.005
-_WIDEST_FAINT = 2.0  # lone errors, for the site of a flux near zero
+# The largest σ of the site of a flux near zero, in errors of an isolated flux.
+_WIDEST_FAINT_SITE = 2.0
 
 
 def cavities(fit: Fit, linear: Floats, classes: Integers, footprint: Mask | None) -> Floats:
-    """[source, (flux, error)] of the fit's first sources, from the `linear` fit's, under the prior.
+    """[source, (flux, error)]: the cavities of the fit's first sources, which are the listed ones.
 
-    The prior is learnt along the way. The other sources, and resolved ones, have none. A zero level
-    is fitted over the `footprint`.
+    `linear` holds the same from the linear fit, and is the start. The prior is learnt along the
+    way. The other sources, and resolved ones, have none. A zero level is fitted over `footprint`.
     """
-    result, points = linear.copy(), np.flatnonzero(~fit.sources.is_gaussian[: len(linear)])
+    result = linear.copy()
+    points = np.flatnonzero(~fit.sources.is_gaussian[: len(linear)])
     if len(points):
         propagation = _Propagation(fit, points, classes[points], footprint)
         result[points] = np.transpose(propagation.run(*linear[points].T))
@@ -49,15 +53,17 @@ def cavities(fit: Fit, linear: Floats, classes: Integers, footprint: Mask | None
 
 
 class _Propagation:
-    """Fluxes are counted in the error that each would have alone, as the normal equations are.
+    """The sites, as a precision and a shift (precision × mean) for each flux, and their updates.
 
-    The last of the values is the level.
+    Each flux is in units of the error that it would have alone, as in the normal equations. The
+    last of the values is the zero level.
     """
 
     def __init__(
         self, fit: Fit, listed: Integers, classes: Integers, footprint: Mask | None
     ) -> None:
-        scene, sources = fit.scene, fit.sources
+        scene = fit.scene
+        sources = fit.sources
         self._listed = listed
         self._classes = classes
         fluxes = Free.first(np.full(len(sources), FLUX))
@@ -76,10 +82,12 @@ class _Propagation:
 
     def _match(self, marginals: Marginals, flux: Floats, error: Floats, share: float) -> None:
         """Move the sites by this `share` of the way to where they give the marginals' moments."""
-        listed, unit, (mean, variance) = self._listed, self._unit[self._listed], marginals.moments()
+        listed = self._listed
+        unit = self._unit[self._listed]
+        mean, variance = marginals.moments()
         cavity = (unit / error) ** 2
         # A wider site would let this flux go negative, for a neighbour to rise without limit.
-        weakest = np.maximum(1 / (_WIDEST_FAINT**2 + (mean / unit / 2) ** 2), _WEAKEST_SITE)
+        weakest = np.maximum(1 / (_WIDEST_FAINT_SITE**2 + (mean / unit / 2) ** 2), _WEAKEST_SITE)
         precision = np.maximum(unit**2 / variance - cavity, weakest)
         shift = (mean * (precision + cavity) - flux * cavity) / unit
         self._precision[listed] += share * (precision - self._precision[listed])
@@ -93,23 +101,25 @@ class _Propagation:
             numerator = self._model.response(values * self._units)
             return self._model.overlaps(numerator) * self._units + diagonal * values
 
-        def guess(gradient: Floats) -> Floats:
+        def precondition(gradient: Floats) -> Floats:
             return np.append(inverse @ gradient[:-1], gradient[-1])
 
         # Solved for the step, so that a bright source does not set the tolerance.
         gradient = self._data + np.append(self._shift, 0) - normal(self._values)
-        self._values += solve_linear(normal, gradient, guess, _SETTLED, _STEPS_A_ROUND)[0]
+        step = solve_linear(normal, gradient, precondition, _CONVERGED_MOVE, _SOLVER_STEPS)[0]
+        self._values += step
 
     def run(self, flux: Floats, error: Floats) -> tuple[Floats, Floats]:
         """The cavities, from a first guess at them."""
-        listed, unit = self._listed, self._unit[self._listed]
+        listed = self._listed
+        unit = self._unit[self._listed]
         prior = FluxPrior.first_guess(float(np.median(unit)), self._classes)
         marginals = Marginals(flux, error, self._classes, prior)
         self._match(marginals, flux, error, 1)
         mean = marginals.moments()[0]
         self._values[listed] = mean / unit
         for count in range(_MOST_ROUNDS):
-            if count % _ROUNDS_AN_INVERSE == 0:
+            if count % _ROUNDS_PER_INVERSE == 0:
                 inverse = self._blocks.inverse(self._precision)
                 cavity = (1 / inverse.diagonal() - self._precision)[listed].clip(RIDGE, 1)
             self._solve(inverse)
@@ -119,15 +129,16 @@ class _Propagation:
             )
             error = unit / np.sqrt(cavity)
             marginals = Marginals(flux, error, self._classes, marginals.prior)
-            for _ in range(_REFITS_A_ROUND):
+            for _ in range(_PRIOR_REFITS):
                 marginals.refit()
-            before, (mean, variance) = mean, marginals.moments()
+            before = mean
+            mean, variance = marginals.moments()
             move = math.sqrt(np.mean((mean - before) ** 2 / variance))
             log.debug("posterior: round %d moved the fluxes by %.3f of their errors", count, move)
-            if move < _SETTLED:
+            if move < _CONVERGED_MOVE:
                 break
             self._match(marginals, flux, error, _DAMPING)
-        if not move < _UNSETTLED:
+        if not move < _UNTRUSTED_MOVE:
             log.warning(
                 "the posterior still moved by %.2g of its errors after %d rounds, so do not trust "
                 "flux_post; thin the list, or use a stack",

@@ -21,18 +21,20 @@ from aztecfilt.numerics.interpolation import sample
 from aztecfilt.numerics.peaks import find_peaks
 from aztecfilt.numerics.robust import robust_width
 
-QUANTILES = 21
-_SIDE, _CELLS_PER_BEAM = 1280, 4
+QUANTILES = 21  # that describe each distribution of `QuietSky.surplus`
+_SIDE = 1280  # cells; the side of the simulated sky
+_CELLS_PER_BEAM = 4  # across the FWHM of the beam's minor axis
 _FITTED_ABOVE = 4.5  # σ; a map's noise and zero level are measured without such sources
-_FEWEST_PEAKS = 30
+_FEWEST_PEAKS = 30  # A bin of height needs so many for its own statistics.
 
 
 @dataclass(frozen=True, eq=False)
 class QuietSky:
-    """`prior` is the logarithm of its density of peaks.
+    """What the simulated sky shows. `prior` is the logarithm of its density of peaks, by height.
 
-    `surplus[level]` are evenly spaced quantiles of how far a peak near `levels` tops its own
-    source. `variance` is what the sources that are too faint to be fitted add to a flux.
+    `levels` are the upper edges of bins of peak height. `surplus[bin]` are evenly spaced quantiles
+    of how far a peak in that bin exceeds the flux of its brightest source. `variance` is what the
+    sources that are too faint to be fitted add to a flux.
     """
 
     prior: LogCounts
@@ -44,19 +46,20 @@ class QuietSky:
 def quiet_sky(counts: LogCounts, map_filter: Filter, sigma: float) -> QuietSky:
     """`sigma` is the usual error of a flux."""
     kernels = map_filter.kernels
-    cell, middle = kernels.beam.axes[0] / _CELLS_PER_BEAM, len(kernels.response) // 2
+    cell = kernels.beam.axes[0] / _CELLS_PER_BEAM
+    middle = len(kernels.response) // 2
     dx, dy = offsets(int(min(middle, kernels.beam.pixels(8)) / cell))
     response = sample(kernels.response, middle + cell * dx, middle + cell * dy)
     response /= kernels.uniform_denominator
     area = (_SIDE * cell) ** 2 * map_filter.grid.sky_area / 3600**2
 
     def numbers(edges: Floats) -> tuple[Floats, Floats]:
-        """The middle of each bin, and the sources in it. Both are in σ."""
+        """The middle of each bin of flux, in σ as the `edges` are, and its number of sources."""
         middles = (edges[1:] + edges[:-1]) / 2
         return middles, np.exp(counts(sigma * middles)) * sigma * np.diff(edges) * area
 
     sky, brightest = _draw(*numbers(np.geomspace(0.01, 40, 400)))
-    at, heights, rest = _measure(fft.correlate(sky, response), response)
+    at, heights, residual = _measure(fft.correlate(sky, response), response)
     dx, dy = offsets(_CELLS_PER_BEAM // 2)
     steps = (dy * _SIDE + dx)[np.hypot(dx, dy) <= _CELLS_PER_BEAM / 2]
     surplus = heights - brightest.take(at[:, None] + steps, mode="clip").max(axis=1)
@@ -68,7 +71,7 @@ def quiet_sky(counts: LogCounts, map_filter: Filter, sigma: float) -> QuietSky:
     ratio = np.log((found + _FEWEST_PEAKS) / (expected + _FEWEST_PEAKS))
     # ...and each sits on a random piece of the sky.
     shares = (np.arange(QUANTILES) + 0.5) / QUANTILES
-    anywhere = np.quantile(rest[::5, ::5], shares)
+    anywhere = np.quantile(residual[::5, ::5], shares)
     binned = (
         surplus[(heights > low) & (heights <= high)] for low, high in itertools.pairwise(edges)
     )
@@ -78,14 +81,16 @@ def quiet_sky(counts: LogCounts, map_filter: Filter, sigma: float) -> QuietSky:
         lambda flux: counts(np.maximum(flux, middles[0])) + np.interp(flux, middles, ratio),
         sigma * edges[1:],
         sigma * np.array(spread),
-        (sigma * robust_width(rest[::5, ::5].ravel())) ** 2,
+        (sigma * robust_width(residual[::5, ::5].ravel())) ** 2,
     )
 
 
 def _draw(fluxes: Floats, numbers: Floats) -> tuple[Floats, Floats]:
     """The flux in each cell, above the zero level, and that of the cell's brightest source."""
-    random, cells = np.random.default_rng(0), _SIDE**2
-    (sky, brightest), variance = np.zeros((2, cells), np.float32), 0.0
+    random = np.random.default_rng(0)
+    cells = _SIDE**2
+    sky, brightest = np.zeros((2, cells), np.float32)
+    variance = 0.0
     for flux, number in zip(fluxes, numbers, strict=True):
         if number > cells / 20:  # So many to a beam that their sum is Gaussian.
             variance += flux**2 * number / cells
@@ -98,17 +103,18 @@ def _draw(fluxes: Floats, numbers: Floats) -> tuple[Floats, Floats]:
     return sky.reshape(_SIDE, _SIDE), brightest
 
 
-def _measure(seen: Floats, response: Floats) -> tuple[Integers, Floats, Floats]:
-    """The peaks' cells, their heights once the bright ones are fitted together, and the rest."""
-    x, y, heights = find_peaks(seen, 1e-3)
+def _measure(filtered: Floats, response: Floats) -> tuple[Integers, Floats, Floats]:
+    """The peaks' cells, their heights once the bright ones are fitted, and the residual."""
+    x, y, heights = find_peaks(filtered, 1e-3)
     cells = np.rint([y, x]).astype(int)
-    bright, half = heights > _FITTED_ABOVE, len(response) // 2
+    bright = heights > _FITTED_ABOVE
+    half = len(response) // 2
     own = cells[:, bright].T
     tree = KDTree(own)
     pairs = tree.sparse_distance_matrix(tree, half, np.inf, output_type="ndarray")
     overlaps = response[tuple((own[pairs["i"]] - own[pairs["j"]] + half).T)]
     matrix = sparse.csr_array((overlaps, (pairs["i"], pairs["j"])), (len(own),) * 2)
-    fitted = np.zeros_like(seen)
+    fitted = np.zeros_like(filtered)
     fitted[tuple(own.T)] = cg(matrix, heights[bright], rtol=1e-3)[0]
     model = fft.correlate(fitted, response)
-    return cells[0] * _SIDE + cells[1], heights - (model - fitted)[tuple(cells)], seen - model
+    return cells[0] * _SIDE + cells[1], heights - (model - fitted)[tuple(cells)], filtered - model

@@ -28,11 +28,15 @@ from aztecfilt.survey.position_list import PositionList
 
 log = logging.getLogger(__name__)
 
-# In FWHM: how near a position is to its own bright source, and how far that one's light goes.
-_OWN_SOURCE, _OWN_LIGHT = 0.3, 1.5
-_LIKELY = 0.01  # as the chance that some position lies on a given source
-_IMAGE_RADIUS, _IMAGES_AT_ONCE = 4, 512  # the first in FWHM
-_SHEETS, _SAMPLES = 2, 50_000
+_MATCH_RADIUS = 0.3  # FWHM; a bright source this near a position belongs to it
+_LIGHT_RADIUS = 1.5  # FWHM; within this of a group's bright source, the residual is not its noise
+# If some position of a group lies on any given source with this probability, an outlier in the
+# group may be a coincidence.
+_NOTABLE_CHANCE = 0.01
+_IMAGE_RADIUS = 4  # FWHM; the half-width of a stack's image
+_IMAGES_AT_ONCE = 512  # cut-outs that are held in memory together
+_SHEETS = 2  # the zero levels inside the list's footprint and outside it
+_SAMPLES = 50_000  # about so many pixels of the whole map give the residual's variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,30 +49,42 @@ class Stack:
     image: Floats
 
 
-class _Part:
+class _WindowEquations:
     """One window's normal equations, for the groups and then the sheets in and off the footprint.
 
-    `samples` are some pixels of their S/N maps and of the data's, with the `weights` of a
-    position there. Each is `lit_by` a bright source of that group, or -1. Outliers are fitted
-    apart, and `outliers` holds (group, flux, error, x, y) of each that is listed. Its error is 0 if
-    its position is among the `fitted` ones too.
+    `samples` holds the S/N map of each of those, and then the data's, at some pixels. `weights` is
+    the weight that a position would have at each of these pixels. `lit_by` is the group whose
+    bright source covers the pixel, or -1.
+
+    Outliers, which are very bright or badly fitted sources, are fitted separately. `outliers` holds
+    (group, flux, error, x, y) of each that is listed. Its error is 0 if its position is also among
+    the `fitted` ones. `count` is the number of positions in each group, with the outliers.
     """
 
     def __init__(
         self, window: Window, listed: PositionList, groups: Integers, lowest: float, beams: float
     ) -> None:
-        scene, (rows, at), known = window.scene, listed.in_window(window), window.known()
-        self._size, covered = groups.max() + 1, scene.searched & (window.fraction >= lowest)
+        scene = window.scene
+        rows, at = listed.in_window(window)
+        known = window.known()
+        self._size = groups.max() + 1
+        covered = scene.searched & (window.fraction >= lowest)
         # Nothing that is done to the map may depend on the list, or chance would select its peaks.
-        disturbed, bright = disturbed_zone(known), known.sources
+        disturbed = disturbed_zone(known)
+        bright = known.sources
         # An outlier alone would double the map's variance. Such sources are too few to average out.
-        apart = (known.snr**2 > beams) | disturbed[bright.pixels]
-        fit, usable = Fit.of(scene, bright[apart]), covered & ~disturbed
-        rows, at = rows[covered[at.pixels]], at[covered[at.pixels]]
-        group, own, fitted = groups[rows], window.owns(at), usable[at.pixels]
-        found, place = nearest(bright.x, bright.y, at.x, at.y, scene.beam, _OWN_SOURCE)
+        is_outlier = (known.snr**2 > beams) | disturbed[bright.pixels]
+        fit = Fit.of(scene, bright[is_outlier])
+        usable = covered & ~disturbed
+        rows = rows[covered[at.pixels]]
+        at = at[covered[at.pixels]]
+        group = groups[rows]
+        own = window.owns(at)
+        fitted = usable[at.pixels]
+        found, place = nearest(bright.x, bright.y, at.x, at.y, scene.beam, _MATCH_RADIUS)
 
-        mine = apart[found] & own[place]
+        # The outliers at listed positions, with the flux that a fit of a point would give them.
+        mine = is_outlier[found] & own[place]
         source = window.on_map(bright[found[mine]])
         point = scene.correlation.centre(scene.mix(bright[found[mine]]), source.extent)[:, 0]
         error = scene.error(at[place[mine]]) * ~fitted[place[mine]]
@@ -79,17 +95,24 @@ class _Part:
             np.bincount(group[own & each], minlength=self._size)
             for each in (fitted, fitted | marked(len(at), place[mine]))
         )
-        footprint, core = listed.footprint.mask(at, scene.filter.shape), np.zeros_like(usable)
+
+        # The pixels at which the residual's variance is sampled.
+        footprint = listed.footprint.mask(at, scene.filter.shape)
+        core = np.zeros_like(usable)
         core[window.inner] = True
         self.area = int((usable & footprint & core).sum())
         pixels = np.flatnonzero(usable & footprint & core)
         pixels = pixels[:: 1 + int(beams * scene.beam.area) // _SAMPLES]
-        (y, x), lights = np.unravel_index(pixels, core.shape), place[~apart[found]]
-        lit, light = nearest(1.0 * x, 1.0 * y, at.x[lights], at.y[lights], scene.beam, _OWN_LIGHT)
+        y, x = np.unravel_index(pixels, core.shape)
+        lights = place[~is_outlier[found]]
+        lit, light = nearest(
+            1.0 * x, 1.0 * y, at.x[lights], at.y[lights], scene.beam, _LIGHT_RADIUS
+        )
         self.weights = (scene.denominator / scene.noise**2).ravel()[pixels].astype(float)
         self.lit_by = np.full(len(pixels), -1)
         self.lit_by[lit] = group[lights[light]]
-        # Together they make a constant, whose edges are the map's own.
+
+        # Together the two sheets make a constant, whose edges are the map's own.
         sheets = (usable & footprint, ~(usable & footprint) & ~disturbed)
         self._equations(fit, at[fitted], group[fitted], core, sheets, pixels)
         self._images(fit, at[own & fitted], group[own & fitted], usable, sheets[0])
@@ -108,7 +131,8 @@ class _Part:
         # Each of the model's values belongs to a group, and each sheet is a group of its own.
         groups = np.append(group, self._size + np.arange(_SHEETS))
         own = np.append(core[at.pixels], np.ones(_SHEETS, bool))
-        columns, samples = [], []
+        columns = []
+        samples = []
 
         def add(numerator: Floats) -> None:
             columns.append(sums_by(groups[own], model.overlaps(numerator, core)[own]))
@@ -117,11 +141,14 @@ class _Part:
         for each in range(self._size + _SHEETS):
             add(model.response(1.0 * (groups == each)))
         add(fit.residual)
-        self.equations, self.samples = np.array(columns).T, np.array(samples, np.float32)
+        self.equations = np.array(columns).T
+        self.samples = np.array(samples, np.float32)
 
     def _images(self, fit: Fit, at: Sources, group: Integers, usable: Mask, sheet: Mask) -> None:
-        scene, (dx, dy) = fit.scene, offsets(fit.scene.beam.pixels(_IMAGE_RADIUS))
-        signal, weight = fit.residual / scene.denominator, scene.error(at) ** -2
+        scene = fit.scene
+        dx, dy = offsets(scene.beam.pixels(_IMAGE_RADIUS))
+        signal = fit.residual / scene.denominator
+        weight = scene.error(at) ** -2
         self.images, self.image_weights = np.zeros((2, self._size, dx.size, dx.size))
         if not len(at):
             return
@@ -141,12 +168,13 @@ def stacks(
     settings: Settings,
     workspace: Workspace,
 ) -> list[Stack]:
-    """`groups` count from 0. Positions under the coverage cut are left out."""
+    """Each group's stack. `groups` count from 0. Positions under the coverage cut are left out."""
     lowest = settings.min_coverage
     beams = coverage_areas(calibrated, lowest)[1] / listed.beam.area
 
-    def stack_tile(core: Box) -> _Part:
-        return _Part(Window(calibrated, core, 1e-6, workspace), listed, groups, lowest, beams)
+    def stack_tile(core: Box) -> _WindowEquations:
+        window = Window(calibrated, core, 1e-6, workspace)
+        return _WindowEquations(window, listed, groups, lowest, beams)
 
     parts = over_windows(stack_tile, calibrated.filter, workspace, 1.5, "stack")
     count, fitted = np.sum([(part.count, part.fitted) for part in parts], axis=0)
@@ -157,16 +185,17 @@ def stacks(
         )
     flux, variance = _solved(parts)
     number = np.where(count, count, np.nan)
-    flux, variance = flux * fitted / number, variance * (fitted / number) ** 2
+    flux = flux * fitted / number
+    variance = variance * (fitted / number) ** 2
     outliers = np.concatenate([part.outliers for part in parts])
-    chance = number * math.pi * (_OWN_SOURCE * listed.beam.fwhm) ** 2
+    chance = number * math.pi * (_MATCH_RADIUS * listed.beam.fwhm) ** 2
     chance /= max(sum(part.area for part in parts), 1)
     for group in np.unique(outliers[:, 0]).astype(int):
         own = outliers[outliers[:, 0] == group, 1:] / [number[group], number[group], 1, 1]
         flux[group] += own[:, 0].sum()
         variance[group] += own[:, 1] @ own[:, 1]
-        if chance[group] > _LIKELY:
-            variance[group] += _dominance(own, variance[group])
+        if chance[group] > _NOTABLE_CHANCE:
+            variance[group] += _dominant_source_variance(own, variance[group])
     images, weights = np.sum([(part.images, part.image_weights) for part in parts], axis=0)
     images /= np.where(weights, weights, np.nan)
     unit = scene_unit(calibrated.observation, calibrated.filter.kernels)
@@ -174,15 +203,16 @@ def stacks(
     return [Stack(*each) for each in results]
 
 
-def _solved(parts: list[_Part]) -> tuple[Floats, Floats]:
-    """Each group's flux and its variance, which follows the residual and so holds the confusion."""
+def _solved(parts: list[_WindowEquations]) -> tuple[Floats, Floats]:
+    """Each group's flux, and its variance. That is scaled to the residual, to include confusion."""
     equations = np.sum([part.equations for part in parts], axis=0)
     sharpness = np.sqrt(equations.diagonal().clip(0))
     scale = np.outer(*[1 / np.where(sharpness > 0, sharpness, np.inf)] * 2)
     inverse = np.linalg.pinv(equations[:, :-1] * scale) * scale
     flux = inverse @ equations[:, -1]
     squares = np.concatenate([np.append(-flux, 1) @ part.samples for part in parts]) ** 2
-    lit_by, size = np.concatenate([part.lit_by for part in parts]), len(flux) - _SHEETS
+    lit_by = np.concatenate([part.lit_by for part in parts])
+    size = len(flux) - _SHEETS
     weights = np.concatenate([part.weights for part in parts])
     # A group's own sources are not its noise, however much their fluxes differ. The others' are.
     total, count = (
@@ -193,10 +223,11 @@ def _solved(parts: list[_Part]) -> tuple[Floats, Floats]:
     return flux[:-_SHEETS], square * np.abs(inverse.diagonal()[:-_SHEETS])
 
 
-def _dominance(outliers: Floats, variance: float) -> float:
-    """What the brightest of a group's (flux, error, x, y) has beyond all else, squared.
+def _dominant_source_variance(outliers: Floats, variance: float) -> float:
+    """The variance to add if one of a group's `outliers`, each (flux, error, x, y), dominates it.
 
-    The position may lie on it by chance, so the mean is no surer than that.
+    That is its squared flux, less the others' and less the group's `variance`. A position may lie
+    on that source by chance, so the mean is no surer than this.
     """
     squares = outliers[:, 0] ** 2
     excess = max(0.0, float(2 * squares.max() - squares.sum() - variance))
