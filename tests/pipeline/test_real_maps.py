@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from astropy.coordinates import SkyCoord
 from astropy.io import fits
+from scipy import ndimage
 
 import aztecfilt
 from tests.library import catalogs, combining, consistency, real, size_peers, survey
@@ -71,6 +72,14 @@ def test_a_measured_beam_agrees_with_the_built_in_one(pattern, beam, reduce, rea
     assert np.median(measured["flux"][row] / plain["flux"][:15]) == pytest.approx(1, abs=0.1)
 
 
+def test_the_fitted_beam_of_an_aztec_map_matches_a_plain_gaussian_fit(reduce):
+    """A weighted least-squares fit gives 879 mJy, and 8.0 by 8.6 arcsec."""
+    (catalog,) = reduce("aztec/*035116*signal*", "--fwhm", "fit")
+    fwhm = fits.getval(catalog.meta["folder"] / "psf.fits", "FWHM", 1)
+    assert fwhm == pytest.approx(8.3, rel=0.05)
+    assert catalog["flux"][0] == pytest.approx(879, rel=0.05)
+
+
 def test_hawc_has_one_faint_source(reduce):
     (catalog,) = reduce("other/F0441*")
     assert (catalog["snr"][catalog["coverage"] > 0.3] > 5).sum() == 1
@@ -100,6 +109,14 @@ def test_the_crush_scan_is_read_rightly(reduce):
     assert (planet["flags"] & 8).all()
 
 
+def highest_peaks(image, count, apart):
+    """The x and y of the image's own maxima, each the highest within so many pixels."""
+    smoothed = ndimage.gaussian_filter(np.nan_to_num(image), 1)
+    y, x = np.nonzero(smoothed == ndimage.maximum_filter(smoothed, 2 * apart + 1))
+    highest = np.argsort(-smoothed[y, x])[:count]
+    return x[highest], y[highest]
+
+
 @pytest.mark.slow
 def test_the_galactic_centre_has_right_coordinates_and_poor_fits(reduce):
     (catalog,) = reduce("other/gc_bolocam*")
@@ -107,13 +124,12 @@ def test_the_galactic_centre_has_right_coordinates_and_poor_fits(reduce):
         positions(catalog).separation(SkyCoord("17h45m40.04s -29d00m28.1s")).arcsec < 15
     ]
     assert len(centre) == 1 and centre["flags"][0] & 8
-    # The twenty strongest clumps under an even noise. The sky's level reorders the catalog, as it
-    # lowers the S/N of those on the bright ridge.
-    x = [343, 508, 596, 382, 330, 157, 127, 110, 457, 345]
-    x += [52, 211, 232, 77, 109, 175, 343, 289, 125, 360]
-    y = [297, 198, 268, 278, 91, 220, 340, 68, 133, 406]
-    y += [411, 62, 97, 316, 346, 82, 396, 216, 348, 168]
-    assert np.mean(nearest(catalog, np.array(x), np.array(y))[1]["flags"] & 8 > 0) > 0.7
+    # The map's highest peaks are clouds. Each has an entry, which does not pass for a lone point.
+    fwhm = 33 / 7.2  # pixels
+    x, y = highest_peaks(plane(catalog.meta["map"], 0), count=20, apart=round(1.5 * fwhm))
+    distance, entries = nearest(catalog, x, y)
+    is_blended_or_poor = entries["flags"] & (1 | 8) > 0
+    assert np.mean((distance < fwhm) & is_blended_or_poor) >= 0.8
     assert real.around_extended(catalog, *real.SGR_A)["points_near"] >= 1
 
 
