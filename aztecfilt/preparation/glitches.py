@@ -34,9 +34,12 @@ def find_glitches(values: Floats, weight: Floats, beam: BeamShape) -> Mask:
     some = steps[seen][:: 1 + seen.size // _NOISE_PIXELS]
     if not (noise := robust_width(some[np.isfinite(some)]) / np.sqrt(2)):
         return glitches
-    # A glitch makes a large step on one side at least, which rules out nearly every pixel.
-    is_large = ~(steps < _GLITCH_SNR * noise / 2) & seen
+    # A glitch makes a large step on one side at least, which rules out nearly every pixel. Two
+    # directions are tried, since a track of glitches may run along either.
+    least_step = _GLITCH_SNR * noise / 2
+    is_large = ~(steps < least_step) & seen
     is_large[1:, 1:] |= is_large[:-1, :-1]
+    is_large[:, 1:] |= np.abs(np.diff(values)) * root[:, 1:] >= least_step
     suspects = np.nonzero(is_large & seen)
     around = windows[suspects]
     near = around[:, _DISTANCE == 1]

@@ -77,3 +77,11 @@ def test_a_real_map_of_bright_points_has_no_glitch(pattern, real_data, caplog):
     with caplog.at_level(logging.INFO, "aztecfilt"):
         assert read(opened_with(path)[1].observation.weight).any()
     assert "hot or cold" not in caplog.text
+
+
+@pytest.mark.parametrize(("dy", "dx"), [(0, 1), (1, 0), (1, 1), (1, -1)])
+def test_a_track_of_equal_glitches_is_left_out_whole(dy, dx, workspace):
+    image = np.random.default_rng(0).normal(size=(100, 100))
+    track = (50 + dy * np.arange(5), 50 + dx * np.arange(5))
+    image[track] += 200
+    assert not read(stages_of(image, workspace).observation.weight)[track].any()
