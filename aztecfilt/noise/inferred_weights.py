@@ -13,7 +13,7 @@ import numpy as np
 from scipy import ndimage
 
 from aztecfilt.model.geometry import BeamShape
-from aztecfilt.model.images import Box, Floats, Plane
+from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.model.records import Field
 from aztecfilt.noise.local_variance import Estimate, gaussian_window, local_variance
 from aztecfilt.numerics.interpolation import spread
@@ -112,6 +112,7 @@ def _relative_variance(fine: Floats, coarse: Floats, side: int) -> Floats | None
     variance = around(fine, _NARROW_SIGMA).variance
     # Smoothing flattens a steep rise, such as a rim's. A second pass, on the ratio, restores it.
     variance *= around(fine / variance, _NARROW_SIGMA).variance
+    variance *= _lost_at_edges(wide.variance, known)
     # Where the difference from 1 may be chance, the variance is drawn back to 1.
     variance **= confidence.clip(0, 1)
 
@@ -125,3 +126,17 @@ def _relative_variance(fine: Floats, coarse: Floats, side: int) -> Floats | None
     agreement = np.median(log_contrast * np.sign(np.log(variance[uneven & both])))
     chance = _CHANCE_SIGMAS * _LOG_SQUARE_RMS * math.sqrt(_PIXELS_PER_VALUE / len(log_contrast))
     return variance if agreement > max(math.log(_UNEVEN_RATIO) / 2, chance) else None
+
+
+def _lost_at_edges(variance: Floats, known: Mask) -> Floats:
+    """The factor by which a smooth `variance` changes between a window's data and its own cell.
+
+    At an edge the data all lie on one side, which is the quieter one at a rim.
+    """
+    window = gaussian_window(_NARROW_SIGMA)
+    count = np.maximum(window(known.astype(float)), _PRIOR_COUNT)
+    change = np.zeros(known.shape)
+    slopes = np.gradient(np.log(variance))
+    for place, slope in zip(np.indices(known.shape, float), slopes, strict=True):
+        change += (place - window(place * known) / count) * slope
+    return np.exp(change * known)
