@@ -1,20 +1,22 @@
 """Time whole processes, FITS in to FITS out, against peers on the same threads.
 
-PARTS are any of: commands, paper, peers, denominator, scaling, survey, confused, varying, folder,
-coadd, batch. The default is all of them. Set AZTECFILT_TEST_DATA to include real maps. Run it on an
-idle machine.
+PARTS are any of: commands, release, paper, peers, denominator, scaling, survey, confused, varying,
+folder, coadd, batch. The default is all of them. Set AZTECFILT_TEST_DATA to include real maps. Run
+it on an idle machine.
 """
 
 import compileall
 import contextlib
 import importlib.util
 import os
+import statistics
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 
 import click
@@ -22,7 +24,7 @@ import click
 HERE = Path(__file__).parent
 AZTECFILT = (sys.executable, "-m", "aztecfilt")
 IMPORTS = "import numpy, astropy.io.fits, astropy.wcs"
-RELEASE = "899693b85619990f3322ab4338b90a72118194b6"
+RELEASE = "d9066efb445e0e196afab9261540ff9cb734915d"
 # Imports astropy, reads every input byte, and writes as many as it is told.
 FLOOR = """
 import sys, numpy
@@ -41,6 +43,7 @@ class Cost:
     seconds: float
     megabytes: float
     output: Path
+    cpu_seconds: float = 0.0
 
     def __str__(self) -> str:
         return f"{self.seconds:.2f} s | {self.megabytes:.0f} MB"
@@ -68,8 +71,10 @@ class Bench:
             _, status, usage = os.wait4(process.pid, 0)
             if status:
                 raise click.ClickException(f"failed: {' '.join(map(str, command))}")
-            costs.append((time.perf_counter() - start, usage.ru_maxrss * 1024 / 1e6))
-        return Cost(sorted(costs)[len(costs) // 2][0], max(memory for _, memory in costs), output)
+            seconds = time.perf_counter() - start
+            megabytes = usage.ru_maxrss * 1024 / 1e6
+            costs.append(Cost(seconds, megabytes, output, usage.ru_utime + usage.ru_stime))
+        return replace(_median(costs), megabytes=max(cost.megabytes for cost in costs))
 
     def ours(self, name: str, *arguments: object, repeats: int | None = None) -> Cost:
         return self.time(
@@ -112,6 +117,15 @@ class Bench:
         command = (sys.executable, HERE / f"{script}.py", field, *model, "--threads", self.threads)
         return self.time(f"{script}.fits", *command, repeats=repeats)
 
+    def checkouts(self) -> dict[str, Path]:
+        """This checkout and the latest release. Python imports the one in the current folder."""
+        source = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True)
+        if source.returncode:
+            raise click.ClickException(f"the commit {RELEASE[:7]} is not in this clone")
+        subprocess.run(["tar", "-x", "-C", self.folder], input=source.stdout, check=True)
+        compileall.compile_dir(self.folder / "aztecfilt", quiet=1)
+        return {"aztecfilt": HERE.parent, "The latest release": self.folder}
+
     def probe(self, *arguments: object) -> str:
         command = [sys.executable, "-m", "benchmarks.probes", *map(str, arguments)]
         environment = os.environ | {"OPENBLAS_NUM_THREADS": "1"}
@@ -142,6 +156,28 @@ def commands(bench: Bench) -> Iterator[str]:
     for name, arguments in cases.items():
         cost, ratio = bench.in_imports("run", "run", *arguments)
         yield f"| {name} | {cost} | {ratio:.1f} |"
+
+
+def release(bench: Bench) -> Iterator[str]:
+    crowd = "--size 1500 --fwhm 9 --realizations 4 --min-flux 10 --sources 5000"
+    cases = {"The paper's field": bench.field, "1500², 5,000 sources": partial(bench.field, crowd)}
+    if data := os.environ.get("AZTECFILT_TEST_DATA"):
+        for name, pattern in (("NGC 5584", "spire/NGC*"), ("Bolocam", "other/gc_*")):
+            cases[name] = partial(next, Path(data).resolve().glob(pattern))
+    places = bench.checkouts().values()
+    yield _head("| `run --no-plots` | CPU time | Over the release | Memory | In the release |")
+    for name, made in cases.items():
+        field = made()
+        turns = []
+        for _ in range(bench.repeats):
+            turns.append([])
+            for place in places:
+                with contextlib.chdir(place):
+                    turns[-1].append(bench.run(field, repeats=1))
+        ratio = statistics.median(new.cpu_seconds / old.cpu_seconds for new, old in turns)
+        new, old = (_median(list(costs)) for costs in zip(*turns, strict=True))
+        memory = f"{new.megabytes:.0f} MB | {old.megabytes:.0f} MB"
+        yield f"| {name} | {new.cpu_seconds:.1f} s | {ratio:.2f} | {memory} |"
 
 
 def paper(bench: Bench) -> Iterator[str]:
@@ -222,12 +258,7 @@ def survey(bench: Bench) -> Iterator[str]:
     field = bench.field(
         "--size 8192 --fwhm 12 --realizations 10 --sources 20000 --min-flux 12 --max-flux 200"
     )
-    # Python looks for the package in the current folder first.
-    places = {"`run --max-memory 2GB`": HERE.parent}
-    source = subprocess.run(["git", "archive", RELEASE], cwd=HERE.parent, capture_output=True)
-    if source.returncode == 0:
-        subprocess.run(["tar", "-x", "-C", bench.folder], input=source.stdout, check=True)
-        places[f"The same in {RELEASE[:7]}"] = bench.folder
+    places = bench.checkouts()
     costs: dict[str, list[Cost]] = {name: [] for name in places}
     found, truth = {}, field.with_name("truth.fits")
     for name, place in [*places.items()] * bench.repeats:
@@ -314,7 +345,7 @@ def batch(bench: Bench) -> Iterator[str]:
 PARTS = {
     part.__name__: part
     for parts in (
-        (commands, paper, peers, denominator, scaling, survey),
+        (commands, release, paper, peers, denominator, scaling, survey),
         (confused, varying, folder, coadd, batch),
     )
     for part in parts
