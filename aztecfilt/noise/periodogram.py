@@ -17,7 +17,10 @@ from aztecfilt.runtime.workspace import Workspace
 # Each knot of the spline rests on at least this many modes, where an octave has that many.
 _MODES_PER_KNOT = 300
 _FINEST_KNOTS = 0.12  # in k
-_ITERATIONS, _SETTLED = 12, 0.05  # The second is a share of each knot's error.
+_ITERATIONS = 12
+_SETTLED = 0.05  # of each knot's error; a smaller step ends the fit
+# A spectrum that spans less than this factor is passed through the window in single precision.
+_SINGLE_PRECISION_RANGE = 1e3
 
 
 def _eased(share: Floats) -> Floats:
@@ -70,9 +73,13 @@ def measure(
     # The corners of the Fourier plane hold too few modes to be fitted on their own.
     basis = _spline_basis(np.minimum(k, 0.6 / grid.size), lowest, area * count)
     overlap = fft.to_lags(window_power, shape) / energy
+    rough_overlap = overlap.astype(np.float32)
 
     def through_window(power: Floats) -> Floats:
-        return ring_sums(fft.from_lags(fft.to_lags(power.take(ring), shape) * overlap, shape))
+        scale = power.max()
+        factor = rough_overlap if scale < _SINGLE_PRECISION_RANGE * power.min() else overlap
+        lags = fft.to_lags((power / scale).astype(factor.dtype).take(ring), shape)
+        return scale * ring_sums(fft.from_lags(lags * factor, shape))
 
     # The lowest spline must rest on some modes.
     while (in_ring @ basis[:, 0]) < 1 and basis.shape[1] > 2:
