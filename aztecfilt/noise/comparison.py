@@ -9,7 +9,7 @@ from aztecfilt.model.records import Psf
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.mode_sums import ModeSums
 from aztecfilt.noise.model import UNIT_WEIGHT, NoiseModel, Regime
-from aztecfilt.runtime.planes import thinned
+from aztecfilt.runtime.planes import read, thinned
 
 _PLACES = 300  # at which two models are compared
 _SAME_REGIME = 0.02  # in the logarithm of the weight or the strength
@@ -39,6 +39,15 @@ def has_settled(noise: NoiseModel, previous: NoiseModel, psf: Psf) -> bool:
     assumed = _errors(previous, previous, psf) / best
     hidden = np.percentile(assumed, _RARE_PERCENTILE) / np.median(assumed)
     return bool(gain < _SETTLED_GAIN and hidden < _SETTLED_FACTOR)
+
+
+def hangs_on_one_source(noise: NoiseModel, psf: Psf, snr: float) -> bool:
+    """Whether the map is so small that one more source of this S/N would change its depth."""
+    exposure = noise.exposure
+    pixels = int((read(exposure.fraction, exposure.sample) >= TRUSTED_COVERAGE).sum())
+    # The filtered map is correlated over twice the beam's area.
+    added_variance = snr**2 * 2 * psf.shape.area / max(pixels, 1)
+    return noise.origin == "map" and added_variance / 2 > _SETTLED_GAIN
 
 
 def passes_more_level(noise: NoiseModel, previous: NoiseModel) -> bool:

@@ -5,7 +5,7 @@ bright sources must fit no worse under it. A term that would hardly change any e
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -42,23 +42,24 @@ class Admission:
         self.sky_sought = False
 
     def fit_noise(self, evidence: Evidence, solution: Solution) -> NoiseModel:
-        noise = instrument_alone(evidence.of_instrument, evidence.exposure)
-        # Each new term, with the model that it joined.
-        newcomers: list[tuple[type[Candidate], NoiseModel]] = []
-        for kind in list(self.kinds):
-            if not (proposal := self._proposal(kind, noise, evidence)):
-                self.kinds.remove(kind)
-                continue
-            if kind not in self._admitted:
-                newcomers.append((kind, noise))
-            noise = proposal
-        self._admitted.update(kind for kind, _ in newcomers)
-        # The sources were fitted under any term that preceded them.
-        newcomers = [each for each in newcomers if not each[0].precedes_sources]
+        noise = self._with_all_that_predict(evidence)
+        # The sources have passed the terms under which they were found. The newest goes first.
+        newcomers = [kind for kind in self.kinds if not solution.noise.has(kind)]
         while newcomers and not solution.fits_no_worse_under(noise):
-            kind, noise = newcomers.pop()
-            log.debug("%s: the bright sources fit worse under it", kind.__name__)
-            self.kinds.remove(kind)
+            refused = newcomers.pop()
+            log.debug("%s: the bright sources fit worse under it", refused.__name__)
+            self.kinds.remove(refused)
+            noise = self._with_all_that_predict(evidence)
+        return noise
+
+    def _with_all_that_predict(self, evidence: Evidence) -> NoiseModel:
+        noise = instrument_alone(evidence.of_instrument, evidence.exposure)
+        for kind in list(self.kinds):
+            if proposal := self._proposal(kind, noise, evidence):
+                noise = proposal
+                self._admitted.add(kind)
+            else:
+                self.kinds.remove(kind)
         return noise
 
     def _proposal(
@@ -84,28 +85,34 @@ def held_out_gain(noise: NoiseModel, kind: type[Candidate], evidence: Evidence) 
     if maps.disturbed is not None:
         usable &= read(maps.disturbed, area) == 0
     before = _log_likelihoods(noise, evidence, area, usable)
-    gain = 0.0
-    for fold in _folds(usable, kind.fold_beams and maps.psf.shape.pixels(kind.fold_beams)):
-        nowhere = np.broadcast_to(np.float32(0), maps.residual.shape)
-        trained = kind.fit(evidence.without(PatchedPlane(nowhere, area, fold)), noise)
-        if trained.has(kind):
-            after = _log_likelihoods(trained, evidence, area, usable)
-            gain += float((after - before)[fold & usable].sum(dtype=float))
-        if gain > _DECISIVE_GAIN:
+    nowhere = np.broadcast_to(np.float32(0), maps.residual.shape)
+    gains = []
+    for folds in _splits(usable, kind.fold_beams and maps.psf.shape.pixels(kind.fold_beams)):
+        for fold in folds:
+            trained = kind.fit(evidence.without(PatchedPlane(nowhere, area, fold)), noise)
+            if trained.has(kind):
+                after = _log_likelihoods(trained, evidence, area, usable)
+                gains.append(float((after - before)[fold & usable].sum(dtype=float)))
+            if sum(gains) > _DECISIVE_GAIN:
+                break
+        # Halves that each hold one depth alone cannot show a sky, but those cut across may.
+        if gains:
             break
-    return gain
+    return sum(gains, 0.0)
 
 
-def _folds(usable: Mask, side: int) -> tuple[Mask, Mask]:
-    """The two colours of a chequerboard of this side, or with no side, two equal halves."""
+def _splits(usable: Mask, side: int) -> Iterator[tuple[Mask, Mask]]:
+    """The two colours of a chequerboard of this side. With no side, two equal halves, each way."""
     if side:
         rows, columns = np.ogrid[: usable.shape[0], : usable.shape[1]]
         first = (rows // side + columns // side) % 2 == 0
-    else:
-        axis = int(np.argmax(bounds(usable).shape))
+        yield first, ~first
+        return
+    longer = int(np.argmax(bounds(usable).shape))
+    for axis in (longer, 1 - longer):
         area = np.cumsum(usable.sum(axis=1 - axis))
         first = np.broadcast_to(np.expand_dims(area <= area[-1] / 2, 1 - axis), usable.shape)
-    return first, ~first
+        yield first, ~first
 
 
 def _log_likelihoods(noise: NoiseModel, evidence: Evidence, area: Box, usable: Mask) -> Floats:

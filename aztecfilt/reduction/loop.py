@@ -13,14 +13,14 @@ from aztecfilt.filtering.filter import Filter
 from aztecfilt.model.images import Realizations
 from aztecfilt.model.records import Observation, Psf
 from aztecfilt.model.settings import Settings
-from aztecfilt.noise.comparison import has_settled, passes_more_level
+from aztecfilt.noise.comparison import hangs_on_one_source, has_settled, passes_more_level
 from aztecfilt.noise.evidence import Evidence, NoiseMaps
 from aztecfilt.noise.instrument import instrument_alone
 from aztecfilt.noise.kinds import CANDIDATES
 from aztecfilt.noise.model import NoiseModel
 from aztecfilt.noise.term import Candidate
 from aztecfilt.reduction.admission import Admission
-from aztecfilt.reduction.bright_fit import BrightFit
+from aztecfilt.reduction.bright_fit import CLEANING_SNR, BrightFit
 from aztecfilt.reduction.solution import Solution, find_sources, in_own_scale
 from aztecfilt.runtime.workspace import Workspace
 
@@ -65,18 +65,25 @@ def separate(
     noise = _first_guess(Evidence.of(maps, of_realizations, kinds), kinds)
     admission = Admission(kinds)
     solution = find_sources(BrightFit(observation, Filter(noise, psf), None), workspace)
+    is_small = hangs_on_one_source(noise, psf, CLEANING_SNR)
+    count_before = 0
     for round_number in range(1, _MOST_ROUNDS + 1):
         maps = replace(maps, residual=solution.residual, disturbed=solution.disturbed)
         previous = noise
         noise = admission.fit_noise(Evidence.of(maps, of_realizations, admission.kinds), solution)
+        count = len(solution.sources.x)
         log.debug(
             "round %d: %d bright sources leave a reduced χ² of %.2f",
             round_number,
-            len(solution.sources.x),
+            count,
             solution.chi2,
         )
-        if round_number == _MOST_ROUNDS or has_settled(noise, previous, psf):
+        may_find_more = is_small and count > count_before
+        if round_number == _MOST_ROUNDS or (
+            not may_find_more and has_settled(noise, previous, psf)
+        ):
             break
+        count_before = count
         solution = find_sources(solution.under(noise), workspace)
     if passes_more_level(noise, previous):
         solution = solution.with_level_under(noise)

@@ -53,11 +53,13 @@ class _Quality:
 class Solution:
     """`residual` is the map less the `sources` and the zero level, in units of its scale.
 
-    `disturbed` is 1 where a source that no model fits has left more than noise in it.
+    They were found under the model `noise`. `disturbed` is 1 where a source that no model fits has
+    left more than noise in the residual.
     """
 
     observation: Observation
     psf: Psf
+    noise: NoiseModel
     sources: BrightSources
     residual: Plane
     disturbed: Plane
@@ -116,7 +118,8 @@ def find_sources(start: BrightFit, workspace: Workspace) -> Solution:
 
     Only the start's area is searched, unless the noise model needs all of the map to be measured.
     """
-    observation, shape = start.observation, start.filter.shape
+    observation = start.observation
+    shape = start.filter.shape
     start.search()
     if start.filter.noise.greatest_strength and start.area != Box.whole(shape):
         sources, residual, disturbed = _in_tiles(start, workspace)
@@ -124,7 +127,9 @@ def find_sources(start: BrightFit, workspace: Workspace) -> Solution:
         sources = start.bright
         residual = PatchedPlane(in_own_scale(observation, start.level), start.area, start.cleaned)
         disturbed = PatchedPlane(np.broadcast_to(np.float32(0), shape), start.area, start.disturbed)
-    return Solution(observation, start.filter.psf, sources, residual, disturbed, _Quality.of(start))
+    psf = start.filter.psf
+    noise = start.filter.noise
+    return Solution(observation, psf, noise, sources, residual, disturbed, _Quality.of(start))
 
 
 def _in_tiles(quietest: BrightFit, workspace: Workspace) -> tuple[BrightSources, Plane, Plane]:
@@ -132,8 +137,10 @@ def _in_tiles(quietest: BrightFit, workspace: Workspace) -> tuple[BrightSources,
 
     Each tile fits a zero level of its own, but that of the `quietest` part is the map's.
     """
-    observation, map_filter = quietest.observation, quietest.filter
-    shape, margin = map_filter.shape, window_margin(map_filter.kernels)
+    observation = quietest.observation
+    map_filter = quietest.filter
+    shape = map_filter.shape
+    margin = window_margin(map_filter.kernels)
     residual = workspace.plane(shape, observation.data.dtype)
     disturbed = workspace.plane(shape, np.float32)
     of_quietest = quietest.bright

@@ -186,3 +186,10 @@ def test_a_partly_cleaned_source_is_one_secure_entry_with_its_flux():
     (source,) = catalog[catalog["false_prob"] < 0.01]
     assert source["flux"] == pytest.approx(30, abs=3)
     assert source["flux_err"] == pytest.approx(1, abs=0.3)
+
+
+def test_confusion_is_admitted_when_each_first_half_has_one_depth(workspace):
+    weight = WEIGHT.T
+    image = draw(white, SHAPE, seed=0) / np.sqrt(weight)
+    image += draw(known_noise.confusion, SHAPE, seed=50)
+    assert stages_of(image, workspace, weight).separated[0].has(Confusion)
