@@ -66,7 +66,8 @@ def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fi
     # The first round takes every peak, so that the result does not hang on a window's size.
     negligible = 0.0
     for _ in range(MOST_ROUNDS):
-        new, before = search.candidates(), _total_square(search.fit)
+        new = search.candidates()
+        before = _total_square(search.fit)
         # A peak takes its S/N squared from every pixel of a beam.
         at_stake = (search.fit.scene.snr(new) ** 2).sum() * start.scene.beam.area / 2
         if at_stake <= negligible * before:
@@ -85,10 +86,13 @@ class _Search:
     """`fit` lacks the halos. The sources around the `unsettled` ones must be fitted again."""
 
     def __init__(self, start: Fit, threshold: float, for_noise: bool = False) -> None:
-        self.fit, self.unsettled = start, start.sources
-        self._threshold, self._for_noise = threshold, for_noise
+        self.fit = start
+        self.unsettled = start.sources
+        self._threshold = threshold
+        self._for_noise = for_noise
         self._tolerance = _FOR_NOISE if for_noise else FOR_TESTS
-        self._candidates, self._rejected = Candidates(threshold), Sources.none()
+        self._candidates = Candidates(threshold)
+        self._rejected = Sources.none()
         self._remodelled = Sources.none()
         self._share = ADMISSION  # of the threshold, which is enough until the search ends
         self._halos: Floats | None = None
@@ -122,7 +126,8 @@ class _Search:
 
     def revise(self, new: Sources) -> None:
         """Add these, choose the models anew around every change, and drop what then fails."""
-        self.fit, self.unsettled = self.fit.plus(new), self.unsettled + new
+        self.fit = self.fit.plus(new)
+        self.unsettled += new
         if not len(changed := self.unsettled):
             return
         open_to_choice = self.settle()
@@ -143,7 +148,8 @@ class _Search:
             self._rejected,
         )
         self._remodelled += self.fit.sources[gone]
-        self.fit, self.unsettled = self.fit.replacing(gone, added), added
+        self.fit = self.fit.replacing(gone, added)
+        self.unsettled = added
         self.settle()
         self.drop_failures(self._around(changed + added))
         self.unsettled += added
@@ -151,11 +157,14 @@ class _Search:
     def drop_failures(self, which: Mask) -> None:
         least = self._share * least_snr(self.fit.sources, self._threshold)
         gone = self.fit.sources[failed := _failures(self.fit, which, least)]
-        self.fit, self._rejected = self.fit.replacing(failed), self._rejected + gone
+        self.fit = self.fit.replacing(failed)
+        self._rejected += gone
         self.unsettled = self.fit.sources[self._around(gone)]
 
     def finished(self) -> Fit:
-        self._share, self._tolerance, self.unsettled = 1, CONVERGED, self.fit.sources
+        self._share = 1
+        self._tolerance = CONVERGED
+        self.unsettled = self.fit.sources
         self.drop_failures(self.settle())
         # A source that has lost its companion may be a Gaussian after all.
         self.revise(Sources.none())

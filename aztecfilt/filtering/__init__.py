@@ -1,1 +1,1 @@
-"""The filter itself: transforms, the template, N and D. Arrays in, arrays out."""
+"""The filter of a noise model and a template: N, D, and what gaps add to the noise."""

@@ -1,1 +1,1 @@
-"""Measuring the noise: its spectrum, the zero level, and the calibration of errors."""
+"""The noise model: its terms, and how each is estimated from a residual."""

@@ -49,18 +49,18 @@ class Cirrus(Candidate):
     @classmethod
     def fit(cls, evidence: Evidence, noise: NoiseModel) -> NoiseModel:
         """Its spectrum is measured where the map is loudest, and its strength everywhere."""
-        roughness = evidence.roughness
-        if not (roughness and roughness.is_uneven):
+        high_pass = evidence.high_pass
+        if not (high_pass and high_pass.is_uneven):
             return noise
         if (spectrum := _spectrum(evidence.loud, noise)) is None:
             return noise
-        strength, unseen = fit_strength(spectrum, noise, roughness, evidence.held_out)
+        strength, unseen = fit_strength(spectrum, noise, high_pass, evidence.held_out)
         if not strength.any():
             return noise
         # What is too faint to be seen is taken to be everywhere, so it joins the even sky.
         confusion = next((t for t in noise.terms if type(t) is Confusion), Confusion(0 * spectrum))
         noise = noise.plus(replace(confusion, spectrum=confusion.spectrum + unseen * spectrum))
-        cirrus = cls(spectrum, TermImage(strength, roughness.side))
+        cirrus = cls(spectrum, TermImage(strength, high_pass.side))
         return replace(noise.plus(cirrus), sky_sought=True)
 
     def report(self, noise: NoiseModel, map_name: str) -> None:

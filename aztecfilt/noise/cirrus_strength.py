@@ -8,9 +8,9 @@ import numpy as np
 
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Plane
+from aztecfilt.noise.high_pass_variance import SCALES, HighPassVariance, transfers
 from aztecfilt.noise.local_variance import gaussian_window, local_variance
 from aztecfilt.noise.model import INSTRUMENT_ALONE, UNIT_WEIGHT, NoiseModel
-from aztecfilt.noise.roughness import SCALES, Roughness, transfers
 from aztecfilt.numerics.robust import capped_mean, capped_variance
 from aztecfilt.numerics.spectra import power_at
 from aztecfilt.runtime.planes import thinned
@@ -29,7 +29,7 @@ _UNDETECTABLE_SHARE = 0.25
 
 
 def fit_strength(
-    spectrum: Floats, quiet: NoiseModel, roughness: Roughness, held_out: Plane | None
+    spectrum: Floats, quiet: NoiseModel, high_pass: HighPassVariance, held_out: Plane | None
 ) -> tuple[Floats, float]:
     """The strength of cirrus with this `spectrum` in each cell, and the least that is detectable.
 
@@ -40,20 +40,20 @@ def fit_strength(
     of_instrument = quiet.spectrum(INSTRUMENT_ALONE, measured=True)
     of_even_sky = quiet.spectrum(UNIT_WEIGHT, measured=True) - of_instrument
     instrument, even_sky, cirrus = (
-        _mean_squares(quiet.k, each, roughness.side, grid)
+        _mean_squares(quiet.k, each, high_pass.side, grid)
         for each in (of_instrument, of_even_sky, spectrum)
     )
-    base = instrument * np.nan_to_num(roughness.variance, nan=1) + even_sky
+    base = instrument * np.nan_to_num(high_pass.variance, nan=1) + even_sky
     # The squares of each scale are normalised to match the model where the map is quiet.
-    is_quiet = roughness.quiet
-    in_quiet = (each[is_quiet & (each > 0)] for each in roughness.squares / base)
+    is_quiet = high_pass.quiet
+    in_quiet = (each[is_quiet & (each > 0)] for each in high_pass.squares / base)
     scales = [capped_mean(each, _CAP_SNR) if len(each) else 1.0 for each in in_quiet]
-    squares = roughness.squares / np.reshape(scales, (-1, 1, 1))
+    squares = high_pass.squares / np.reshape(scales, (-1, 1, 1))
     if held_out is not None:
-        squares = np.where(thinned(held_out, roughness.side), np.nan, squares)
+        squares = np.where(thinned(held_out, high_pass.side), np.nan, squares)
     # The strength at which the widest scale's power doubles, where the map is deep.
-    doubling = float(np.quantile(base[-1][roughness.known], 0.1) / cirrus[-1, 0, 0])
-    strength = doubling * _most_likely_strength(squares, base, cirrus * doubling, roughness)
+    doubling = float(np.quantile(base[-1][high_pass.known], 0.1) / cirrus[-1, 0, 0])
+    strength = doubling * _most_likely_strength(squares, base, cirrus * doubling, high_pass)
     undetectable = _UNDETECTABLE_SHARE * doubling
     return (strength - undetectable).clip(0).astype(np.float32), undetectable
 
@@ -69,7 +69,7 @@ def _mean_squares(k: Floats, power: Floats, side: int, grid: PixelGrid) -> Float
 
 
 def _most_likely_strength(
-    squares: Floats, base: Floats, cirrus: Floats, roughness: Roughness
+    squares: Floats, base: Floats, cirrus: Floats, high_pass: HighPassVariance
 ) -> Floats:
     """The a of each cell, by Fisher's scoring for ln(1 + a). `base` is B, and `cirrus` is C.
 
@@ -77,7 +77,7 @@ def _most_likely_strength(
     """
     sizes = np.square(SCALES)[:, None, None]
     worth = np.isfinite(squares) / (_CELLS_PER_VALUE * sizes)
-    typical = np.array([roughness.typical(n, each) for n, each in enumerate(squares / base)])
+    typical = np.array([high_pass.typical(n, each) for n, each in enumerate(squares / base)])
     excess = (typical - 1) * base / cirrus
     strength = excess[-1].clip(0)
     for _ in range(_STEPS):

@@ -15,8 +15,8 @@ from aztecfilt.model.images import Box, Floats, Mask, Plane, Realizations
 from aztecfilt.model.records import Exposure, Observation, Psf
 from aztecfilt.model.settings import Settings
 from aztecfilt.noise import periodogram
+from aztecfilt.noise.high_pass_variance import HighPassVariance
 from aztecfilt.noise.outliers import clipped, wide_outliers
-from aztecfilt.noise.roughness import Roughness
 from aztecfilt.noise.term import Candidate
 from aztecfilt.numerics.interpolation import spread
 from aztecfilt.runtime.planes import (
@@ -173,7 +173,7 @@ class NoiseMaps:
 class Evidence:
     """`whole` is the map's residual. An uneven sky is least in `quiet`, and most in `loud`.
 
-    `roughness` is its power from place to place, if any term is to be measured so.
+    `high_pass` is its power from place to place, if any term is to be measured so.
     Nothing may be learnt from the pixels where `held_out` is not 0.
     """
 
@@ -181,7 +181,7 @@ class Evidence:
     quiet: NoiseMaps
     loud: NoiseMaps
     realizations: NoiseMaps | None
-    roughness: Roughness | None
+    high_pass: HighPassVariance | None
     held_out: Plane | None = None
 
     @classmethod
@@ -191,12 +191,14 @@ class Evidence:
         """As much as these kinds of term need."""
         if not any(kind.fold_beams for kind in kinds):
             return cls(whole, whole, whole, realizations, None)
-        roughness = Roughness(whole.residual, whole.disturbed, whole.observation, whole.psf.shape)
-        if not roughness.is_uneven:
-            return cls(whole, whole, whole, realizations, roughness)
-        quiet = whole.within(roughness.quiet, roughness.side)
-        loud = whole.within(roughness.loud, roughness.side)
-        return cls(whole, quiet, loud, realizations, roughness)
+        high_pass = HighPassVariance(
+            whole.residual, whole.disturbed, whole.observation, whole.psf.shape
+        )
+        if not high_pass.is_uneven:
+            return cls(whole, whole, whole, realizations, high_pass)
+        quiet = whole.within(high_pass.quiet, high_pass.side)
+        loud = whole.within(high_pass.loud, high_pass.side)
+        return cls(whole, quiet, loud, realizations, high_pass)
 
     @property
     def exposure(self) -> Exposure:

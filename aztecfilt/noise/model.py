@@ -89,6 +89,10 @@ class NoiseModel:
         return all(term.is_instrumental for term in self.terms)
 
     @property
+    def depends_on_direction(self) -> bool:
+        return any(type(term).by_direction is not Term.by_direction for term in self.terms)
+
+    @property
     def holds_faint_sources(self) -> bool:
         """Whether they are part of this noise, as they are not of jackknives' noise."""
         return self.origin == "map" or self.confusion > 0 or not self.follows_weights

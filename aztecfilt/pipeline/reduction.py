@@ -91,7 +91,9 @@ class Reduction:
     @cached_property
     def filtered(self) -> Filtered:
         """Its realizations are filtered later, each time that they are read."""
-        map_filter, workspace, level = self.filter, self.workspace, self.settings.zero_level
+        map_filter = self.filter
+        workspace = self.workspace
+        level = self.settings.zero_level
         bright = self.separated[1]
         if bright and bright.fingerprint != fingerprint(self.observation, self.psf):
             bright = None
@@ -103,8 +105,9 @@ class Reduction:
         log.debug("zero level: %.4g", observation.offset)
         signal = map_filter.apply(observation.data, observation.scale, workspace)
         coverage = map_filter.inverse_variance(observation.weight_scale, signal.dtype, workspace)
-        noise, fit_level = None, self.settings.zero_level == "fit"
+        noise = None
         if self._noise:
+            fit_level = self.settings.zero_level == "fit"
             noise = FilteredNoise(self._noise, observation, map_filter, fit_level, workspace)
         return Filtered(observation, map_filter, signal, coverage, error, noise, bright)
 

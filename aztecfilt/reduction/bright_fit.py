@@ -29,7 +29,8 @@ from aztecfilt.runtime.planes import read, scaled
 # Fainter sources are left in: they are the confusion that a measured source has to stand out from.
 CLEANING_SNR = 4.5
 # The level is settled once a step moves the S/N map by less than this, rms.
-_SETTLED_LEVEL_SNR, _MOST_LEVEL_STEPS = 0.02, 4
+_SETTLED_LEVEL_SNR = 0.02
+_MOST_LEVEL_STEPS = 4
 _INNER = (slice(BORDER + 1, -BORDER - 1),) * 2
 
 
@@ -55,11 +56,13 @@ class BrightFit:
         self.area = area = area or map_filter.noise.quietest_area()
         self.box = box = area.grown(BORDER + 1)
         weight = np.pad(read(observation.weight, area), BORDER + 1)
-        fraction, seen = read(observation.fraction, box), weight > 0
+        fraction = read(observation.fraction, box)
+        seen = weight > 0
         self.level = (known.level - observation.offset) / observation.scale if known else 0.0
         self._data = scaled(observation.data, box, 1 / observation.scale, kernels.dtype)
         linear = BlendedFilter(map_filter.bank, box, weight)
-        self._per_level, self._last_step = linear.numerator(seen), math.inf
+        self._per_level = linear.numerator(seen)
+        self._last_step = math.inf
         rough = linear.rough_denominator * seen
         noise = seen.astype(kernels.dtype)
         if not map_filter.noise.follows_weights:
@@ -69,7 +72,7 @@ class BrightFit:
             leaked = np.sqrt(1 + leak**2 / np.where(rough > 0, rough, 1))
             noise *= leaked
         # The level is there to keep the leak small, so edges count in full, unless under cirrus.
-        self._say = leaked * linear.noise.quietness
+        self._level_weights = leaked * linear.noise.quietness
         searched = fraction > LOWEST_MEASURED
         scene = Scene.build(linear, self._data - self.level, rough, noise, searched, leak=leak)
         sources = in_scene(known, self.unit, box, scene)
@@ -97,9 +100,10 @@ class BrightFit:
             self.fit = self._adjust(Problem([self.fit], [fluxes]).solve(FOR_TESTS).fits[0])
 
     def _adjust(self, fit: Fit) -> Fit:
-        gain = fit.scene.gain * self._say
+        gain = fit.scene.gain * self._level_weights
         level = fit_level(self._per_level * gain, fit.residual * gain, fit.scene.searched)
-        self.level, self._last_step = self.level + level.value, abs(level.value) * level.rms
+        self.level += level.value
+        self._last_step = abs(level.value) * level.rms
         shift = level.value * self._per_level
         scene = replace(fit.scene, numerator=fit.scene.numerator - shift)
         return self._measured(Fit(scene, fit.sources, fit.residual - shift))
@@ -115,7 +119,8 @@ class BrightFit:
 
     @property
     def bright(self) -> BrightSources:
-        sources, observation = self.fit.sources, self.observation
+        sources = self.fit.sources
+        observation = self.observation
         return BrightSources(
             sources.x + self.box.x0,
             sources.y + self.box.y0,
@@ -128,7 +133,8 @@ class BrightFit:
     @property
     def cleaned(self) -> Floats:
         """The sample without the sources and the level, in units of the observation's scale."""
-        linear, impulses = self.fit.scene.filter, self.fit.scene.impulses(self.fit.sources)
+        linear = self.fit.scene.filter
+        impulses = self.fit.scene.impulses(self.fit.sources)
         return ((self._data - self.level - linear.model(impulses)) * (linear.root > 0))[_INNER]
 
     def covariance(self) -> Floats:

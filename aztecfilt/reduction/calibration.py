@@ -48,8 +48,10 @@ class _Calibration:
     """The passes over one filtered map. Its S/N is divided by √`unit`, which brings it near 1."""
 
     def __init__(self, filtered: Filtered, eta: float | None, workspace: Workspace) -> None:
-        self.filtered, self.workspace = filtered, workspace
-        self.observation, self.kernels = filtered.observation, filtered.filter.kernels
+        self.filtered = filtered
+        self.workspace = workspace
+        self.observation = filtered.observation
+        self.kernels = filtered.filter.kernels
         self.unit = variance_unit(filtered)
         self.eta = eta and eta * self.unit
         self.shape = filtered.signal.shape
@@ -65,8 +67,8 @@ class _Calibration:
         workspace.over_tiles(fill, self.shape, margin, self.kernels.memory_load)
 
     def on_realizations(self, noise: Realizations) -> Calibrated:
-        square, count = self._mean_square(noise), len(noise)
-        widths, verdict = self.fit(square, count)
+        square = self._mean_square(noise)
+        widths, verdict = self.fit(square, len(noise))
         peaks = self._realization_peaks(noise, self.coverage(widths))
         return self.result(widths, verdict, peaks, square)
 
@@ -85,7 +87,9 @@ class _Calibration:
         square: Plane | None = None,
     ) -> Calibrated:
         """`square` is the mean square of the realizations' S/N, if that is already known."""
-        filtered, count, empirical = self.filtered, len(self.filtered.noise or ()), None
+        filtered = self.filtered
+        count = len(filtered.noise or ())
+        empirical = None
         if filtered.noise and count >= FEWEST_FOR_EMPIRICAL:
             empirical = self._empirical(
                 self._mean_square(filtered.noise) if square is None else square, count
@@ -137,7 +141,8 @@ class _Calibration:
         return self.workspace.fill(plane, values)
 
     def fit(self, square: Plane, realizations: int) -> tuple[WidthModel, Verdict]:
-        beam, response = self.kernels.beam, self.kernels.response
+        beam = self.kernels.beam
+        response = self.kernels.response
         step = max(
             1, int(beam.axes[0] / 3), math.ceil(math.sqrt(math.prod(self.shape) / _MOST_SAMPLES))
         )
@@ -151,11 +156,9 @@ class _Calibration:
             step=step,
             worth=max(realizations, 1) / float((correlation**2).sum()),
             # A filter against stripes has long, thin wings, along which a sample predicts itself.
-            correlation=correlation
-            if any(t.image and not t.strength for t in noise.terms)
-            else None,
+            correlation=correlation if noise.depends_on_direction else None,
             has_sources=not realizations,
-            cirrus=thinned(noise.strength_plane, step) if noise.greatest_strength else None,
+            strength=thinned(noise.strength_plane, step) if noise.greatest_strength else None,
         )
         known = (samples.square > 0) & (samples.fraction >= TRUSTED_COVERAGE)
         if known.sum() * samples.worth < 5:
@@ -184,7 +187,8 @@ class _Calibration:
 
         def in_tile(core: Box) -> Integers:
             box = core.grown(1).clipped(self.shape)
-            gain, fraction = np.sqrt(coverage[box.slices]), self.observation.fraction[box.slices]
+            gain = np.sqrt(coverage[box.slices])
+            fraction = self.observation.fraction[box.slices]
             each = self.workspace.map(
                 lambda plane: count_peaks(plane * gain, fraction, core.within(box)),
                 itertools.islice(noise.planes(box), maps),

@@ -26,7 +26,7 @@ _FEWEST_SAMPLES = 20  # independent values; with no more above the last cut, all
 # The model is kept unless another passes both of these.
 _SIGNIFICANT_GAIN = 9.0  # in log-likelihood
 _NOTABLE_CHANGE = 0.035  # the rms relative change of the widths
-_MOST_CIRRUS_CLASSES = 6  # of strength, each of which gets its own variance
+_MOST_CLASSES = 6  # of strength, each of which gets its own variance
 _FEWEST_CLASS_SAMPLES = 2000  # independent values in each class, which give σ to 1.6%
 _SMALL_GAP_SHARE = 0.15  # A sample is clear of gaps if they add no more than this to its variance.
 _GAP_PRIOR_PRECISION = 4  # of ln(gap_scale) about 0, in the units of the samples' weights
@@ -49,14 +49,14 @@ class Samples:
     worth: float
     has_sources: bool
     correlation: Floats | None = None  # between samples, as a stamp
-    cirrus: Floats | None = None  # its strength
+    strength: Floats | None = None  # of the sky, if that is uneven
 
 
 @dataclass(frozen=True, eq=False)
 class WidthModel:
     """Var(S/N) = (1 + gap_scale × gaps) × trend(coverage) × local(x, y) / η.
 
-    Under cirrus, η depends on its strength, and `by_cirrus` is the factor for that at each sample.
+    η depends on the strength of an uneven sky, and `by_strength` is that factor at each sample.
     """
 
     eta: float
@@ -64,7 +64,7 @@ class WidthModel:
     trend: Polynomial | None = None
     local: Floats | None = None
     step: int = 1
-    by_cirrus: Floats | None = None
+    by_strength: Floats | None = None
 
     @property
     def rescaled(self) -> bool:
@@ -75,7 +75,7 @@ class WidthModel:
         variance = 1 + self.gap_scale * gaps
         if self.trend is not None:
             variance = variance * _along_trend(self.trend, fraction)
-        for factor in (self.local, self.by_cirrus):
+        for factor in (self.local, self.by_strength):
             if factor is not None:
                 variance = variance * spread(factor, self.step, box, first=0)
         return variance
@@ -127,9 +127,9 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
 
     With `eta` given, the verdict is still reached but nothing is rescaled.
     """
-    by_cirrus = None if eta else _by_cirrus(samples)
-    if by_cirrus is not None:
-        samples = replace(samples, square=samples.square / by_cirrus)
+    by_strength = None if eta else _by_strength(samples)
+    if by_strength is not None:
+        samples = replace(samples, square=samples.square / by_strength)
     squares = _Squares(samples)
     deep = _eta_region(squares)
     # The overall factor, which is 1/η, and the gaps' scale depend on each other, so they alternate.
@@ -168,7 +168,7 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
                 trend = fitted
                 variance = with_trend
         local = _local_factor(squares, variance, BeamShape(beam.covariance / samples.step**2))
-    model = WidthModel(eta or measured, gap_scale, trend, local, samples.step, by_cirrus)
+    model = WidthModel(eta or measured, gap_scale, trend, local, samples.step, by_strength)
 
     errors = np.sqrt(ratios / (2 * np.maximum(numbers, 1)))
     agreement = 1 / squares.scale(plain, squares.trusted)
@@ -178,18 +178,18 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
     )
 
 
-def _by_cirrus(samples: Samples) -> Floats | None:
-    """The variance in each class of the cirrus's strength, over that of all the classes.
+def _by_strength(samples: Samples) -> Floats | None:
+    """The variance in each class of the sky's strength, over that of all the classes.
 
     Each class has a filter of its own, which sees other scales, and so other errors of the spectra.
     """
-    if samples.cirrus is None:
+    if samples.strength is None:
         return None
     squares = _Squares(samples)
-    log_strength = np.log1p(samples.cirrus)
+    log_strength = np.log1p(samples.strength)
     clear = squares.trusted & (samples.gaps <= _SMALL_GAP_SHARE)
     shape = 1 + samples.gaps
-    count = min(_MOST_CIRRUS_CLASSES, int(clear.sum() * samples.worth / _FEWEST_CLASS_SAMPLES))
+    count = min(_MOST_CLASSES, int(clear.sum() * samples.worth / _FEWEST_CLASS_SAMPLES))
     if count < 2:
         return None
     edges = np.unique(np.quantile(log_strength[clear], np.arange(1, count) / count))

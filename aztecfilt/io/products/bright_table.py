@@ -31,7 +31,7 @@ def write_bright(writer: FitsWriter, bright: BrightSources | None) -> None:
 
 
 def bright_in(file: FitsFile) -> BrightSources | None:
-    """None if the file has no such table, as when the map was not searched for its spectrum."""
+    """None if the file has no such table, as a PSD from realizations in an older release."""
     for hdu in file.named("BRIGHT"):
         level, fingerprint = map(hdu.cards.number, ("ZEROLEV", "MAPCRC"))
         if level is not None and fingerprint is not None:

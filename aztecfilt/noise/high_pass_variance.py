@@ -32,7 +32,7 @@ _LOUD_EXCESS = 3.0  # times the quiet sky's power; beyond this, a patch is clear
 _NOTABLE_AREA = 0.03  # The sky is uneven if more than this share of the patches is clearly louder.
 
 
-class Roughness:
+class HighPassVariance:
     """The squared high-pass values of a map, in cells that are `side` pixels wide.
 
     `squares` is [scale, y, x], and NaN where the data are missing. `variance` is a cell's 1/w.
