@@ -158,7 +158,7 @@ def _run_download(
         folder, settings = Path(mkdtemp()), replace(settings, plots=False)
         scratch = _Scratch(folder)
     # In this process, since a new one would run the caller's script again.
-    fields, bands, _ = Download(source, folder, settings).run(workspace, 1, None, command)
+    fields, bands, _ = Download(source, folder, settings).run(workspace, 1, command)
     for task, outcome in (bands | fields).items():
         if outcome.status != "ok":
             raise AztecfiltError(f"{task.name}: {outcome.message}")
@@ -225,7 +225,7 @@ def _session(options: dict[str, Any]) -> Iterator[tuple[Settings, Workspace]]:
     settings = Settings(
         **override(read_config(Path(config)) if config else {}, parse_values(options))
     )
-    with _logging_at(quiet, verbose), Workspace(settings.threads, settings.max_memory) as workspace:
+    with _logging_at(quiet, verbose), Workspace.of(settings) as workspace:
         yield settings, workspace
 
 
@@ -314,7 +314,7 @@ def find_sources(
         distortion_of(sky.coordinates, map_unit.is_per_pixel),
     )
     counts = counts_for(Reader(), chosen, sky)
-    with Workspace(chosen.threads, chosen.max_memory) as workspace:
+    with Workspace.of(chosen) as workspace:
         reduction = Reduction(given, chosen, workspace)
         calibrated, found = reduction.complete(sky)
     table = catalog_table(found, calibrated.filter, sky, counts)

@@ -88,7 +88,7 @@ class Download:
         return tasks
 
     def run(
-        self, workspace: Workspace, jobs: int, scheduler: str | None, command: str
+        self, workspace: Workspace, jobs: int, command: str
     ) -> tuple[dict[Task, Outcome], dict[Task, Outcome], int]:
         """The outcome of each field and of each band, and how many of those were run."""
         assert self._output
@@ -110,10 +110,10 @@ class Download:
         with first.locked(self._settings.overwrite):
             self._clear_outdated(folders)
             self._contents.remember(folders)
-            made, ran = first.update(workspace, jobs, scheduler)
+            made, ran = first.update(workspace, jobs)
             finals = [self._final_task(field, bands[field.name], made) for field in self.fields]
             joins = replace(first, tasks=[task for task in finals if task.bands])
-            joined, more = joins.update(workspace, jobs, scheduler)
+            joined, more = joins.update(workspace, jobs)
             outcomes = {task: (made | joined)[task] for task in finals}
             if len(outcomes) > 1 and (ran + more or self._is_index_stale(folders)):
                 replace(first, tasks=finals).write_results(outcomes)

@@ -9,12 +9,11 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 
 from aztecfilt.batch import state
-from aztecfilt.batch.cluster import on_cluster
 from aztecfilt.batch.plan import COADD, INDEX, MERGED, SUMMARY, Task
-from aztecfilt.batch.processes import in_processes
 from aztecfilt.batch.worker import Outcome, process, still_copying
 from aztecfilt.io.outputs import try_lock
 from aztecfilt.model.errors import AztecfiltError, BusyError
+from aztecfilt.runtime.workers import Lost, Workers
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -60,20 +59,18 @@ class Batch:
         return due, settled
 
     def run(
-        self, workspace: Workspace, jobs: int, scheduler: str | None, overwrite: bool
+        self, workspace: Workspace, jobs: int, overwrite: bool
     ) -> tuple[dict[Task, Outcome], int]:
         """Every field's outcome, and how many were run. `workspace` is what the jobs share."""
         with self.locked(overwrite):
-            outcomes, ran = self.update(workspace, jobs, scheduler)
+            outcomes, ran = self.update(workspace, jobs)
             self.write_results(outcomes)
         return outcomes, ran
 
-    def update(
-        self, workspace: Workspace, jobs: int, scheduler: str | None
-    ) -> tuple[dict[Task, Outcome], int]:
+    def update(self, workspace: Workspace, jobs: int) -> tuple[dict[Task, Outcome], int]:
         """As `run`, under a lock that is held already, and with no summary."""
         due, outcomes = self.plan(refresh=True)
-        with contextlib.closing(self._execute(list(due), workspace, jobs, scheduler)) as results:
+        with contextlib.closing(self._execute(list(due), workspace, jobs)) as results:
             for task, outcome in workspace.track(results, "fields", len(due)):
                 outcomes[task] = outcome
                 if outcome.status == "ok":
@@ -88,40 +85,31 @@ class Batch:
         )
 
     def _execute(
-        self, due: list[Task], workspace: Workspace, jobs: int, scheduler: str | None
+        self, due: list[Task], workspace: Workspace, jobs: int
     ) -> Generator[tuple[Task, Outcome], None, None]:
         if not due:
             return
-        if scheduler:
-            yield from on_cluster(due, self.command, scheduler)
-            return
-        if jobs > workspace.threads:
+        if jobs > workspace.threads and not workspace.scheduler:
             log.info(
                 "only %d CPUs are allowed, so that is how many fields run at once",
                 workspace.threads,
             )
         jobs = min(jobs, workspace.threads, len(due))
 
-        def sharing(task: Task) -> Task:
-            threads = min(task.settings.threads or workspace.threads, workspace.threads // jobs)
-            memory = (task.settings.max_memory or workspace.memory) // jobs
-            return replace(
-                task, settings=replace(task.settings, threads=threads, max_memory=memory)
-            )
+        def job_for(task: Task) -> Callable[[], Outcome]:
+            settings = task.settings
+            if not workspace.scheduler:
+                threads = min(settings.threads or workspace.threads, workspace.threads // jobs)
+                memory = (settings.max_memory or workspace.memory) // jobs
+                settings = replace(settings, threads=threads, max_memory=memory)
+            return functools.partial(process, replace(task, settings=settings), self.command)
 
-        original, work = (
-            {sharing(task): task for task in due},
-            functools.partial(process, command=self.command),
-        )
-        if jobs == 1:
-            yield from ((task, work(shared)) for shared, task in original.items())
-            return
-        with contextlib.closing(in_processes(work, list(original), jobs)) as results:
-            for shared, outcome in results:
-                died = Outcome(
-                    "failed", f"{shared.source}: its process was killed; try a lower --max-memory"
-                )
-                yield original[shared], outcome or died
+        with Workers(jobs, "processes", workspace.scheduler) as workers:
+            for task, outcome in workers.run(job_for, due):
+                if isinstance(outcome, Lost):
+                    message = f"{task.source}: {outcome.cause}; try a lower --max-memory"
+                    outcome = Outcome("failed", message)
+                yield task, outcome
 
     @contextlib.contextmanager
     def locked(self, overwrite: bool) -> Iterator[None]:

@@ -12,10 +12,10 @@ from typing import Any
 
 from aztecfilt.batch.plan import Task
 from aztecfilt.io.outputs import Outputs
+from aztecfilt.model.settings import NO_EFFECT_ON_PRODUCTS
 from aztecfilt.model.version import __version__
 
 STAMP = ".batch.json"
-_NO_EFFECT_ON_PRODUCTS = ("threads", "max_memory", "overwrite", "plots")
 # A file must have been left alone this long, in seconds, to count as copied in.
 _SETTLE = 1.5
 
@@ -38,7 +38,7 @@ def _digest(path: str) -> str:
 
 
 def _settings(task: Task) -> dict[str, Any]:
-    values = {k: v for k, v in asdict(task.settings).items() if k not in _NO_EFFECT_ON_PRODUCTS}
+    values = {k: v for k, v in asdict(task.settings).items() if k not in NO_EFFECT_ON_PRODUCTS}
     return json.loads(json.dumps(values | {"map": task.source}))
 
 

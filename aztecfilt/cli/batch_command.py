@@ -20,12 +20,9 @@ from aztecfilt.model.settings import Settings, override
 @click.option(
     "-j", "--jobs", type=click.IntRange(min=1), default=1, show_default=True, help="Fields at once."
 )
-@click.option("--scheduler", metavar="ADDRESS", help="Run on this Dask scheduler's workers.")
 @click.option("-n", "--dry-run", is_flag=True, help="Say what would run, and why.")
 @settings_options(*RUN_SETTINGS)
-def batch(
-    survey: Path, output: Path, jobs: int, scheduler: str | None, dry_run: bool, **options: Any
-) -> None:
+def batch(survey: Path, output: Path, jobs: int, dry_run: bool, **options: Any) -> None:
     """Run every field of a survey file that is not up to date.
 
     \b
@@ -53,8 +50,8 @@ def batch(
         return
     log_only_the_batch(options["verbose"])
     settings = Settings(**override(config, flags))
-    with Workspace(settings.threads, settings.max_memory, console.progress) as workspace:
-        outcomes, ran = work.run(workspace, jobs, scheduler, settings.overwrite)
+    with Workspace.of(settings, console.progress) as workspace:
+        outcomes, ran = work.run(workspace, jobs, settings.overwrite)
     report_unfinished(outcomes)
     statuses = [outcome.status for outcome in outcomes.values()]
     good, waiting, failed = map(statuses.count, ("ok", "waiting", "failed"))

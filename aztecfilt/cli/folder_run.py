@@ -30,18 +30,14 @@ def report_unfinished(outcomes: dict["Task", "Outcome"]) -> None:
             console.log.log(level, "%s: %s", task.name, outcome.message)
 
 
-def run_folder(
-    source: Path, output: Path, scheduler: str | None, options: dict[str, Any]
-) -> Path | None:
+def run_folder(source: Path, output: Path, options: dict[str, Any]) -> Path | None:
     """Returns the catalog, if there is one field and it is new."""
     with session(options) as (settings, workspace):
         from aztecfilt.batch.download import Download
 
         log_only_the_batch(options["verbose"])
         download = Download(source, output, settings)
-        fields, bands, ran = download.run(
-            workspace, workspace.threads, scheduler, console.command_line()
-        )
+        fields, bands, ran = download.run(workspace, workspace.threads, console.command_line())
     report_unfinished(every := bands | fields)
     if failed := [task.name for task, outcome in every.items() if outcome.status == "failed"]:
         raise AztecfiltError(f"{'; '.join(failed)} failed; the rest is in {output}")

@@ -23,6 +23,7 @@ _HEADINGS = {
     "calibrate": "Stage 4, the errors",
     "findsources": "Stage 5, the catalog",
     "deboost": "Stage 5, the catalog",
+    "cluster": _GENERAL,
     "common": _GENERAL,
 }
 

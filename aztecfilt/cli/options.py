@@ -112,7 +112,7 @@ def session(options: dict[str, Any]) -> Iterator[tuple[Settings, "Workspace"]]:
     settings = settings_of(options)
     from aztecfilt.runtime.workspace import Workspace
 
-    with Workspace(settings.threads, settings.max_memory, console.progress) as workspace:
+    with Workspace.of(settings, console.progress) as workspace:
         yield settings, workspace
         if startup.is_ours():
             workspace.warn_if_over(machine.peak_memory(), is_measured=True)

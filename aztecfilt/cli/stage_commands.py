@@ -12,7 +12,6 @@ from aztecfilt.cli.console import command_line, say
 from aztecfilt.cli.folder_run import run_folder
 from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import output_option, session, settings_options
-from aztecfilt.model.errors import UsageError
 from aztecfilt.runtime import startup
 
 if TYPE_CHECKING:
@@ -24,7 +23,8 @@ _SHOWN_COLUMNS = re.compile(
     r"snr|flags|false_prob|flux_err|flux(_(?!total|err_|limit|deboosted_).*)?"
 )
 _SHOWN_ROWS = 10
-RUN_SETTINGS = ("input", "products", "psd", "psf", "filter", "calibrate", "findsources", "deboost")
+_STAGE_SETTINGS = ("psd", "psf", "filter", "calibrate", "findsources", "deboost")
+RUN_SETTINGS = ("input", "products", *_STAGE_SETTINGS, "cluster")
 map_argument = click.argument("source", metavar="MAP", type=click.Path(readable=False))
 
 
@@ -57,9 +57,8 @@ def show_catalog(table: "Table", path: Path) -> None:
 @click.command(cls=Command)
 @product_argument("MAP|FOLDER")
 @output_option("DIR", "Folder for the products.")
-@click.option("--scheduler", metavar="ADDRESS", help="Run a FOLDER on this Dask scheduler.")
 @settings_options(*RUN_SETTINGS)
-def run(source: str, output: Path, scheduler: str | None, **options: Any) -> None:
+def run(source: str, output: Path, **options: Any) -> None:
     """From a map, or a folder of maps, to a catalog.
 
     Weights, kernel, realizations, unit and beam are looked for in MAP and the files beside it. Any
@@ -75,13 +74,11 @@ def run(source: str, output: Path, scheduler: str | None, **options: Any) -> Non
       aztecfilt run map.fits --sigma err.fits --noise 'jack_*.fits' --fwhm 18 -o results
     """
     if Path(source).is_dir():
-        if catalog := run_folder(Path(source), output, scheduler, options):
+        if catalog := run_folder(Path(source), output, options):
             from aztecfilt.io.products.stored_tables import read_catalog
 
             show_catalog(read_catalog(catalog), catalog)
         return
-    if scheduler:
-        raise UsageError(f"--scheduler is for a folder of maps, and {source} is none")
     with job_for(options) as job, contextlib.ExitStack() as stack:
         if job.settings.plots is not False and job.workspace.has_room and startup.is_ours():
             from aztecfilt.report.figure_process import FigureProcess
@@ -95,7 +92,7 @@ def run(source: str, output: Path, scheduler: str | None, **options: Any) -> Non
 @click.command(cls=Command)
 @map_argument
 @output_option("FILE", "Where to write the spectrum.")
-@settings_options("input", "psd", "psf")
+@settings_options("input", "psd", "psf", "cluster")
 def psd(source: str, output: Path, **options: Any) -> None:
     """Stage 1: measure the noise's power spectrum.
 
@@ -125,7 +122,7 @@ def psf(source: str, output: Path, **options: Any) -> None:
 @click.command("filter", cls=Command)
 @map_argument
 @output_option("FILE", "Where to write the filtered maps.")
-@settings_options("input", "products", "psd", "psf", "filter")
+@settings_options("input", "products", "psd", "psf", "filter", "cluster")
 def filter_command(source: str, output: Path, **options: Any) -> None:
     """Stage 3: fit the template at every pixel.
 
@@ -142,7 +139,7 @@ def filter_command(source: str, output: Path, **options: Any) -> None:
 @click.command(cls=Command)
 @product_argument("FILTERED")
 @output_option("FILE", "Where to write the calibrated maps.")
-@settings_options("calibrate")
+@settings_options("calibrate", "cluster")
 def calibrate(source: str, output: Path, **options: Any) -> None:
     """Stage 4: measure the true errors, and judge the noise model.
 
@@ -157,7 +154,7 @@ def calibrate(source: str, output: Path, **options: Any) -> None:
 @click.command(cls=Command)
 @product_argument("CALIBRATED")
 @output_option("FILE", "The catalog: .fits, .ecsv, .csv, .vot, .tex or .reg.")
-@settings_options("findsources", "deboost")
+@settings_options("findsources", "deboost", "cluster")
 def findsources(source: str, output: Path, **options: Any) -> None:
     """Stage 5: list the sources.
 

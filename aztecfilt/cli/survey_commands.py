@@ -40,7 +40,7 @@ def _show(listing: "Listing", names: str, rows: int) -> str:
 @product_argument("DIR|CALIBRATED")
 @click.argument("positions", type=click.Path(readable=False))
 @output_option("FILE", "The table: .fits, .ecsv, .csv, .vot, .tex or .reg.")
-@settings_options("photometry", "min_coverage", "random")
+@settings_options("photometry", "min_coverage", "random", "cluster")
 def photometry(source: str, positions: str, output: Path, **options: Any) -> None:
     """Measure fluxes at given positions, with neighbours fitted together.
 
@@ -76,7 +76,7 @@ def photometry(source: str, positions: str, output: Path, **options: Any) -> Non
 @product_argument("CALIBRATED")
 @output_option("FILE.fits", "Where to write the tables.")
 @click.option("--like", type=click.Path(), metavar="CATALOG", help="Use this catalog's settings.")
-@settings_options("findsources", "completeness", "random")
+@settings_options("findsources", "completeness", "random", "cluster")
 def completeness(source: str, output: Path, like: str | None, **options: Any) -> None:
     """Inject sources, and count those that the finder recovers.
 
@@ -109,7 +109,7 @@ def completeness(source: str, output: Path, like: str | None, **options: Any) ->
     help="For a catalog: from `aztecfilt completeness`.",
 )
 @output_option("FILE", "The table: .fits, .ecsv, .csv, .vot or .tex.")
-@settings_options("counts", "min_coverage", "random")
+@settings_options("counts", "min_coverage", "random", "cluster")
 def counts(source: str, injected: str | None, output: Path, **options: Any) -> None:
     """Number counts per deg², from a map or from its catalog.
 

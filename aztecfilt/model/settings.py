@@ -2,7 +2,7 @@
 
 import difflib
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from aztecfilt.model import parsing
@@ -10,6 +10,7 @@ from aztecfilt.model.errors import UsageError
 
 # Settings that answer the same question: a command or a config gives at most one of each.
 ALTERNATIVES = (("coverage", "variance", "sigma"), ("psf", "kernel", "beam"))
+NO_EFFECT_ON_PRODUCTS = ("threads", "max_memory", "scheduler", "overwrite", "plots")
 # Where the paper stops trusting its error map.
 TRUSTED_COVERAGE = 0.05
 # Above this coverage a map is clear of its rim, so its noise is measured there.
@@ -176,10 +177,18 @@ class Settings:
         None, "common", parsing.memory, "SIZE",
         "Memory limit, such as 2GB. Default: half of what this process may use.",
     )  # fmt: skip
+    scheduler: str | None = _setting(
+        None, "cluster", parsing.text, "ADDRESS",
+        "Run a large map's sectors, or the fields, on this Dask scheduler's workers.",
+    )  # fmt: skip
     overwrite: bool = _switch(False, "common", "Replace existing products.")
     plots: bool | None = _switch(
         None, "common", "Draw figures. Default: only for run, batch, coadd and multiband."
     )
+
+    def for_results(self) -> "Settings":
+        """Only those that can change a result."""
+        return replace(self, **{name: getattr(Settings, name) for name in NO_EFFECT_ON_PRODUCTS})
 
 
 OPTIONS: dict[str, Option] = {item.name: item.metadata["option"] for item in fields(Settings)}

@@ -14,6 +14,7 @@ from numpy.typing import DTypeLike
 
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, WritablePlane
+from aztecfilt.model.settings import Settings
 from aztecfilt.runtime import helpers, machine, startup
 from aztecfilt.runtime.planes import split, strips
 from aztecfilt.runtime.scratch import ScratchPlane
@@ -61,7 +62,9 @@ class Workspace:
         threads: int | None = None,
         memory: int | None = None,
         progress: Progress | None = None,
+        scheduler: str | None = None,
     ) -> None:
+        self.scheduler = scheduler
         self.memory = memory or machine.allowed_memory() // 2
         # The default is half of what there is, so to pass it by a little does no harm.
         self._limit = memory or 2 * self.memory
@@ -75,6 +78,10 @@ class Workspace:
         self._progress = progress
         # The pool outlives each stage so that its threads keep their FFT plans.
         self._pool = ThreadPoolExecutor(self.threads, _THREAD_NAME) if self.threads > 1 else None
+
+    @classmethod
+    def of(cls, settings: Settings, progress: Progress | None = None) -> Self:
+        return cls(settings.threads, settings.max_memory, progress, settings.scheduler)
 
     def __enter__(self) -> Self:
         self._lent_before = helpers.lend((self._pool, self.threads - 1) if self._pool else None)

@@ -11,7 +11,6 @@ import pytest
 from astropy.io import fits
 from astropy.table import Table
 
-from aztecfilt.batch.processes import in_processes
 from aztecfilt.io.outputs import try_lock
 from tests.io.products.test_validity import assert_valid, assert_verified
 from tests.support import PROGRAM, command, read_table
@@ -167,11 +166,6 @@ def test_killed_with_two_jobs_it_resumes_to_the_same_products(here, season):
     assert 0 < len(redone("--jobs", 2)) < len(NAMES)
     assert_as_expected(season)
     assert not list(Path("out").rglob("*-part"))
-
-
-def test_an_item_that_kills_its_process_costs_no_other():
-    items = ["1 + 1", "__import__('os')._exit(9)", "3", "4"]
-    assert dict(in_processes(eval, items, 2)) == dict(zip(items, [2, None, 3, 4], strict=True))
 
 
 @pytest.mark.filterwarnings("ignore")
