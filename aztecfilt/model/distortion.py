@@ -1,6 +1,6 @@
 """How a projection stretches the beam from one part of a wide map to another."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -23,6 +23,9 @@ class Distortion:
     def shares(self, box: Box) -> tuple[Floats, Floats]:
         """[node, pixel] along y and along x. A node's share of a pixel is their product."""
         return hats(np.arange(box.y0, box.y1), self.y), hats(np.arange(box.x0, box.x1), self.x)
+
+    def moved(self, dx: int, dy: int) -> "Distortion":
+        return replace(self, x=self.x + dx, y=self.y + dy)
 
     def at(self, x: Floats, y: Floats) -> Floats:
         """[place, 2, 2]."""

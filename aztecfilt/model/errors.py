@@ -11,6 +11,10 @@ class BusyError(AztecfiltError):
     """Another process holds a file that this one has to write."""
 
 
+class WorkerLostError(AztecfiltError):
+    """One part of the work kept killing its process. The other parts are worth keeping."""
+
+
 class UsageError(AztecfiltError):
     """An option or a config key is wrong, whatever the map holds."""
 

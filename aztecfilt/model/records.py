@@ -1,6 +1,7 @@
 """The frozen records that pass between stages."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from aztecfilt.model.images import (
     Plane,
     Rows,
 )
+from aztecfilt.model.sectors import Sector
 
 # A source's total amplitude, its axes' FWHM and `limit` in arcsec, and its major axis's angle in
 # degrees east of the map's north. An unresolved source has only the total and the limit.
@@ -154,6 +156,7 @@ class Observation:
     The map is `offset + data`, with `data` zero where unobserved, and its noise is about `scale`.
     The weights are `weight × weight_scale`. `fraction` is the coverage fraction of each pixel.
     `sample` is the well-covered part of a large map from which global quantities are measured.
+    `cut_from` says where it lies in a larger map, if it is one sector of that.
     """
 
     name: str
@@ -167,12 +170,29 @@ class Observation:
     sample: Box
     double_precision: bool
     distortion: Distortion | None = None
+    cut_from: Sector | None = None
+
+    @property
+    def sector(self) -> Sector:
+        return self.cut_from or Sector.whole(self.data.shape)
+
+    @cached_property
+    def own_fraction(self) -> Plane:
+        """The coverage against its own deepest part, by which its noise is measured."""
+        if self.sector.deepest == 1:
+            return self.fraction
+        fraction = self.fraction[Box.whole(self.fraction.shape).slices]
+        return np.minimum(fraction / np.float32(self.sector.deepest), 1)
+
+    def on_its_own(self) -> "Observation":
+        """As if no other part of the map were deeper."""
+        return replace(self, fraction=self.own_fraction, cut_from=replace(self.sector, deepest=1.0))
 
     @property
     def exposure(self) -> Exposure:
         return Exposure(
             self.weight,
-            self.fraction,
+            self.own_fraction,
             self.grid,
             self.sample,
             self.double_precision,
@@ -195,6 +215,13 @@ class BrightSources:
     extent: Floats
     level: float
     fingerprint: int
+
+    def seen_from(self, box: Box) -> "BrightSources":
+        """Those in a box, counted from its corner."""
+        kept = (self.x >= box.x0) & (self.x < box.x1) & (self.y >= box.y0) & (self.y < box.y1)
+        x = self.x[kept] - box.x0
+        y = self.y[kept] - box.y0
+        return replace(self, x=x, y=y, amplitude=self.amplitude[kept], extent=self.extent[kept])
 
 
 @dataclass(frozen=True, eq=False)

@@ -28,6 +28,7 @@ _DEEP_PERCENTILE = 97
 _BEYOND_BEAM = 0.01
 # Unlisted galaxies cluster with listed ones and pass for them, so this share of the sky is kept.
 _KEPT_SKY = 0.2
+_BLEND_LOAD = 2.5  # of six filters, which is as many as a real map has needed
 # A grid of modes on which a spectrum's mean is taken.
 _MEAN_GRID = (256, 256)
 # Along a side of the map, where a coarse view of it is enough.
@@ -82,6 +83,17 @@ class NoiseModel:
         mean = self.mean_power(INSTRUMENT_ALONE)
         terms = tuple(term.scaled(1 / mean) for term in self.terms)
         return replace(self, terms=terms, unit=storable(self.unit * mean))
+
+    def stored(self) -> "StoredNoise":
+        return StoredNoise(
+            self.k,
+            self.terms,
+            self.unit,
+            self.origin,
+            self.coverage_cut,
+            self.confusion,
+            self.sky_sought,
+        )
 
     @property
     def follows_weights(self) -> bool:
@@ -269,6 +281,24 @@ class StoredNoise:
     coverage_cut: float | None
     confusion: float
     sky_sought: bool
+
+    @property
+    def is_tied_to_pixels(self) -> bool:
+        """Whether it says how the noise varies across one particular map."""
+        return any(term.strength for term in self.terms)
+
+    @property
+    def memory_load(self) -> float:
+        """The most that its filter can need, over one filter's need. A sky takes a blend."""
+        return 1.0 if all(term.is_instrumental for term in self.terms) else _BLEND_LOAD
+
+    def where_quiet(self) -> Self:
+        """Without the terms that vary across its map."""
+        return replace(self, terms=tuple(term for term in self.terms if not term.strength))
+
+    def lent_to(self, shape: tuple[int, ...]) -> Self:
+        """For a neighbouring map. Every term has its mean strength all over that."""
+        return replace(self, terms=tuple(term.made_even(shape) for term in self.terms))
 
     def on(self, observation: Observation) -> NoiseModel:
         noise = NoiseModel(

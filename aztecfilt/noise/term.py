@@ -64,6 +64,14 @@ class Term:
         """With P times a factor, which may be given at each k."""
         return replace(self, spectrum=factor * self.spectrum)
 
+    def made_even(self, shape: tuple[int, ...]) -> Self:
+        """With the mean of any `strength`, in one cell that covers a map of this shape."""
+        if not self.strength:
+            return self
+        mean = TermImage(self.strength.values.mean(keepdims=True), max(shape))
+        columns = {name: values for name, (values, _) in self.columns().items()}
+        return self.from_stored(columns, mean) or self
+
     def report(self, noise: "NoiseModel", map_name: str) -> None:
         """Log what a user should know of it, once the model is final."""
 

@@ -35,6 +35,7 @@ _FEWEST_BEAMS = 10  # observed; with fewer, sources cannot be told from noise
 # Beyond these, single precision would add errors that show beside the noise or the tolerance.
 _SINGLE_PRECISION_PEAK = 3e4  # the highest pixel, over the noise
 _SINGLE_PRECISION_TOLERANCE = 5e-5  # the tightest tolerance
+_TILE_SIDE = 1024  # pixels. Glitches are judged against the noise of their own tile.
 _HUGE = 1e25  # A value beyond this is taken for a filler, such as −1e30.
 
 
@@ -77,7 +78,9 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
         peak = float((np.abs(values) * np.sqrt(weights[inner])).max())
         return outliers, rising, int(glitches[inner].sum()), int(seen[inner].sum()), peak
 
-    *counts, peaks = zip(*workspace.over_tiles(fill, shape, margin), strict=True)
+    *counts, peaks = zip(
+        *workspace.over_tiles(fill, shape, margin, longest=_TILE_SIDE), strict=True
+    )
     outliers, rising, glitches, observed = map(sum, counts)
     if observed < _FEWEST_BEAMS * beam.area:
         raise AztecfiltError(

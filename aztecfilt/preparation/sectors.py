@@ -1,0 +1,120 @@
+"""Cutting a large map into sectors. The cuts depend on the map and its beam alone."""
+
+import itertools
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from aztecfilt.model.images import Box, Floats, Plane
+from aztecfilt.model.records import Observation, Psf
+from aztecfilt.model.sectors import Sector
+from aztecfilt.runtime.planes import best_window, read, strips
+
+# In pixels. A core is within half of this, unless the beam is so wide that its margin would
+# outweigh it.
+USUAL_SIDE = 1024
+_LEAST_SIDE_IN_MARGINS = 8
+# In FWHM, beyond the template. It holds every neighbour that can move a source in the core.
+_MARGIN = 12
+# A sector with fewer beams that are well covered cannot measure a spectrum, and borrows one.
+_FEWEST_BEAMS = 800
+_WELL_COVERED = 0.2  # of its own deepest coverage
+_TOP_PERCENTILE = 99  # of its coverage: its deepest, as for a whole map
+_THINNING = 4  # pixels. The coverage is smooth, so its statistics need no more.
+_MARGIN_WORTH = 0.3  # The noise is measured in the core, unless the margin is far better covered.
+
+
+def sector_margin(psf: Psf) -> int:
+    return max(psf.image.shape) // 2 + psf.shape.pixels(_MARGIN)
+
+
+def sectors_of(observation: Observation, psf: Psf) -> list[Sector]:
+    """Those that hold any data. A small map, or one with little data, is a single sector."""
+    shape = observation.data.shape
+    margin = sector_margin(psf)
+    side = max(USUAL_SIDE, _LEAST_SIDE_IN_MARGINS * margin)
+    whole = [Sector.whole(shape)]
+    if len(_cores(Box.whole(shape), side)) == 1:
+        return whole
+    observed = _observed_box(observation.fraction).grown(margin).clipped(shape)
+    sectors: list[Sector] = []
+    lenders = []
+    for core in _cores(observed, side):
+        if read(observation.fraction, core).any():
+            sector, has_enough = sector_around(core, observation, psf, len(sectors))
+            sectors.append(sector)
+            if has_enough:
+                lenders.append(sector)
+    if len(sectors) < 2 or not lenders:
+        return whole
+    return [
+        each if each in lenders else replace(each, lender=nearest_to(each.core, lenders).number)
+        for each in sectors
+    ]
+
+
+def sector_around(
+    core: Box, observation: Observation, psf: Psf, number: int = 0
+) -> tuple[Sector, bool]:
+    """The sector of this core, and whether it has enough data for a noise model."""
+    box = core.grown(sector_margin(psf)).clipped(observation.data.shape)
+    fraction = read(observation.fraction, box)
+    own = fraction[core.within(box)]
+    some = own[::_THINNING, ::_THINNING]
+    seen = some[some > 0] if some.any() else own[own > 0]
+    deepest = float(np.percentile(seen, _TOP_PERCENTILE)) if len(seen) else 1.0
+    beams = np.count_nonzero(fraction >= _WELL_COVERED * deepest) / psf.shape.area
+    return Sector(number, core, box, deepest), bool(beams >= _FEWEST_BEAMS)
+
+
+def _observed_box(fraction: Plane) -> Box:
+    rows = np.zeros(fraction.shape[0], bool)
+    columns = np.zeros(fraction.shape[1], bool)
+    for strip in strips(fraction.shape):
+        seen = fraction[strip.slices] > 0
+        rows[strip.slices[0]] = seen.any(axis=1)
+        columns |= seen.any(axis=0)
+    return Box.around(rows, columns)
+
+
+def _cores(area: Box, side: int) -> list[Box]:
+    rows, columns = (
+        np.linspace(along.start, along.stop, max(1, round(length / side)) + 1).round().astype(int)
+        for along, length in zip(area.slices, area.shape, strict=True)
+    )
+    spans = (itertools.pairwise(each.tolist()) for each in (rows, columns))
+    return [Box(*y, *x) for y, x in itertools.product(*spans)]
+
+
+def nearest_to(box: Box, sectors: list[Sector]) -> Sector:
+    def middle(each: Box) -> tuple[float, float]:
+        return (each.y0 + each.y1) / 2, (each.x0 + each.x1) / 2
+
+    return min(sectors, key=lambda sector: math.dist(middle(sector.core), middle(box)))
+
+
+def cut_out(observation: Observation, sector: Sector) -> Observation:
+    """A sector as a map of its own, in arrays. It keeps the whole map's scales and coverage."""
+    box = sector.box
+    data, weight, fraction = (
+        np.ascontiguousarray(read(plane, box))
+        for plane in (observation.data, observation.weight, observation.fraction)
+    )
+    distortion = observation.distortion
+    return replace(
+        observation,
+        name=f"{observation.name}, {sector},",
+        data=data,
+        weight=weight,
+        fraction=fraction,
+        sample=_sample(fraction, sector.own_core, max(observation.sample.shape)),
+        distortion=distortion and distortion.moved(-box.x0, -box.y0),
+        cut_from=sector,
+    )
+
+
+def _sample(fraction: Floats, core: Box, side: int) -> Box:
+    worth = _MARGIN_WORTH * fraction
+    worth[core.slices] = fraction[core.slices]
+    return best_window(worth[::_THINNING, ::_THINNING], _THINNING, fraction.shape, side)
