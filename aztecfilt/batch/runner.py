@@ -109,6 +109,7 @@ class Batch:
                 if isinstance(outcome, Lost):
                     message = f"{task.source}: {outcome.cause}; try a lower --max-memory"
                     outcome = Outcome("failed", message)
+                assert outcome
                 yield task, outcome
 
     @contextlib.contextmanager

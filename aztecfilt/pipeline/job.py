@@ -87,12 +87,19 @@ class Job:
     def record(self, *groups: str) -> None:
         self.history |= settings_cards(self.settings, groups)
 
-    def claim(self, *targets: Path, make_folder: bool = False) -> Outputs:
+    @contextlib.contextmanager
+    def claim(self, *targets: Path, make_folder: bool = False) -> Iterator[Outputs]:
         # The temporary folder is often small, or itself in memory.
         self.workspace.scratch = targets[0].parent
-        return Outputs(targets, self.reader.paths, self.settings.overwrite, make_folder)
+        # The lock on the last target keeps other runs out of this folder too.
+        sectors = targets[-1].with_name(f".{targets[-1].name}.aztecfilt-sectors")
+        with (
+            Outputs(targets, self.reader.paths, self.settings.overwrite, make_folder) as outputs,
+            self.workspace.resumable(sectors),
+        ):
+            yield outputs
 
-    def claim_with_figure(self, target: Path) -> Outputs:
+    def claim_with_figure(self, target: Path) -> contextlib.AbstractContextManager[Outputs]:
         return self.claim(*[figure_of(target)] * bool(self.settings.plots), target)
 
     def open_product(self, source: str, kind: str) -> Product:

@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -57,6 +57,42 @@ class PatchedPlane:
         if all(shared.shape):
             result[shared.within(wanted)] = self._values[shared.within(self._box)]
         return result
+
+
+class Pixels:
+    """One `box` of a plane, as a plane of its own. Only those pixels travel to another process."""
+
+    def __init__(self, plane: Plane, box: Box | None = None) -> None:
+        self._plane = plane
+        self._box = box or Box.whole(plane.shape)
+        self.shape = self._box.shape
+        self.dtype = plane.dtype
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Floats:
+        return self._plane[Box.of(key, self.shape).moved(self._box.x0, self._box.y0).slices]
+
+    def __reduce__(self) -> tuple[type, tuple[Floats]]:
+        return Pixels, (np.ascontiguousarray(read(self)),)
+
+
+class PastedPlane:
+    """`pieces` are planes with the box that each fills. All other pixels have the value `blank`."""
+
+    def __init__(
+        self, pieces: Sequence[tuple[Box, Plane]], shape: tuple[int, ...], blank: float = 0.0
+    ) -> None:
+        self._pieces = pieces
+        self._blank = blank
+        self.shape = shape
+        self.dtype = pieces[0][1].dtype
+
+    def __getitem__(self, key: tuple[slice, slice]) -> Floats:
+        wanted = Box.of(key, self.shape)
+        values = np.full(wanted.shape, self._blank, self.dtype)
+        for box, piece in self._pieces:
+            if all((shared := box.overlap(wanted)).shape):
+                values[shared.within(wanted)] = piece[shared.within(box)]
+        return values
 
 
 def read(plane: Plane, box: Box | None = None) -> Floats:

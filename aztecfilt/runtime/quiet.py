@@ -1,9 +1,21 @@
-"""Changes to what one thread logs: silence for trial runs, and a name for each of several maps."""
+"""Changes to what one thread logs: silence, a name for each of several maps, or a record."""
 
 import contextlib
 import logging
 import threading
 from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+_changing = threading.Lock()
+
+
+class Message(NamedTuple):
+    """Messages of one `kind` differ only in the values that were filled in."""
+
+    logger: str
+    level: int
+    kind: str
+    text: str
 
 
 @contextlib.contextmanager
@@ -14,13 +26,16 @@ def _filtered(passes: Callable[[logging.LogRecord], bool]) -> Iterator[None]:
     def of_this_thread(record: logging.LogRecord) -> bool:
         return record.thread != thread or passes(record)
 
-    for logger in loggers:
-        logger.addFilter(of_this_thread)
+    with _changing:
+        for logger in loggers:
+            # The innermost has the first word, so a record that it keeps back is not yet changed.
+            logger.filters = [of_this_thread, *logger.filters]
     try:
         yield
     finally:
-        for logger in loggers:
-            logger.removeFilter(of_this_thread)
+        with _changing:
+            for logger in loggers:
+                logger.filters = [each for each in logger.filters if each is not of_this_thread]
 
 
 def quietly(
@@ -49,3 +64,13 @@ def warnings_about(subject: str) -> contextlib.AbstractContextManager[None]:
         return True
 
     return _filtered(named)
+
+
+def recorded(messages: list[Message]) -> contextlib.AbstractContextManager[None]:
+    """Put the messages in this list, and not in the log."""
+
+    def kept_back(record: logging.LogRecord) -> bool:
+        messages.append(Message(record.name, record.levelno, str(record.msg), record.getMessage()))
+        return False
+
+    return _filtered(kept_back)

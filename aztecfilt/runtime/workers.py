@@ -61,17 +61,24 @@ class Workers:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        self._stop()
+        self.stop()
+
+    @property
+    def is_the_caller(self) -> bool:
+        return self.count == 1 and not self._scheduler
 
     def run(
-        self, job_for: Callable[[K], Callable[[], R]], keys: Iterable[K]
-    ) -> Generator[tuple[K, R | Lost], None, None]:
+        self, job_for: Callable[[K], Callable[[], R] | None], keys: Iterable[K]
+    ) -> Generator[tuple[K, R | Lost | None], None, None]:
         """Each key with its job's result, as they finish. An error in a job is raised here.
 
-        A job is made only when a worker is about to be free, since it may hold large arrays.
+        A job is made only when a worker is about to be free, since it may hold large arrays. A key
+        that turns out to need no job gives None.
         """
-        if self.count == 1 and not self._scheduler:
-            yield from ((key, job_for(key)()) for key in keys)
+        if self.is_the_caller:
+            for key in keys:
+                job = job_for(key)
+                yield key, job() if job else None
             return
         # A death takes with it the jobs that shared the worker. Alone, only the guilty one fails.
         suspects = []
@@ -84,19 +91,22 @@ class Workers:
             yield from self._as_finished(job_for, [key])
 
     def _as_finished(
-        self, job_for: Callable[[K], Callable[[], R]], keys: Iterable[K]
-    ) -> Generator[tuple[K, R | Lost], None, None]:
+        self, job_for: Callable[[K], Callable[[], R] | None], keys: Iterable[K]
+    ) -> Generator[tuple[K, R | Lost | None], None, None]:
         waiting = collections.deque(keys)
         running: dict[futures.Future[R | _Raised], K] = {}
         try:
             while waiting or running:
                 while waiting and len(running) < self._room():
                     key = waiting.popleft()
-                    running[self._submit(job_for(key))] = key
+                    if job := job_for(key):
+                        running[self._submit(job)] = key
+                    else:
+                        yield key, None
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
                     yield running.pop(future), _outcome(future)
         except BaseException:
-            self._stop(at_once=True)
+            self.stop(at_once=True)
             raise
 
     def _room(self) -> int:
@@ -110,7 +120,7 @@ class Workers:
         try:
             return self._started().submit(partial(_caught, job))
         except futures.BrokenExecutor:
-            self._stop(at_once=True)
+            self.stop(at_once=True)
             return self._started().submit(partial(_caught, job))
 
     def _started(self) -> futures.Executor:
@@ -129,7 +139,7 @@ class Workers:
         assert self._executor
         return self._executor
 
-    def _stop(self, at_once: bool = False) -> None:
+    def stop(self, at_once: bool = False) -> None:
         executor, self._executor = self._executor, None
         if executor and self._client:
             self._client.close()

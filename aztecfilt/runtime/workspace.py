@@ -1,13 +1,14 @@
 """The resources that a computation may use: threads, memory and a progress display."""
 
 import collections
+import contextlib
 import logging
 import math
 import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import Any, Literal, Self, TypeVar
 
 import numpy as np
 from numpy.typing import DTypeLike
@@ -16,8 +17,10 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, WritablePlane
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime import helpers, machine, startup
+from aztecfilt.runtime.journal import Journal
 from aztecfilt.runtime.planes import split, strips
 from aztecfilt.runtime.scratch import ScratchPlane
+from aztecfilt.runtime.workers import Workers
 
 log = logging.getLogger(__name__)
 
@@ -30,6 +33,8 @@ _PROGRAM_BYTES, _THREAD_BYTES = 150_000_000, 20_000_000
 _BYTES_OF_PLANES = 64  # for each pixel of the map
 _WINDOW_BYTES, _WINDOW_BYTES_A_THREAD = 100, 25  # for each cell of a padded tile
 _SAMPLE_BYTES = 260  # for each pixel of the part on which the noise is measured
+_SECTOR_BYTES = 240  # for each pixel of a sector that is searched in one tile
+_MOSAIC_SHARE = 0.1  # of the memory: the most that the three planes of a whole mosaic take
 _TIGHT_BYTES, _ROOMY_BYTES = 7 * 10**8, 4 * 10**9
 # Larger transforms fall out of the caches, and lose more than the tiles' margins cost.
 _FASTEST_SIDE = 1700
@@ -75,6 +80,9 @@ class Workspace:
         affordable = max(1, self.memory // (8 * _THREAD_BYTES))
         self.threads = threads or min(machine.allowed_cpus(), max(2, affordable))
         self.scratch: Path | None = None
+        self.journal = Journal(None)
+        self._workers: Workers | None = None
+        self._given_memory = memory
         self._progress = progress
         # The pool outlives each stage so that its threads keep their FFT plans.
         self._pool = ThreadPoolExecutor(self.threads, _THREAD_NAME) if self.threads > 1 else None
@@ -89,8 +97,43 @@ class Workspace:
 
     def __exit__(self, *exception: object) -> None:
         helpers.lend(self._lent_before)
+        if self._workers:
+            self._workers.stop()
+        self.journal.remove()
         if self._pool:
             self._pool.shutdown(cancel_futures=True)
+
+    @contextlib.contextmanager
+    def resumable(self, place: Path) -> Iterator[None]:
+        """Inside, finished sectors are kept in this folder until the work ends."""
+        outer = self.journal
+        self.journal = Journal(place)
+        try:
+            with self.journal.until_done():
+                yield
+        finally:
+            self.journal = outer
+
+    def workers_for(
+        self, sectors: int, pixels: int, load: float
+    ) -> tuple[Workers, int, int | None]:
+        """As many as can each hold a sector of so many pixels whole, and their threads and memory.
+
+        They are kept for the next stage, since a new process is slow to start.
+        """
+        each = _PROGRAM_BYTES + _THREAD_BYTES + pixels * (_BYTES_OF_PLANES + _SECTOR_BYTES * load)
+        available = int((1 - _MOSAIC_SHARE) * self.memory) - self._overhead
+        count = max(1, min(self.threads, int(available // each)))
+        if self._workers and self._workers.count != count:
+            self._workers.stop()
+            self._workers = None
+        # A new process would run a user's script again, so a script or a notebook gets threads.
+        kind: Literal["processes", "threads"] = "processes" if startup.is_ours() else "threads"
+        self._workers = self._workers or Workers(count, kind, self.scheduler)
+        if self.scheduler:
+            return self._workers, 1, self._given_memory
+        busy = min(count, sectors)
+        return self._workers, self.threads // busy, available // busy
 
     def map(self, function: Callable[[T], R], items: Iterable[T]) -> Iterator[R]:
         """`map` on the threads, in order, holding only a few items at a time."""
@@ -113,9 +156,12 @@ class Workspace:
         load: float = 1,
         label: str = "",
         longest: int | None = None,
+        within: Box | None = None,
     ) -> list[R]:
         """The function of each of the `tiles`, with as many at once as the memory holds."""
         tiles = self.tiles(shape, margin, load, longest)
+        if within:
+            tiles = [part for tile in tiles if all((part := tile.overlap(within)).shape)]
         cells = max(math.prod(box.grown(2 * margin).shape) for box in tiles)
         # A tile that has one thread to itself needs no room for the others.
         each = cells * load * (_WINDOW_BYTES + _WINDOW_BYTES_A_THREAD)
