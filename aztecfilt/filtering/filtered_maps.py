@@ -1,6 +1,7 @@
 """The filtered maps of a whole field: the signal, its coverage and every realization."""
 
 import functools
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -11,8 +12,47 @@ from aztecfilt.filtering.filter import Filter, flux_gain
 from aztecfilt.filtering.zero_level import level_weights
 from aztecfilt.model.images import Box, Floats, Plane, Realizations
 from aztecfilt.model.records import BrightSources, NoisePeaks, Observation, Verdict
+from aztecfilt.model.sectors import Sector
+from aztecfilt.noise.model import StoredNoise
 from aztecfilt.runtime.planes import DerivedPlane, finite, read
 from aztecfilt.runtime.workspace import Workspace
+
+
+@dataclass(frozen=True, eq=False)
+class Calibration:
+    """What the calibration has found for one sector. See `Calibrated`."""
+
+    eta: float
+    gap_scale: float
+    verdict: Verdict
+    noise_peaks: NoisePeaks
+    sky_share: float | None
+
+
+@dataclass(frozen=True, eq=False)
+class SectorModel:
+    """What the stages so far have found for one sector of a mosaic, in the pixels of its box.
+
+    `level` is its zero level. `denominator` and `coverage` are those of its own filter, also in
+    the margin, where the mosaic's maps show a neighbour's.
+    """
+
+    sector: Sector
+    noise: StoredNoise
+    bright: BrightSources | None
+    level: float = math.nan
+    denominator: Plane | None = None
+    coverage: Plane | None = None
+    calibration: Calibration | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class GivenPsd:
+    """What a user's file says of the noise. If it is a mosaic's, `noise` is a typical sector's."""
+
+    noise: StoredNoise
+    bright: BrightSources | None = None
+    sectors: tuple[SectorModel, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -21,6 +61,9 @@ class Filtered:
 
     Both are 0 or NaN where the filter's D is 0. The observation's offset is the zero level.
     `noise_square` is the mean square of the realizations' S/N, if they have been read already.
+
+    A mosaic has `sectors`, and its maps are pasted from their cores. Its own `filter` is then only
+    a typical one, for figures and for what all sectors share, such as the template.
     """
 
     observation: Observation
@@ -31,6 +74,7 @@ class Filtered:
     noise: Realizations | None
     bright: BrightSources | None
     noise_square: Plane | None = None
+    sectors: tuple[SectorModel, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +98,7 @@ class Calibrated:
     # The sky's share of a flux's variance where the map is deepest, if the data can tell.
     sky_share: float | None
     bright: BrightSources | None
+    sectors: tuple[SectorModel, ...] = ()
 
 
 @dataclass(frozen=True, eq=False)

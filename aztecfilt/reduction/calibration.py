@@ -24,6 +24,8 @@ log = logging.getLogger(__name__)
 
 # With fewer, T scatters by over half its value.
 FEWEST_FOR_EMPIRICAL = 10
+_FEWEST_VALUES = 5  # independent ones, from which η can be measured at all
+_FEWEST_TO_BEAT_A_NEIGHBOUR = 100  # They give the errors to 7%.
 _MOST_SAMPLES = 400_000
 # Realizations are searched for peaks until they hold this many beams in all.
 _ENOUGH_BEAMS = 100_000
@@ -36,8 +38,11 @@ def _confusion_variance(filtered: Filtered) -> float:
     return float(filtered.filter.noise.confusion**2 * spread / (filtered.filter.psf.image**2).sum())
 
 
-def calibrate(filtered: Filtered, settings: Settings, workspace: Workspace) -> Calibrated:
-    calibration = _Calibration(filtered, settings.eta, workspace)
+def calibrate(
+    filtered: Filtered, settings: Settings, workspace: Workspace, lent_eta: float | None = None
+) -> Calibrated:
+    """Of one sector. `lent_eta` is a neighbour's, for a sector that is too small to measure it."""
+    calibration = _Calibration(filtered, settings.eta, lent_eta, workspace)
     # Jackknives cancel the sky, so where it matters only the map itself shows the whole noise.
     if filtered.noise and filtered.filter.noise.follows_weights:
         return calibration.on_realizations(filtered.noise)
@@ -47,13 +52,16 @@ def calibrate(filtered: Filtered, settings: Settings, workspace: Workspace) -> C
 class _Calibration:
     """The passes over one filtered map. Its S/N is divided by √`unit`, which brings it near 1."""
 
-    def __init__(self, filtered: Filtered, eta: float | None, workspace: Workspace) -> None:
+    def __init__(
+        self, filtered: Filtered, eta: float | None, lent_eta: float | None, workspace: Workspace
+    ) -> None:
         self.filtered = filtered
         self.workspace = workspace
         self.observation = filtered.observation
         self.kernels = filtered.filter.kernels
         self.unit = variance_unit(filtered)
         self.eta = eta and eta * self.unit
+        self._lent_eta = lent_eta and lent_eta * self.unit
         self.shape = filtered.signal.shape
         self.gaps = workspace.plane(self.shape, np.float32)
         margin = self.kernels.margin
@@ -74,9 +82,10 @@ class _Calibration:
 
     def on_residual(self) -> Calibrated:
         log.debug("calibrating on the map's own S/N, with its sources removed")
-        residual = residual_noise(self.filtered, self.coverage(WidthModel(1.0)), self.workspace)
+        own = replace(self.filtered, observation=self.observation.on_its_own())
+        residual = residual_noise(own, self.coverage(WidthModel(1.0)), self.workspace)
         widths, verdict = self.fit(residual.square, 0)
-        peaks = residual.peaks(self.coverage(widths), self.observation.fraction, self.workspace)
+        peaks = residual.peaks(self.coverage(widths), self.observation, self.workspace)
         return replace(self.result(widths, verdict, peaks), bright=residual.bright)
 
     def result(
@@ -152,7 +161,7 @@ class _Calibration:
         samples = Samples(
             thinned(square, step),
             thinned(self.gaps, step),
-            thinned(self.observation.fraction, step),
+            thinned(self.observation.own_fraction, step),
             step=step,
             worth=max(realizations, 1) / float((correlation**2).sum()),
             # A filter against stripes has long, thin wings, along which a sample predicts itself.
@@ -161,20 +170,22 @@ class _Calibration:
             strength=thinned(noise.strength_plane, step) if noise.greatest_strength else None,
         )
         known = (samples.square > 0) & (samples.fraction >= TRUSTED_COVERAGE)
-        if known.sum() * samples.worth < 5:
-            if self.eta:
+        count = known.sum() * samples.worth
+        eta = self.eta or (self._lent_eta if count < _FEWEST_TO_BEAT_A_NEIGHBOUR else None)
+        if count < _FEWEST_VALUES:
+            if eta:
                 none = np.empty(0)
-                return WidthModel(self.eta), Verdict(none, none, none, math.nan, math.nan, False)
+                return WidthModel(eta), Verdict(none, none, none, math.nan, math.nan, False)
             raise AztecfiltError(
                 f"{self.observation.name} has too little source-free area to measure its noise; "
                 "pass realizations with --noise, or the errors' scale with --eta"
             )
-        return fit_widths(samples, beam, self.eta)
+        return fit_widths(samples, beam, eta)
 
     def coverage(self, widths: WidthModel, confusion: float = 0.0) -> WritablePlane:
         def values(box: Box) -> Floats:
             relative = widths.variance(
-                self.gaps[box.slices], self.observation.fraction[box.slices], box
+                self.gaps[box.slices], self.observation.own_fraction[box.slices], box
             )
             weight = self.filtered.coverage[box.slices].astype(float) * (widths.eta / self.unit)
             return weight / (relative + confusion * weight)
