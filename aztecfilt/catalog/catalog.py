@@ -2,86 +2,57 @@
 
 import logging
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from aztecfilt.catalog import reliability
-from aztecfilt.catalog.beam_check import bright_shapes
 from aztecfilt.catalog.checks import (
     check_beam,
     check_residual,
-    leftover_peaks,
     mention_outside,
     report_leftovers,
 )
-from aztecfilt.catalog.entries import fitted_threshold, search, searched_window
-from aztecfilt.catalog.flags import Flag
-from aztecfilt.detection.windows import once_each, over_windows
+from aztecfilt.catalog.entries import fitted_threshold
+from aztecfilt.catalog.findings import THINNING, search_sector
+from aztecfilt.detection.seams import on_mosaic, once_each
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.model.distortion import sky_pixels
-from aztecfilt.model.images import Box, Floats, Rows
+from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Catalog
-from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
+from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.reduction.peak_counts import COVERAGE_BINS, coverage_bin
-from aztecfilt.runtime.planes import strips
+from aztecfilt.reduction.sector_maps import over_sectors
+from aztecfilt.runtime.planes import PastedPlane, strips
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
 # The area around a source, in FWHM², within which a noise peak would merge with it.
 SHADOW = 2.5
-_THINNING = 3  # Neighbouring pixels of a filtered map say nearly the same.
-
-
-@dataclass(frozen=True, eq=False)
-class _Tile:
-    """`samples` are of the residual's S/N, where the map is deep."""
-
-    entries: Rows
-    shapes: Rows
-    leftovers: Rows
-    samples: Floats
 
 
 def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspace) -> Catalog:
-    observation, kernels = calibrated.observation, calibrated.filter.kernels
-    shape = observation.data.shape
+    beam = calibrated.filter.psf.shape
+    shape = calibrated.observation.data.shape
     if settings.min_coverage < TRUSTED_COVERAGE:
         log.warning(
             "--min-coverage %g reaches below %g, where errors are not to be trusted",
             settings.min_coverage,
             TRUSTED_COVERAGE,
         )
-    residual, model = (
-        workspace.plane(shape, kind) for kind in (np.float32, observation.data.dtype)
-    )
-    unit = observation.scale * (-1 if settings.negative else 1)
-
-    def search_tile(core: Box) -> _Tile:
-        window = searched_window(calibrated, core, settings, workspace)
-        fit, entries = search(window, window.known(), settings)
-        left = fit.residual_everywhere[window.inner]
-        residual[core.slices] = left = np.where(calibrated.coverage[core.slices] > 0, left, np.nan)
-        drawn = fit.scene.filter.model(fit.scene.impulses(fit.sources))[window.inner]
-        seen = observation.weight[core.slices] > 0
-        model[core.slices] = np.where(seen, drawn.astype(model.dtype) * unit, np.nan)
-        deep = (observation.fraction[core.slices] > DEEP_COVERAGE) & np.isfinite(left)
-        thinned = (slice(None, None, _THINNING),) * 2
-        return _Tile(
-            entries[window.owns(fit.sources, seam=1)],
-            bright_shapes(fit, window.owns(fit.sources) & (entries["flags"] & Flag.NEAR_EDGE == 0)),
-            leftover_peaks(fit, window, settings),
-            left[thinned][deep[thinned]][:: math.prod(shape) // math.prod(core.shape)].copy(),
-        )
-
-    tiles = over_windows(search_tile, calibrated.filter, workspace, label="sources")
-    check_residual(np.concatenate([tile.samples for tile in tiles]), _THINNING**2, calibrated)
-    measured_beam = check_beam(np.concatenate([tile.shapes for tile in tiles]), calibrated.filter)
-    leftovers = np.concatenate([tile.leftovers for tile in tiles])
+    work = partial(search_sector, settings.for_results(), math.prod(shape))
+    sectors = over_sectors(lambda sector: work, calibrated, workspace, "sources")
+    tiles = [(sector.box, tile) for sector, found in sectors for tile in found.tiles]
+    check_residual(np.concatenate([tile.samples for _, tile in tiles]), THINNING**2, calibrated)
+    shapes = np.concatenate([tile.shapes for _, tile in tiles])
+    measured_beam = check_beam(shapes, calibrated.filter)
+    leftovers = np.concatenate([on_mosaic(tile.leftovers, box) for box, tile in tiles])
     report_leftovers(leftovers)
-    fitted = once_each([tile.entries for tile in tiles], kernels.beam)
-    found, lowest = fitted[fitted["total"] > 0], fitted_threshold(settings)
+    fitted = once_each([tile.entries.on_mosaic(box) for box, tile in tiles], beam)
+    found = fitted[fitted["total"] > 0]
+    lowest = fitted_threshold(settings)
     inside = found["coverage"] >= settings.min_coverage
     mention_outside(found["snr"][~inside], found["snr"][inside], settings)
     found = found[inside & (found["significance"] >= lowest)]
@@ -89,13 +60,14 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
 
     areas, searched = coverage_areas(calibrated, settings.min_coverage)
     log.debug("searched %.0f%% of the observed area", 100 * searched / max(areas.sum(), 1))
-    shadowed = SHADOW * len(found) * kernels.beam.fwhm**2 / max(searched, 1)
+    shadowed = SHADOW * len(found) * beam.fwhm**2 / max(searched, 1)
     counted = calibrated.noise_peaks
     if settings.negative and counted.negated is not None:
         counted = replace(counted, counts=counted.negated)
-    noise = reliability.noise_density(
-        reliability.sharpness_of(kernels), counted, areas, settings.min_coverage
+    sharpness = np.average(
+        [each.sharpness for _, each in sectors], weights=[each.searched + 1 for _, each in sectors]
     )
+    noise = reliability.noise_density(float(sharpness), counted, areas, settings.min_coverage)
     noise *= searched * math.exp(-shadowed)
     chance = reliability.false_probability(found["significance"], noise, lowest)
     listed = found["significance"] >= settings.threshold
@@ -112,11 +84,11 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
         chance[listed],
         reliability.number_above(noise, settings.threshold),
         searched_area(calibrated, settings.min_coverage),
-        residual,
+        PastedPlane([(sector.core, each.residual) for sector, each in sectors], shape, np.nan),
         len(leftovers),
         measured_beam,
         fitted,
-        model,
+        PastedPlane([(sector.core, each.model) for sector, each in sectors], shape, np.nan),
     )
 
 

@@ -6,15 +6,14 @@ from typing import TypeVar
 
 import numpy as np
 
+from aztecfilt.detection.seams import WindowRows, once_each
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.filtered_maps import Calibrated, Filtered
 from aztecfilt.filtering.kernels import Kernels, longest_reach
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.neighbours import marked, pairs
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.fitting.sources import Sources
-from aztecfilt.model.geometry import BeamShape
-from aztecfilt.model.images import Box, Floats, Mask, Plane, Rows
+from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.model.records import BrightSources, Observation, Psf
 from aztecfilt.numerics import fft
 from aztecfilt.numerics.interpolation import BORDER
@@ -26,7 +25,6 @@ R = TypeVar("R")
 # In FWHM. A source further away than this no longer moves a fit.
 NEIGHBOURHOOD = 8
 _SURROUNDINGS = 1.2  # the width, in beams, of the Gaussian that says what is around a source
-_SAME_SOURCE = 0.5  # FWHM; closer than any pair that one window lists
 _SOURCE_ROW = np.dtype([("amplitude", float), ("x", float), ("y", float), ("extent", float, 3)])
 
 
@@ -116,17 +114,17 @@ class Window:
     def known(self) -> Fit:
         return Fit.of(self.scene, self.known_sources())
 
-    def own_rows(self, sources: Sources) -> Rows:
-        """The sources that this window owns, in the map's pixels and unit, for `as_bright`."""
-        own = self.on_map(sources[self.owns(sources, seam=1)])
-        return own.with_amplitude(own.amplitude * self.unit).values.view(_SOURCE_ROW)[:, 0]
+    def own_rows(self, sources: Sources) -> WindowRows:
+        """The sources that this window may own, in the map's pixels and unit, for `as_bright`."""
+        found = self.on_map(sources).with_amplitude(sources.amplitude * self.unit)
+        return WindowRows.near(self.core, found.values.view(_SOURCE_ROW)[:, 0], self.scene.beam)
 
     def on_map(self, sources: Sources) -> Sources:
         return sources.shifted(self.box.x0, self.box.y0)
 
-    def owns(self, sources: Sources, seam: int = 0) -> Mask:
-        """Which of the scene's sources lie in the core, or within `seam` pixels of it."""
-        return inside(self.on_map(sources), self.core.grown(seam))
+    def owns(self, sources: Sources) -> Mask:
+        """Which of the scene's sources lie in the core."""
+        return inside(self.on_map(sources), self.core)
 
 
 def over_windows(
@@ -136,19 +134,33 @@ def over_windows(
     load: float = 1,
     label: str = "",
     longest: int | None = None,
+    within: Box | None = None,
 ) -> list[R]:
     """The function of each window's core. `load` is its memory, over that of one search.
 
-    No core is more than `longest` pixels across.
+    No core is more than `longest` pixels across. They cover the map, or the box `within`.
     """
     kernels = map_filter.kernels
     shape = map_filter.shape
     return workspace.over_tiles(
-        function, shape, window_margin(kernels), load * kernels.memory_load, label, longest
+        function, shape, window_margin(kernels), load * kernels.memory_load, label, longest, within
     )
 
 
-def as_bright(parts: Sequence[Rows], maps: Filtered | Calibrated) -> BrightSources:
+def over_own_windows(
+    function: Callable[[Box], R],
+    maps: Calibrated,
+    workspace: Workspace,
+    load: float = 1,
+    label: str = "",
+    longest: int | None = None,
+) -> list[R]:
+    """As `over_windows`, but a sector's margin is left to its neighbours."""
+    core = maps.observation.sector.own_core
+    return over_windows(function, maps.filter, workspace, load, label, longest, core)
+
+
+def as_bright(parts: Sequence[WindowRows], maps: Filtered | Calibrated) -> BrightSources:
     """The whole map's bright sources, from the `own_rows` of every window."""
     rows = once_each(parts, maps.filter.kernels.beam)
     level = maps.observation.offset
@@ -171,14 +183,3 @@ def in_scene(bright: BrightSources | None, unit: float, box: Box, scene: Scene) 
 def inside(sources: Sources, box: Box) -> Mask:
     x, y = np.rint(sources.x), np.rint(sources.y)
     return (x >= box.x0) & (x < box.x1) & (y >= box.y0) & (y < box.y1)
-
-
-def once_each(parts: Sequence[Rows], beam: BeamShape) -> Rows:
-    """All the windows' rows, but for those whose x and y an earlier window has.
-
-    A source on a seam may fall either side of it in each window, so both keep it until here.
-    """
-    rows = np.concatenate(parts)
-    window = np.repeat(range(len(parts)), list(map(len, parts)))
-    this, other, _ = pairs(rows["x"], rows["y"], beam, _SAME_SOURCE)
-    return rows[~marked(len(rows), this[window[other] < window[this]])]

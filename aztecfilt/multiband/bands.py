@@ -12,6 +12,7 @@ from aztecfilt.fitting.sources import GAUSSIAN, POSITION, Sources
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Mask, Rows
 from aztecfilt.model.settings import Settings
+from aztecfilt.reduction.mosaic_calibration import calibrated_around
 from aztecfilt.runtime.workspace import Workspace
 
 
@@ -58,7 +59,12 @@ class BandView:
 
     def __init__(self, band: Band, regrid: Regridding, workspace: Workspace) -> None:
         self.band, self._regrid = band, regrid
-        self.window = searched_window(band.calibrated, regrid.source_box, band.settings, workspace)
+        maps = calibrated_around(regrid.source_box, band.calibrated, band.settings, workspace)
+        corner = maps.observation.sector.box
+        core = regrid.source_box.moved(-corner.x0, -corner.y0)
+        self.window = searched_window(maps, core, band.settings, workspace)
+        # Where the scene lies in the band's pixels.
+        self._box = self.window.box.moved(corner.x0, corner.y0)
         self.scene, self.unit = self.window.scene, self.window.unit * band.flux_factor
         self.searched: Mask = self.on_window(self.scene.searched) > 0.5
         self.fraction = self.on_window(self.window.fraction) * self.searched
@@ -69,7 +75,7 @@ class BandView:
 
     def on_window(self, image: Floats | Mask, order: int = 1) -> Floats:
         """An image of the scene."""
-        resampled = self._regrid.smooth_image(image.astype(np.float32), self.window.box, order)
+        resampled = self._regrid.smooth_image(image.astype(np.float32), self._box, order)
         return resampled.astype(np.float32)
 
     def snr(self, residual: Floats) -> Floats:
@@ -81,7 +87,7 @@ class BandView:
 
     def in_scene(self, sources: Sources) -> Sources:
         """From x and y in the window."""
-        joint, own = self._regrid.box, self.window.box
+        joint, own = self._regrid.box, self._box
         places = self.band.in_band(sources.x + joint.x0, sources.y + joint.y0)
         columns, rows = np.nan_to_num(places, nan=-1e6)
         return Sources.at(columns - own.x0, rows - own.y0, sources.amplitude, sources.extent)
@@ -97,7 +103,7 @@ class BandView:
 
         Their amplitudes and extents are the scene's.
         """
-        rows, joint, own = self.band.fitted, self._regrid.box, self.window.box
+        rows, joint, own = self.band.fitted, self._regrid.box, self._box
         rows = rows[self.scene.allows(rows["x"] - own.x0, rows["y"] - own.y0)]
         x, y = self.band.in_joint(rows["x"], rows["y"])
         return Sources.at(

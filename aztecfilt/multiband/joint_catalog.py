@@ -11,8 +11,8 @@ from aztecfilt.catalog import reliability
 from aztecfilt.catalog.catalog import SHADOW
 from aztecfilt.catalog.entries import fitted_threshold
 from aztecfilt.detection.disturbance import disturbed_zone
-from aztecfilt.detection.windows import NEIGHBOURHOOD, inside, once_each
-from aztecfilt.fitting.sources import Sources
+from aztecfilt.detection.seams import WindowRows, once_each
+from aztecfilt.detection.windows import NEIGHBOURHOOD
 from aztecfilt.model.distortion import Distortion, sky_pixels
 from aztecfilt.model.images import Box, Floats, Integers, Plane, Rows
 from aztecfilt.model.records import NoisePeaks
@@ -21,6 +21,7 @@ from aztecfilt.multiband.bands import Band, BandView
 from aztecfilt.multiband.joint_entries import joint_entries
 from aztecfilt.multiband.joint_search import JointSearch
 from aztecfilt.multiband.joint_snr import independent_trials, trial_spectra
+from aztecfilt.preparation.sectors import USUAL_SIDE
 from aztecfilt.reduction.peak_counts import COVERAGE_BINS, count_peaks, coverage_bin
 from aztecfilt.runtime.helpers import shared
 from aztecfilt.runtime.workspace import Workspace
@@ -56,7 +57,7 @@ class _Tile:
     The bands' `covariance` is from the pixels that all of them have, which are so many as `shared`.
     """
 
-    entries: Rows
+    entries: WindowRows
     pits: Integers
     areas: Integers
     neighbours: Floats
@@ -114,7 +115,7 @@ def find_jointly(
         fraction = np.max([view.fraction for view in views], axis=0)
         searched = (fraction[inner] > 0) & (fraction[inner] >= settings.min_coverage)
         return _Tile(
-            entries[inside(Sources.at(entries["x"], entries["y"]), core.grown(1))],
+            WindowRows.near(core, entries, sharpest),
             count_peaks(-maps.min(axis=0), fraction, inner),
             np.bincount(
                 coverage_bin(fraction[inner][fraction[inner] > 0]), minlength=COVERAGE_BINS
@@ -125,9 +126,11 @@ def find_jointly(
             sky_pixels(searched, core, distortion),
         )
 
+    # Each tile of a mosaic gets one noise model, so it may be no larger than a sector.
+    longest = USUAL_SIDE if any(band.calibrated.sectors for band in bands) else None
     tiles = [
         each
-        for each in workspace.over_tiles(search_tile, shape, margin, load, "joint sources")
+        for each in workspace.over_tiles(search_tile, shape, margin, load, "joint sources", longest)
         if each
     ]
     entries, best = (

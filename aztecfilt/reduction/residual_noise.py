@@ -7,11 +7,12 @@ import numpy as np
 
 from aztecfilt.detection.disturbance import disturbed_zone, fitted_zone
 from aztecfilt.detection.measured_noise import MeasuredNoise
+from aztecfilt.detection.seams import WindowRows
 from aztecfilt.detection.search import find_bright_sources
 from aztecfilt.detection.windows import Window, as_bright, over_windows
 from aztecfilt.filtering.filtered_maps import Filtered
-from aztecfilt.model.images import Box, Integers, Plane, Rows
-from aztecfilt.model.records import BrightSources, NoisePeaks
+from aztecfilt.model.images import Box, Integers, Plane
+from aztecfilt.model.records import BrightSources, NoisePeaks, Observation
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.reduction.bright_fit import CLEANING_SNR
 from aztecfilt.reduction.mean_square import variance_unit
@@ -36,7 +37,7 @@ class ResidualNoise:
     square: Plane
     bright: BrightSources
 
-    def peaks(self, coverage: Plane, fraction: Plane, workspace: Workspace) -> NoisePeaks:
+    def peaks(self, coverage: Plane, observation: Observation, workspace: Workspace) -> NoisePeaks:
         """The counts of its troughs and its peaks, where `coverage` is the true 1/variance.
 
         Faint sources add to the peaks, so the troughs stand for the peaks of pure noise.
@@ -58,10 +59,14 @@ class ResidualNoise:
                 doubtful = (sign * height > SNR_EDGES[0]) & (sign * height < _HIGHEST_NOISE_PEAK)
                 taken_out = np.array([x[here], y[here], sign * height])[:, doubtful]
                 snr = sign * self.signal[box.slices] * gain
-                counts.append(count_peaks(snr, fraction[box.slices], core.within(box), taken_out))
+                counts.append(
+                    count_peaks(snr, observation.fraction[box.slices], core.within(box), taken_out)
+                )
             return counts
 
-        troughs, peaks = np.sum(workspace.over_tiles(in_tile, shape, 1), axis=0)
+        troughs, peaks = np.sum(
+            workspace.over_tiles(in_tile, shape, 1, within=observation.sector.own_core), axis=0
+        )
         return NoisePeaks(troughs, 1, peaks)
 
 
@@ -77,7 +82,7 @@ def residual_noise(filtered: Filtered, coverage: Plane, workspace: Workspace) ->
     signal = workspace.plane(shape, filtered.signal.dtype)
     square = workspace.plane(shape, np.float32)
 
-    def measure_tile(core: Box) -> Rows:
+    def measure_tile(core: Box) -> WindowRows:
         window = Window(filtered, core, TRUSTED_COVERAGE, workspace, coverage=coverage)
         scene = window.scene
         inner = window.inner
