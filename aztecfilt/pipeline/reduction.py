@@ -7,7 +7,7 @@ from functools import cached_property
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.detection.windows import widest_margin
 from aztecfilt.filtering.filter import Filter
-from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, FilteredNoise
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, GivenPsd, SectorModel
 from aztecfilt.io.maps.seams import once_on_the_sky
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.errors import UsageError
@@ -16,12 +16,13 @@ from aztecfilt.model.records import BrightSources, Catalog, Field, Observation, 
 from aztecfilt.model.settings import Settings
 from aztecfilt.noise.model import NoiseModel, StoredNoise
 from aztecfilt.pipeline.beam_fit import fitted_beam
-from aztecfilt.preparation.observation import prepare, with_offset
+from aztecfilt.preparation.observation import prepare
 from aztecfilt.preparation.realizations import CheckedRealizations
+from aztecfilt.preparation.sectors import sectors_of
 from aztecfilt.preparation.template import make_psf
-from aztecfilt.reduction.bright_fit import BrightFit, fingerprint
-from aztecfilt.reduction.calibration import calibrate
-from aztecfilt.reduction.loop import separate
+from aztecfilt.reduction.mosaic import MosaicStages
+from aztecfilt.reduction.mosaic_calibration import calibrate_sectors
+from aztecfilt.reduction.stages import Stages
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -35,8 +36,7 @@ class Reduction:
     settings: Settings
     workspace: Workspace
     given_psf: Psf | None = None
-    given_psd: StoredNoise | None = None
-    given_bright: BrightSources | None = None
+    given_psd: GivenPsd | None = None
 
     @cached_property
     def psf(self) -> Psf:
@@ -65,59 +65,56 @@ class Reduction:
         return prepare(self.field, self.psf.shape, self.settings.tolerance, self.workspace)
 
     @cached_property
-    def _noise(self) -> Realizations | None:
+    def _realizations(self) -> Realizations | None:
         return CheckedRealizations(self.field.noise, self.observation) if self.field.noise else None
 
     @cached_property
+    def _stages(self) -> Stages | MosaicStages:
+        given = self.given_psd
+        noise = given.noise if given else None
+        if noise:
+            self._check_given(noise)
+        arguments = (self.observation, self.psf, self._realizations, self.settings, self.workspace)
+        sectors = sectors_of(self.observation, self.psf)
+        models = given.sectors if given else ()
+        if models and [model.sector for model in models] != sectors:
+            log.warning(
+                "%s is for the sectors of another map, so only its typical spectrum is used; make "
+                "one for this map with `aztecfilt psd`",
+                self.settings.psd,
+            )
+            models = ()
+        if len(sectors) == 1 or (noise and noise.is_tied_to_pixels):
+            return Stages(*arguments, noise, given.bright if given else None)
+        log.info("sectors: %d, each with its own noise model", len(sectors))
+        return MosaicStages(*arguments, sectors, noise, models)
+
+    def _check_given(self, noise: StoredNoise) -> None:
+        settings = self.settings
+        if settings.plateau or (settings.confusion or 0) not in (0, noise.confusion):
+            log.warning("a supplied PSD is used as it is, so --plateau and --confusion do nothing")
+        if settings.sky == "none" and not noise.on(self.observation).follows_weights:
+            raise UsageError(f"{settings.psd} has a sky term; make it with --sky none too")
+
+    @property
     def separated(self) -> tuple[NoiseModel, BrightSources | None]:
         """The noise model, and the bright sources that were found along with it."""
-        settings = self.settings
-        if self.given_psd:
-            psd = self.given_psd.on(self.observation)
-            if settings.plateau or (settings.confusion or 0) not in (0, psd.confusion):
-                log.warning(
-                    "a supplied PSD is used as it is, so --plateau and --confusion do nothing"
-                )
-            if settings.sky == "none" and not psd.follows_weights:
-                raise UsageError(f"{settings.psd} has a sky term; make it with --sky none too")
-            return psd, self.given_bright
-        found = separate(self.observation, self.psf, self._noise, settings, self.workspace)
-        return found.noise, found.solution.sources
+        return self._stages.separated
 
-    @cached_property
+    @property
+    def sector_models(self) -> tuple[SectorModel, ...]:
+        return self._stages.models if isinstance(self._stages, MosaicStages) else ()
+
+    @property
     def filter(self) -> Filter:
-        return Filter(self.separated[0], self.psf, self.settings.method)
+        return self._stages.filter
 
-    @cached_property
+    @property
     def filtered(self) -> Filtered:
-        """Its realizations are filtered later, each time that they are read."""
-        map_filter = self.filter
-        workspace = self.workspace
-        level = self.settings.zero_level
-        bright = self.separated[1]
-        if bright and bright.fingerprint != fingerprint(self.observation, self.psf):
-            bright = None
-        error = map_filter.normalise(self.settings.tolerance, workspace)
-        if isinstance(level, str):
-            bright = bright or self._sources_under_given_noise()
-            level = bright.level
-        observation = with_offset(self.observation, level, workspace)
-        log.debug("zero level: %.4g", observation.offset)
-        signal = map_filter.apply(observation.data, observation.scale, workspace)
-        coverage = map_filter.inverse_variance(observation.weight_scale, signal.dtype, workspace)
-        noise = None
-        if self._noise:
-            fit_level = self.settings.zero_level == "fit"
-            noise = FilteredNoise(self._noise, observation, map_filter, fit_level, workspace)
-        return Filtered(observation, map_filter, signal, coverage, error, noise, bright)
-
-    def _sources_under_given_noise(self) -> BrightSources:
-        fit = BrightFit(self.observation, self.filter, None)
-        fit.search()
-        return fit.bright
+        return self._stages.filtered
 
     def complete(self, sky: Sky) -> tuple[Calibrated, Catalog]:
-        calibrated = calibrate(self.filtered, self.settings, self.workspace)
+        calibrated = calibrate_sectors(self.filtered, self.settings, self.workspace)
         return calibrated, list_sources(calibrated, sky, self.settings, self.workspace)
 
 

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
-from aztecfilt.filtering.filtered_maps import Calibrated, Filtered
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, FilteredNoise
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.fitsfiles.writer import FitsWriter, Postponed
@@ -24,16 +24,18 @@ from aztecfilt.io.products.calibrated_file import (
 )
 from aztecfilt.io.products.catalog_file import catalog_cards, catalog_table, write_images
 from aztecfilt.io.products.filtered_file import filtered_cards, read_filtered, write_filtered
+from aztecfilt.io.products.noise_tables import write_psd
 from aztecfilt.io.products.provenance import identity, settings_cards
-from aztecfilt.io.products.psd_file import read_psd, write_psd
+from aztecfilt.io.products.psd_file import read_psd
 from aztecfilt.io.products.psf_file import read_psf, write_psf
 from aztecfilt.io.products.same_field import footprint
+from aztecfilt.io.products.sector_tables import write_sectors
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.records import Catalog
 from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
 from aztecfilt.pipeline.reduction import Reduction, list_sources
-from aztecfilt.reduction.calibration import calibrate
 from aztecfilt.reduction.mean_square import SquaredInPassing
+from aztecfilt.reduction.mosaic_calibration import calibrate_sectors
 from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict
 
 log = logging.getLogger(__name__)
@@ -75,7 +77,7 @@ class StageJob(Job):
         product = self.open_product(source, "filtered")
         with self.claim_with_figure(target) as outputs:
             filtered = read_filtered(product)
-            calibrated = calibrate(filtered, self.settings, self.workspace)
+            calibrated = calibrate_sectors(filtered, self.settings, self.workspace)
             self._write_calibrated(outputs, target, filtered, calibrated, product.sky)
 
     def findsources(self, source: str, target: Path) -> Listing:
@@ -105,7 +107,7 @@ class StageJob(Job):
                 self._write_psf(outputs, psf, reduction)
                 later: Postponed = []
                 filtered = self._stored(outputs, filtered_path, reduction.filtered, sky, later)
-                calibrated = calibrate(filtered, self.settings, self.workspace)
+                calibrated = calibrate_sectors(filtered, self.settings, self.workspace)
                 self._write_calibrated(outputs, calibrated_path, filtered, calibrated, sky, later)
                 found = self._search_while_writing(calibrated, sky, later)
                 listing = self._write_catalog(outputs, catalog, calibrated, found, sky, counts)
@@ -131,7 +133,7 @@ class StageJob(Job):
         self, outputs: Outputs, target: Path, filtered: Filtered, sky: Sky, later: Postponed
     ) -> Filtered:
         """Write the maps. Their realizations are then read back, and not filtered again."""
-        if not filtered.noise:
+        if not isinstance(filtered.noise, FilteredNoise):
             self._write_filtered(outputs, target, filtered, sky, later)
             return filtered
         noise = SquaredInPassing(filtered.noise, filtered, self.workspace)
@@ -169,18 +171,20 @@ class StageJob(Job):
         settings = self.settings
         opened = open_field(self.reader, source, settings)
         psf = read_psf(self.reader, settings.psf, opened) if settings.psf else None
-        psd, bright = read_psd(self.reader, settings.psd, opened) if settings.psd else (None, None)
+        psd = read_psd(self.reader, settings.psd, opened) if settings.psd else None
         self.history = provenance.inputs(opened) | dict(footprint(opened.sky))
         self.record("input", "products", "psf")
         if math.prod(opened.field.signal.shape) > _MOST_PIXELS_TO_SEND:
             self.figure_process = None
-        return Reduction(opened.field, settings, self.workspace, psf, psd, bright), opened.sky
+        return Reduction(opened.field, settings, self.workspace, psf, psd), opened.sky
 
     def _write_psd(self, outputs: Outputs, target: Path, reduction: Reduction, sky: Sky) -> None:
         header = identity("psd") | self.history | settings_cards(self.settings, ["psd"])
-        writer, (psd, bright) = FitsWriter(outputs.descriptor(target), header), reduction.separated
-        write_psd(writer, psd, sky.coordinates)
+        noise, bright = reduction.separated
+        writer = FitsWriter(outputs.descriptor(target), header)
+        write_psd(writer, noise.stored(), sky.coordinates)
         write_bright(writer, bright)
+        write_sectors(writer, reduction.sector_models, sky.coordinates)
         self.draw(outputs, figure_of(target), partial(filter_figures.spectrum, reduction.filter))
 
     def _write_psf(self, outputs: Outputs, target: Path, reduction: Reduction) -> None:

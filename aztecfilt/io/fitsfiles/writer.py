@@ -113,10 +113,11 @@ class FitsWriter:
         write_at(self._descriptor, content, self._end)
         self._end += len(content)
 
-    def image(self, name: str, plane: Plane, cards: Header) -> None:
+    def image(self, name: str, plane: Plane, cards: Header, at_once: bool = False) -> None:
+        """An image that is written `at_once` need not be kept in memory until later."""
         pieces = ((0, box, plane[box.slices]) for box in strips(plane.shape))
         fill = self._reserved(name, plane.shape, plane.dtype, pieces, cards)
-        if self._later is None:
+        if self._later is None or at_once:
             fill()
         else:
             self._later.append(fill)

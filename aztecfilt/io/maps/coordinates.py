@@ -26,7 +26,7 @@ from astropy.wcs.utils import wcs_to_celestial_frame
 
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import PixelGrid
-from aztecfilt.model.images import Floats, Mask, Rows
+from aztecfilt.model.images import Box, Floats, Mask, Rows
 
 _CELESTIAL = re.compile(r"(RA--|DEC-|[A-Z]LON|[A-Z]LAT)-[A-Z]{3}.*")
 
@@ -50,6 +50,10 @@ class Coordinates:
     cards: dict[str, Any]
     shape: tuple[int, ...]
     label: str
+
+    def cut_to(self, box: Box) -> "Coordinates":
+        moved = {"CRPIX1": self.cards["CRPIX1"] - box.x0, "CRPIX2": self.cards["CRPIX2"] - box.y0}
+        return Coordinates(self.cards | moved, box.shape, self.label)
 
     @property
     def types(self) -> tuple[str, str]:

@@ -3,7 +3,7 @@
 import logging
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -190,9 +190,8 @@ class Choice:
                 f"--within {within} covers no pixel of {coordinates.label}; check its position"
             )
         log.info("within: %d×%d pixels, from (%d, %d) of the map", *box.shape[::-1], box.x0, box.y0)
-        cards = coordinates.cards
-        cards = cards | {"CRPIX1": cards["CRPIX1"] - box.x0, "CRPIX2": cards["CRPIX2"] - box.y0}
-        self.box, self.coordinates = box, replace(coordinates, cards=cards, shape=box.shape)
+        self.box = box
+        self.coordinates = coordinates.cut_to(box)
 
     def signal(self, plane: Plane) -> Plane:
         chosen = self._within or self._mask

@@ -11,7 +11,7 @@ from aztecfilt.model.records import BrightSources
 _EXTENT = ("xx", "xy", "yy")
 
 
-def write_bright(writer: FitsWriter, bright: BrightSources | None) -> None:
+def write_bright(writer: FitsWriter, bright: BrightSources | None, suffix: str = "") -> None:
     if bright is None:
         return
     columns = [
@@ -27,12 +27,12 @@ def write_bright(writer: FitsWriter, bright: BrightSources | None) -> None:
         "ZEROLEV": (bright.level, "level under them, in the map's unit"),
         "MAPCRC": (bright.fingerprint, "CRC-32 of the pixels that they were fitted to"),
     }
-    writer.table("BRIGHT", Table(columns), cards)
+    writer.table(f"BRIGHT{suffix}", Table(columns), cards)
 
 
-def bright_in(file: FitsFile) -> BrightSources | None:
+def bright_in(file: FitsFile, suffix: str = "") -> BrightSources | None:
     """None if the file has no such table, as a PSD from realizations in an older release."""
-    for hdu in file.named("BRIGHT"):
+    for hdu in file.named(f"BRIGHT{suffix}"):
         level, fingerprint = map(hdu.cards.number, ("ZEROLEV", "MAPCRC"))
         if level is not None and fingerprint is not None:
             columns = hdu.columns()

@@ -1,17 +1,16 @@
 """calibrated.fits."""
 
 import numpy as np
-from astropy.table import Table
 
 from aztecfilt.filtering.filtered_maps import Calibrated
-from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter, Postponed
 from aztecfilt.io.maps.sky import Sky, flux_factor
 from aztecfilt.io.products.bright_table import bright_in, write_bright
 from aztecfilt.io.products.filter_model import read_model, write_maps, write_model
+from aztecfilt.io.products.noise_checks import peaks_in, verdict_in, write_checks
 from aztecfilt.io.products.product import Product
 from aztecfilt.io.products.provenance import History, identity, recorded_settings
-from aztecfilt.model.records import NoisePeaks, Verdict
+from aztecfilt.io.products.sector_tables import read_sectors, write_sectors
 from aztecfilt.runtime.planes import read
 
 
@@ -54,18 +53,9 @@ def write_calibrated(
         header = {**sky.coordinates.cards, "BUNIT": sky.unit.inverse_square or None}
         writer.image("EMPIRICAL", calibrated.empirical, header)
     write_model(writer, calibrated, sky)
-    verdict, peaks = calibrated.verdict, calibrated.noise_peaks
-    columns = [
-        column("COVERAGE_LO", verdict.edges[:-1]),
-        column("COVERAGE_HI", verdict.edges[1:]),
-        column("WIDTH", verdict.width, "", "of the S/N, before any rescaling"),
-        column("WIDTH_ERR", verdict.width_error),
-    ]
-    writer.table("WIDTHS", Table(columns), {})
-    writer.image("PEAKS", peaks.counts.astype(np.int32), {"NMAPS": (peaks.maps, "maps searched")})
-    if peaks.negated is not None:
-        writer.image("NEGPEAKS", peaks.negated.astype(np.int32), {})
+    write_checks(writer, calibrated.verdict, calibrated.noise_peaks)
     write_bright(writer, calibrated.bright)
+    write_sectors(writer, calibrated.sectors, sky.coordinates)
 
 
 def is_level_free(product: Product) -> bool:
@@ -74,11 +64,9 @@ def is_level_free(product: Product) -> bool:
 
 
 def read_calibrated(product: Product) -> Calibrated:
-    widths, primary = product.hdu("WIDTHS").columns(), product.file.primary
-    verdict = Verdict(
-        np.append(widths["coverage_lo"], widths["coverage_hi"][-1:]),
-        widths["width"],
-        widths["width_err"],
+    primary = product.file.primary
+    verdict = verdict_in(
+        product.file,
         primary.number("TRATIO") or np.nan,
         primary.number("TSCATTER") or np.nan,
         primary.card("RESCALED")[0] is True,
@@ -92,11 +80,8 @@ def read_calibrated(product: Product) -> Calibrated:
         product.number("GAPSCALE"),
         int(product.number("NREAL")),
         verdict,
-        NoisePeaks(
-            read(product.hdu("PEAKS").plane()).astype(int),
-            int(product.number("NMAPS", "PEAKS")),
-            next((read(hdu.plane()).astype(int) for hdu in product.file.named("NEGPEAKS")), None),
-        ),
+        peaks_in(product.file),
         primary.number("SKYSHARE"),
         bright_in(product.file),
+        read_sectors(product.file, product.plane("DENOM"), product.plane("COVERAGE")),
     )

@@ -9,7 +9,8 @@ from aztecfilt.io.products.provenance import History
 from aztecfilt.io.products.table_formats import table_of
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Rows
-from aztecfilt.survey.completeness import INJECTION, Completeness
+from aztecfilt.survey.completeness import Completeness
+from aztecfilt.survey.injection import INJECTION
 
 
 def completeness_table(rows: Rows, flux_unit: str) -> Table:

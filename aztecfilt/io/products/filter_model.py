@@ -8,8 +8,8 @@ from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, snr_plane
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import Sky
+from aztecfilt.io.products.noise_tables import psd_in, write_psd
 from aztecfilt.io.products.product import Product
-from aztecfilt.io.products.psd_file import psd_in, write_psd
 from aztecfilt.io.products.psf_file import psf_in, write_psf
 from aztecfilt.model.distortion import Distortion
 from aztecfilt.model.images import Box
@@ -43,7 +43,7 @@ def write_model(writer: FitsWriter, maps: Filtered | Calibrated, sky: Sky) -> No
     writer.image("FRACTION", observation.fraction, wcs)
     writer.image("DENOM", maps.filter.denominator, wcs)
     write_psf(writer, maps.filter.psf, observation.grid)
-    write_psd(writer, maps.filter.noise, sky.coordinates)
+    write_psd(writer, maps.filter.noise.stored(), sky.coordinates)
     if observation.distortion:
         _write_distortion(writer, observation.distortion)
 

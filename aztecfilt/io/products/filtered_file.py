@@ -10,6 +10,7 @@ from aztecfilt.io.products.bright_table import bright_in, write_bright
 from aztecfilt.io.products.filter_model import cube_cards, read_model, write_maps, write_model
 from aztecfilt.io.products.product import Product
 from aztecfilt.io.products.provenance import History, identity
+from aztecfilt.io.products.sector_tables import read_sectors, write_sectors
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.runtime.workspace import Workspace
 
@@ -19,6 +20,7 @@ def filtered_cards(filtered: Filtered) -> History:
         "DERR": (filtered.denominator_error, "largest measured relative error of D"),
         "ZEROLEV": (filtered.observation.offset, "level subtracted, in the map's unit"),
         "METHOD": (filtered.filter.method, "optimal, or matched (filter B)"),
+        "NSECTORS": (len(filtered.sectors) or 1, "parts that have their own noise model"),
     }
 
 
@@ -46,6 +48,7 @@ def write_filtered(
         )
     write_model(writer, filtered, sky)
     write_bright(writer, filtered.bright)
+    write_sectors(writer, filtered.sectors, sky.coordinates)
 
 
 def read_filtered(product: Product) -> Filtered:
@@ -57,4 +60,5 @@ def read_filtered(product: Product) -> Filtered:
         product.number("DERR"),
         noise,
         bright_in(product.file),
+        sectors=read_sectors(product.file, product.plane("DENOM"), product.plane("COVERAGE")),
     )

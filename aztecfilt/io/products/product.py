@@ -13,6 +13,16 @@ from aztecfilt.model.images import Plane
 from aztecfilt.runtime.planes import DerivedPlane
 
 
+def damaged(file: FitsFile, what: str) -> AztecfiltError:
+    return AztecfiltError(f"{file.path} is damaged or truncated: {what}; make it again")
+
+
+def needed_hdu(file: FitsFile, name: str) -> Hdu:
+    if not (found := file.named(name)):
+        raise damaged(file, f"it has no {name} HDU")
+    return found[0]
+
+
 @dataclass(frozen=True, eq=False)
 class Product:
     """An open map product. Its planes stay on disk until they are read."""
@@ -26,24 +36,19 @@ class Product:
         check_kind(file, kind, f"make one with `aztecfilt {command}`")
         return cls(file)
 
-    def _damaged(self, what: str) -> AztecfiltError:
-        return AztecfiltError(f"{self.file.path} is damaged or truncated: {what}; make it again")
-
     def hdu(self, name: str) -> Hdu:
-        if not (found := self.file.named(name)):
-            raise self._damaged(f"it has no {name} HDU")
-        return found[0]
+        return needed_hdu(self.file, name)
 
     def plane(self, name: str) -> Plane:
         stored = self.hdu(name).plane()
         if stored.shape != self.hdu("SIGNAL").shape:
-            raise self._damaged(f"its {name} and SIGNAL differ in shape")
+            raise damaged(self.file, f"its {name} and SIGNAL differ in shape")
         return DerivedPlane(lambda values: values, stored.dtype, stored)
 
     def number(self, keyword: str, name: str | None = None) -> float:
         value = (self.hdu(name).cards if name else self.file.primary).number(keyword)
         if value is None:
-            raise self._damaged(f"it has no {keyword} card")
+            raise damaged(self.file, f"it has no {keyword} card")
         return value
 
     @property
@@ -54,6 +59,6 @@ class Product:
     def sky(self) -> Sky:
         signal, primary = self.hdu("SIGNAL"), self.file.primary
         if not (cards := wcs_cards(signal.cards, primary)):
-            raise self._damaged("it has no WCS")
+            raise damaged(self.file, "it has no WCS")
         unit, target = recorded_unit(self.file), str(readable(primary.text("OBJECT")))
         return Sky(Coordinates(cards, signal.shape, signal.label), unit, target)
