@@ -1,35 +1,26 @@
 """Which injected sources the finder recovers, and how well."""
 
-import itertools
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from aztecfilt.catalog.catalog import coverage_areas, searched_area
-from aztecfilt.catalog.entries import search, searched_window
-from aztecfilt.detection.windows import over_windows
-from aztecfilt.filtering.filtered_maps import Calibrated
-from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.neighbours import marked, near
-from aztecfilt.fitting.sources import Sources
+from aztecfilt.detection.seams import on_mosaic
+from aztecfilt.filtering.filtered_maps import Calibrated, snr_plane
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.images import Box, Floats, Rows
+from aztecfilt.model.images import Rows
 from aztecfilt.model.settings import Settings
-from aztecfilt.runtime.planes import thinned
+from aztecfilt.numerics.peaks import find_peaks
+from aztecfilt.reduction.sector_maps import over_sectors
+from aztecfilt.runtime.planes import strips, thinned
 from aztecfilt.runtime.workspace import Workspace
+from aztecfilt.survey.injection import KEEP_CLEAR, MEMORY_LOAD, SPACING, Plan, inject
 
-# In FWHM: the lattice that keeps injections from blending, and how far each strays from it.
-_SPACING, _JITTER = 4.5, 0.3
-# An entry this close is the recovery. Nothing is injected as close as the second to a real entry.
-MATCH_RADIUS, _KEEP_CLEAR = 0.75, 1.0
 _FLUX_BINS = 20
 _COVERAGE_EDGES = (0.1, 0.3, 0.5, 0.7)
 
-INJECTION = np.dtype(
-    [(name, float) for name in ("x", "y", "flux", "coverage", "found_flux", "found_snr", "offset")]
-)
 BIN = np.dtype(
     [
         *((name, float) for name in ("flux", "flux_lo", "flux_hi", "coverage_lo", "coverage_hi")),
@@ -109,9 +100,10 @@ def measure_completeness(
     calibrated: Calibrated, to_flux: float, settings: Settings, workspace: Workspace
 ) -> Completeness:
     """`to_flux` turns an amplitude in the map's unit into a flux."""
-    observation, kernels = calibrated.observation, calibrated.filter.kernels
-    shape, searched = observation.data.shape, coverage_areas(calibrated, settings.min_coverage)[1]
-    step = max(1, max(shape) // 500)
+    observation = calibrated.observation
+    beam = calibrated.filter.psf.shape
+    searched = coverage_areas(calibrated, settings.min_coverage)[1]
+    step = max(1, max(observation.data.shape) // 500)
     weight = thinned(calibrated.coverage, step).astype(float)
     weight = weight[(weight > 0) & (thinned(observation.fraction, step) >= settings.min_coverage)]
     if len(weight) < 10:
@@ -125,18 +117,14 @@ def measure_completeness(
     if brightest <= faintest:
         raise AztecfiltError(f"--max-flux must be above the faintest flux injected, {faintest:.3g}")
 
-    # Enough lattices, each thinned by the same odds, to give the number asked for.
-    wanted = settings.injections * (_SPACING * kernels.beam.axes[1]) ** 2 / searched
-
-    def inject(core: Box) -> list[Rows]:
-        tile = _Tile(calibrated, core, to_flux, settings, workspace)
-        random = np.random.default_rng([settings.seed, core.y0 * shape[1] + core.x0])
-        batches = list(tile.batches(random, wanted, faintest, brightest))
-        return list(workspace.track(workspace.map(tile.recover, batches), "inject", len(batches)))
-
-    # Every thread runs a finder of its own, which doubles the memory.
-    parts = over_windows(inject, calibrated.filter, workspace, load=2)
-    injections = np.concatenate([np.empty(0, INJECTION), *itertools.chain(*parts)])
+    # Enough lattices, each thinned by the same odds, to give the number asked for. Those that land
+    # on real sources are made up for.
+    taken = _peaks(calibrated, settings) * math.pi * (KEEP_CLEAR * beam.fwhm) ** 2 / searched
+    lattices = settings.injections * (SPACING * beam.axes[1]) ** 2 / searched * math.exp(taken)
+    plan = Plan(lattices, faintest, brightest, to_flux, settings.for_results())
+    work = partial(inject, plan)
+    sectors = over_sectors(lambda sector: work, calibrated, workspace, "inject", MEMORY_LOAD)
+    injections = np.concatenate([on_mosaic(rows, sector.box) for sector, rows in sectors])
     if not len(injections):
         raise AztecfiltError(f"no source could be placed in {observation.name}; raise --injections")
     return Completeness(
@@ -144,83 +132,13 @@ def measure_completeness(
     )
 
 
-class _Tile:
-    def __init__(
-        self,
-        calibrated: Calibrated,
-        core: Box,
-        to_flux: float,
-        settings: Settings,
-        workspace: Workspace,
-    ) -> None:
-        self._core, self._settings, self._grid = core, settings, calibrated.filter.grid
-        self._window = window = searched_window(calibrated, core, settings, workspace)
-        self._to_flux = to_flux
-        self._fit, entries = search(window, window.known(), settings)
-        self._real = self._listed(entries)
-
-    def _listed(self, entries: Rows) -> Rows:
-        bright = (entries["snr"] >= self._settings.threshold) & (entries["total"] > 0)
-        return entries[bright & (entries["coverage"] >= self._settings.min_coverage)]
-
-    def _in_scene(self, x: Floats, y: Floats, flux: Floats) -> Sources:
-        box = self._window.box
-        return Sources.at(x - box.x0, y - box.y0, flux / (self._to_flux * self._window.unit))
-
-    def batches(
-        self, random: np.random.Generator, lattices: float, faintest: float, brightest: float
-    ) -> Iterator[Rows]:
-        core, window, beam = self._core, self._window, self._window.scene.beam
-        spacing = _SPACING * beam.axes[1]
-        # Those that land on real entries are made up for.
-        crowding = len(self._real) * np.pi * (_KEEP_CLEAR * beam.fwhm) ** 2
-        lattices *= math.exp(
-            crowding / max(1, (window.fraction >= self._settings.min_coverage).sum())
-        )
-        for _ in range(math.ceil(lattices)):
-            starts = np.array([core.x0, core.y0]) - random.random(2) * spacing
-            grid = np.meshgrid(
-                np.arange(starts[0], core.x1 + spacing, spacing),
-                np.arange(starts[1], core.y1 + spacing, spacing),
-            )
-            x, y = (v.ravel() + random.uniform(-1, 1, v.size) * _JITTER * beam.fwhm for v in grid)
-            keep = (
-                (x > core.x0 - 0.5)
-                & (x < core.x1 - 0.5)
-                & (y > core.y0 - 0.5)
-                & (y < core.y1 - 0.5)
-            )
-            keep &= random.random(len(x)) < lattices / math.ceil(lattices)
-            keep[near(x, y, self._real["x"], self._real["y"], beam, _KEEP_CLEAR)[0]] = False
-            batch = np.full(keep.sum(), np.nan, INJECTION)
-            batch["x"], batch["y"] = x[keep], y[keep]
-            batch["flux"] = faintest * (brightest / faintest) ** random.random(len(batch))
-            placed = self._in_scene(batch["x"], batch["y"], batch["flux"])
-            batch["coverage"] = window.fraction_at(placed)
-            inside = batch["coverage"] >= self._settings.min_coverage
-            if (inside := inside & window.scene.allows(placed.x, placed.y)).any():
-                yield batch[inside]
-
-    def recover(self, batch: Rows) -> Rows:
-        """The filter is linear, so adding the sources' response is the same as filtering again."""
-        scene, x, y = self._window.scene, batch["x"], batch["y"]
-        added = scene.filter.response(scene.impulses(self._in_scene(x, y, batch["flux"])))
-        injected_scene = replace(scene, numerator=scene.numerator + added)
-        start = Fit(injected_scene, self._fit.sources, self._fit.residual + added)
-        found = self._listed(search(self._window, start, self._settings)[1])
-        # A real entry that has not moved is not a recovery.
-        found = found[
-            ~marked(
-                len(found),
-                near(found["x"], found["y"], self._real["x"], self._real["y"], scene.beam, 0.2)[0],
-            )
-        ]
-        injected, entry, distance = near(x, y, found["x"], found["y"], scene.beam, MATCH_RADIUS)
-        nearest_last = np.argsort(-distance)
-        injected, match = injected[nearest_last], found[entry[nearest_last]]
-        batch["found_flux"][injected] = match["amplitude"] * self._to_flux
-        batch["found_snr"][injected] = match["snr"]
-        batch["offset"][injected] = self._grid.distance(
-            match["x"] - x[injected], match["y"] - y[injected]
-        )
-        return batch
+def _peaks(calibrated: Calibrated, settings: Settings) -> int:
+    """About how many entries the catalog has. Unlike a search, this is the same in any tiles."""
+    snr = snr_plane(calibrated)
+    sign = -1 if settings.negative else 1
+    count = 0
+    for strip in strips(snr.shape):
+        box = strip.grown(1).clipped(snr.shape)
+        searched = calibrated.observation.fraction[box.slices] >= settings.min_coverage
+        count += len(find_peaks(sign * searched * snr[box.slices], settings.threshold)[0])
+    return count

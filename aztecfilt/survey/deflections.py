@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from scipy import sparse
@@ -9,7 +10,7 @@ from scipy import sparse
 from aztecfilt.catalog.entries import search, searched_window
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.detection.disturbance import around, disturbed_zone
-from aztecfilt.detection.windows import over_windows
+from aztecfilt.detection.windows import over_own_windows
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.scene import Scene
@@ -17,6 +18,7 @@ from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import centred, offsets
 from aztecfilt.model.images import Box, Floats, Integers, Mask, Rows
 from aztecfilt.model.settings import Settings
+from aztecfilt.reduction.sector_maps import over_sectors
 from aztecfilt.runtime.planes import strips
 from aztecfilt.runtime.workspace import Workspace
 
@@ -86,16 +88,26 @@ class Deflections:
         return np.asarray(self.patches.sum(axis=0), float).reshape(-1, self.scale.bins)
 
 
-def measure_deflections(
-    calibrated: Calibrated, settings: Settings, workspace: Workspace
-) -> Deflections:
-    scale, shape = _scale(calibrated, settings.min_coverage), calibrated.signal.shape
-    kernels, classes = calibrated.filter.kernels, len(scale.errors)
-    beam = kernels.beam
-    side = max(beam.pixels(_PATCH), math.ceil(math.sqrt(math.prod(shape) / _MOST_PATCHES)))
-    across, down = shape[1] // side + 1, shape[0] // side + 1
+# The histograms, the responses, the entries, which of those are counted apart, and the area.
+_Tile = tuple[sparse.csr_array, Floats, Rows, Mask, int]
 
-    def one_tile(core: Box) -> tuple[sparse.csr_array, Floats, Rows, Mask, int]:
+
+def _sector_tiles(
+    scale: Scale,
+    shape: tuple[int, ...],
+    settings: Settings,
+    calibrated: Calibrated,
+    workspace: Workspace,
+) -> list[_Tile]:
+    """`shape` is the whole map's, which is divided into patches."""
+    classes = len(scale.errors)
+    beam = calibrated.filter.psf.shape
+    origin = calibrated.observation.sector.box
+    side = max(beam.pixels(_PATCH), math.ceil(math.sqrt(math.prod(shape) / _MOST_PATCHES)))
+    across = shape[1] // side + 1
+    down = shape[0] // side + 1
+
+    def one_tile(core: Box) -> _Tile:
         window = searched_window(calibrated, core, settings, workspace)
         scene, (fit, entries) = window.scene, search(window, window.known(), settings)
         # Nothing else may be chosen by what the map holds, or the histogram would be skewed.
@@ -111,7 +123,8 @@ def measure_deflections(
         kind = np.rint(np.log(error / scale.least_error) / _CLASS_STEP).astype(int).clip(0)
         place = np.floor((value - scale.start) / scale.step).astype(int)
         kept = (kind < classes) & (place >= 0) & (place < scale.bins)
-        patch = (y + window.box.y0) // side * across + (x + window.box.x0) // side
+        corner = window.box.moved(origin.x0, origin.y0)
+        patch = (y + corner.y0) // side * across + (x + corner.x0) // side
         counts = sparse.csr_array(
             (np.ones(kept.sum()), (patch[kept], (kind * scale.bins + place)[kept])),
             (across * down, classes * scale.bins),
@@ -122,9 +135,19 @@ def measure_deflections(
         responses = _responses(scene, kinds, classes)
         return counts, responses, entries[listed], apart[listed], int(inside.sum())
 
-    counts, stamps, listed, apart, areas = zip(
-        *over_windows(one_tile, calibrated.filter, workspace, label="histograms"), strict=True
-    )
+    return over_own_windows(one_tile, calibrated, workspace, label="histograms")
+
+
+def measure_deflections(
+    calibrated: Calibrated, settings: Settings, workspace: Workspace
+) -> Deflections:
+    scale = _scale(calibrated, settings.min_coverage)
+    kernels = calibrated.filter.kernels
+    beam = kernels.beam
+    work = partial(_sector_tiles, scale, calibrated.signal.shape, settings.for_results())
+    sectors = over_sectors(lambda sector: work, calibrated, workspace, "histograms")
+    tiles = [tile for _, own in sectors for tile in own]
+    counts, stamps, listed, apart, areas = zip(*tiles, strict=True)
     responses = np.sum(stamps, axis=0) + 1e-30 * centred(kernels.response, beam.pixels(_REACH))
     entries = np.concatenate(listed)
     return Deflections(

@@ -3,29 +3,33 @@
 import logging
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
 from aztecfilt.catalog.flags import Flag
+from aztecfilt.detection.seams import WindowRows
 from aztecfilt.detection.search import find_sources
 from aztecfilt.detection.significance import CLOSEST_PAIR, POSITION_ERROR
-from aztecfilt.detection.windows import NEIGHBOURHOOD, Window, as_bright, over_windows
+from aztecfilt.detection.windows import NEIGHBOURHOOD, Window, as_bright, over_own_windows
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.filtering.zero_level import fit_level
 from aztecfilt.fitting.neighbours import near, nearest
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Floats, Integers, Rows
+from aztecfilt.model.sectors import Sector
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.numerics.robust import robust_width
 from aztecfilt.reduction.bright_fit import CLEANING_SNR
+from aztecfilt.reduction.sector_maps import Work, over_sectors, with_bright
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.flux_prior import classes_of, learnt_marginals
 from aztecfilt.survey.forced_fit import ForcedFit
-from aztecfilt.survey.position_list import SAME_PLACE, PositionList
+from aztecfilt.survey.position_list import SAME_PLACE, PositionList, SectorList
 from aztecfilt.survey.posterior import cavities
 from aztecfilt.survey.stacking import Stack, stacks
-from aztecfilt.survey.unlisted_sky import without_listed_sky
+from aztecfilt.survey.unlisted_sky import listed_share, without_listed_sky
 
 log = logging.getLogger(__name__)
 
@@ -119,17 +123,15 @@ class Photometry:
         listed = self._listed
         workspace = self._workspace
         classes = classes_of(np.full(len(listed), np.nan) if hint is None else hint)
-        calibrated = without_listed_sky(self._calibrated, listed, self._settings, workspace)
-        density = listed.footprint.density
-        parts = over_windows(
-            lambda core: self._measured(Window(calibrated, core, 1e-6, workspace), classes),
-            calibrated.filter,
-            workspace,
-            1
-            + min(density, len(listed) / math.prod(listed.whole.shape) * 2) * _PIXELS_PER_POSITION,
-            "photometry",
-            int(math.sqrt(_MOST_IN_TILE / density)) if len(listed) > _MOST_IN_TILE else None,
-        )
+        share = listed_share(self._calibrated, listed, workspace)
+        log.debug("the list's faint sources give %.0f%% of a flux's variance", 100 * share)
+        settings = self._settings.for_results()
+
+        def work_for(sector: Sector) -> Work[list[_WindowFluxes]]:
+            return partial(_sector_fluxes, listed.in_sector(sector), classes, share, settings)
+
+        sectors = over_sectors(work_for, self._calibrated, workspace, "photometry")
+        parts = [part for _, own in sectors for part in own]
         if not all(part.converged for part in parts):
             log.info(
                 "the positions are too dense for the map to tell them apart, so flux did not "
@@ -157,37 +159,6 @@ class Photometry:
         result["flags"][listed.original != np.arange(len(result))] |= Flag.DUPLICATE
         return result
 
-    def _measured(self, window: Window, classes: Integers) -> _WindowFluxes:
-        near = window.core.grown(self._beam.pixels(NEIGHBOURHOOD))
-        rows, at = self._listed.in_window(window, near)
-        forced = ForcedFit(window, at)
-        own = window.owns(at)
-        measured = np.zeros(len(rows), MEASUREMENT)
-        measured["flux"], measured["error"], measured["flags"] = forced.measured()
-        measured["coverage"] = window.fraction_at(at)
-        footprint = self._listed.footprint.mask(at, window.box.shape)
-        per_level, level_response = forced.response_to_level(footprint)
-        usable = window.scene.searched & footprint & (window.fraction > TRUSTED_COVERAGE)
-        pixels = usable[window.inner]
-        thinning = math.prod(self._listed.whole.shape) // math.prod(window.core.shape)
-        level_response, snr = (
-            each[window.inner][pixels][::thinning].copy()
-            for each in (level_response, forced.fit.residual_snr)
-        )
-        linear = np.c_[measured["flux"], measured["error"]] / window.unit
-        level_area = footprint if self._settings.zero_level == "fit" else None
-        given_priors = cavities(forced.fit, linear, classes[rows], level_area)
-        cavity = np.c_[given_priors, window.scene.error(at)]
-        return _WindowFluxes(
-            rows[own],
-            measured[own],
-            per_level[own],
-            level_response,
-            snr,
-            cavity[own] * window.unit,
-            forced.converged,
-        )
-
     def _level(self, parts: list[_WindowFluxes]) -> tuple[float, float]:
         """The change of the zero level once the listed sources are fitted, and its error."""
         if self._settings.zero_level != "fit":
@@ -209,15 +180,78 @@ class Photometry:
         return stacks(self._calibrated, listed, groups, self._settings, self._workspace)
 
 
+def _sector_fluxes(
+    listed: SectorList,
+    classes: Integers,
+    share: float,
+    settings: Settings,
+    calibrated: Calibrated,
+    workspace: Workspace,
+) -> list[_WindowFluxes]:
+    calibrated = without_listed_sky(calibrated, share, settings, workspace)
+    count = len(listed.rows)
+    density = listed.footprint.density
+    # A list may fill only a part of the map.
+    highest_density = min(density, 2 * count / math.prod(calibrated.signal.shape))
+    return over_own_windows(
+        lambda core: _measured(
+            Window(calibrated, core, 1e-6, workspace), listed, classes, settings
+        ),
+        calibrated,
+        workspace,
+        1 + highest_density * _PIXELS_PER_POSITION,
+        "photometry",
+        int(math.sqrt(_MOST_IN_TILE / density)) if count > _MOST_IN_TILE else None,
+    )
+
+
+def _measured(
+    window: Window, listed: SectorList, classes: Integers, settings: Settings
+) -> _WindowFluxes:
+    near = window.core.grown(window.scene.beam.pixels(NEIGHBOURHOOD))
+    rows, at = listed.in_window(window, near)
+    forced = ForcedFit(window, at)
+    own = window.owns(at)
+    measured = np.zeros(len(rows), MEASUREMENT)
+    measured["flux"], measured["error"], measured["flags"] = forced.measured()
+    measured["coverage"] = window.fraction_at(at)
+    footprint = listed.footprint.mask(at, window.box.shape)
+    per_level, level_response = forced.response_to_level(footprint)
+    usable = window.scene.searched & footprint & (window.fraction > TRUSTED_COVERAGE)
+    pixels = usable[window.inner]
+    thinning = listed.map_pixels // math.prod(window.core.shape)
+    level_response, snr = (
+        each[window.inner][pixels][::thinning].copy()
+        for each in (level_response, forced.fit.residual_snr)
+    )
+    linear = np.c_[measured["flux"], measured["error"]] / window.unit
+    level_area = footprint if settings.zero_level == "fit" else None
+    given_priors = cavities(forced.fit, linear, classes[rows], level_area)
+    cavity = np.c_[given_priors, window.scene.error(at)]
+    return _WindowFluxes(
+        rows[own],
+        measured[own],
+        per_level[own],
+        level_response,
+        snr,
+        cavity[own] * window.unit,
+        forced.converged,
+    )
+
+
+def _bright_rows(calibrated: Calibrated, workspace: Workspace) -> list[WindowRows]:
+    def search_tile(core: Box) -> WindowRows:
+        window = Window(calibrated, core, TRUSTED_COVERAGE, workspace)
+        return window.own_rows(find_sources(window.known(), CLEANING_SNR).sources)
+
+    return over_own_windows(search_tile, calibrated, workspace)
+
+
 def with_bright_sources(calibrated: Calibrated, workspace: Workspace) -> Calibrated:
     """The maps with all their bright sources.
 
     Earlier stages may have searched only a part of the map, and only as far as they needed.
     """
-
-    def search_tile(core: Box) -> Rows:
-        window = Window(calibrated, core, TRUSTED_COVERAGE, workspace)
-        return window.own_rows(find_sources(window.known(), CLEANING_SNR).sources)
-
-    parts = over_windows(search_tile, calibrated.filter, workspace)
-    return replace(calibrated, bright=as_bright(parts, calibrated))
+    sectors = over_sectors(lambda sector: _bright_rows, calibrated, workspace, "bright sources")
+    windows = [rows.on_mosaic(sector.box) for sector, own in sectors for rows in own]
+    return with_bright(calibrated, as_bright(windows, calibrated))

@@ -1,5 +1,6 @@
 """A list of positions on a map, and its share of each window."""
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -10,6 +11,7 @@ from aztecfilt.fitting.neighbours import pairs
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Integers
+from aztecfilt.model.sectors import Sector
 from aztecfilt.survey.footprint import Footprint
 
 SAME_PLACE = 0.05  # FWHM
@@ -50,10 +52,29 @@ class PositionList:
     def footprint(self) -> Footprint:
         return Footprint.of(self.sources[self._distinct], self.beam)
 
+    def in_sector(self, sector: Sector) -> "SectorList":
+        box = sector.box
+        rows = self._distinct[inside(self.sources[self._distinct], box)]
+        sources = self.sources[rows].shifted(-box.x0, -box.y0)
+        return SectorList(rows, sources, self.footprint, math.prod(self.whole.shape))
+
+
+@dataclass(frozen=True, eq=False)
+class SectorList:
+    """The distinct `rows` of a list that lie in a sector, as `sources` in its own pixels.
+
+    `map_pixels` is the size of the whole map.
+    """
+
+    rows: Integers
+    sources: Sources
+    footprint: Footprint
+    map_pixels: int
+
     def in_window(self, window: Window, within: Box | None = None) -> tuple[Integers, Sources]:
         """The rows that can be fitted there, and those as unit sources of its scene."""
-        box = window.box.overlap(within or self.whole)
-        rows = self._distinct[inside(self.sources[self._distinct], box)]
-        at = self.sources[rows].shifted(-window.box.x0, -window.box.y0)
+        box = window.box
+        here = inside(self.sources, box.overlap(within or box))
+        at = self.sources[here].shifted(-box.x0, -box.y0)
         usable = window.scene.allows(at.x, at.y)
-        return rows[usable], at[usable]
+        return self.rows[here][usable], at[usable]

@@ -7,12 +7,13 @@ evenly. That is just what random positions are on average, so their stack is zer
 import logging
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from aztecfilt.catalog.catalog import coverage_areas
 from aztecfilt.detection.disturbance import disturbed_zone
-from aztecfilt.detection.windows import Window, over_windows, scene_unit
+from aztecfilt.detection.windows import Window, over_own_windows, scene_unit
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.linear import LinearModel
@@ -21,10 +22,12 @@ from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Box, Floats, Integers, Mask
+from aztecfilt.model.sectors import Sector
 from aztecfilt.model.settings import Settings
 from aztecfilt.numerics.interpolation import bilinear
+from aztecfilt.reduction.sector_maps import Work, over_sectors
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.survey.position_list import PositionList
+from aztecfilt.survey.position_list import PositionList, SectorList
 
 log = logging.getLogger(__name__)
 
@@ -36,6 +39,7 @@ _NOTABLE_CHANCE = 0.01
 _IMAGE_RADIUS = 4  # FWHM; the half-width of a stack's image
 _IMAGES_AT_ONCE = 512  # cut-outs that are held in memory together
 _SHEETS = 2  # the zero levels inside the list's footprint and outside it
+_MEMORY_LOAD = 1.5  # over that of a search
 _SAMPLES = 50_000  # about so many pixels of the whole map give the residual's variance
 
 
@@ -62,7 +66,7 @@ class _WindowEquations:
     """
 
     def __init__(
-        self, window: Window, listed: PositionList, groups: Integers, lowest: float, beams: float
+        self, window: Window, listed: SectorList, groups: Integers, lowest: float, beams: float
     ) -> None:
         scene = window.scene
         rows, at = listed.in_window(window)
@@ -85,7 +89,8 @@ class _WindowEquations:
 
         # The outliers at listed positions, with the flux that a fit of a point would give them.
         mine = is_outlier[found] & own[place]
-        source = window.on_map(bright[found[mine]])
+        corner = window.maps.observation.sector.box
+        source = window.on_map(bright[found[mine]]).shifted(corner.x0, corner.y0)
         point = scene.correlation.centre(scene.mix(bright[found[mine]]), source.extent)[:, 0]
         error = scene.error(at[place[mine]]) * ~fitted[place[mine]]
         self.outliers = np.c_[
@@ -161,6 +166,21 @@ class _WindowEquations:
                 total += np.tensordot(shares, bilinear(image, x, y), 1)
 
 
+def _sector_equations(
+    listed: SectorList,
+    groups: Integers,
+    lowest: float,
+    beams: float,
+    calibrated: Calibrated,
+    workspace: Workspace,
+) -> list[_WindowEquations]:
+    def stack_tile(core: Box) -> _WindowEquations:
+        window = Window(calibrated, core, 1e-6, workspace)
+        return _WindowEquations(window, listed, groups, lowest, beams)
+
+    return over_own_windows(stack_tile, calibrated, workspace, _MEMORY_LOAD, "stack")
+
+
 def stacks(
     calibrated: Calibrated,
     listed: PositionList,
@@ -172,11 +192,11 @@ def stacks(
     lowest = settings.min_coverage
     beams = coverage_areas(calibrated, lowest)[1] / listed.beam.area
 
-    def stack_tile(core: Box) -> _WindowEquations:
-        window = Window(calibrated, core, 1e-6, workspace)
-        return _WindowEquations(window, listed, groups, lowest, beams)
+    def work_for(sector: Sector) -> Work[list[_WindowEquations]]:
+        return partial(_sector_equations, listed.in_sector(sector), groups, lowest, beams)
 
-    parts = over_windows(stack_tile, calibrated.filter, workspace, 1.5, "stack")
+    sectors = over_sectors(work_for, calibrated, workspace, "stack", _MEMORY_LOAD)
+    parts = [part for _, own in sectors for part in own]
     count, fitted = np.sum([(part.count, part.fitted) for part in parts], axis=0)
     if not np.any(count):
         raise AztecfiltError(

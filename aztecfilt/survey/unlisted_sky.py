@@ -4,36 +4,35 @@ A confused map's noise is largely its faint galaxies. Those on the list would co
 fluxes to be fitted, and once as noise.
 """
 
-import logging
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from aztecfilt.detection.windows import Window, over_windows
+from aztecfilt.detection.windows import Window, over_own_windows
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.sources import FLUX
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.model.settings import DEEP_COVERAGE, TRUSTED_COVERAGE, Settings
+from aztecfilt.reduction.sector_maps import over_sectors
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.survey.position_list import PositionList
-
-log = logging.getLogger(__name__)
+from aztecfilt.survey.position_list import PositionList, SectorList
 
 _NOTABLE_SHARE = 0.2  # of a flux's variance, which is a tenth of its error
 
 
 def without_listed_sky(
-    calibrated: Calibrated, listed: PositionList, settings: Settings, workspace: Workspace
+    calibrated: Calibrated, share: float, settings: Settings, workspace: Workspace
 ) -> Calibrated:
-    """With the filter and the errors of that noise. Its `signal` is still the old filter's."""
-    noise, psf = calibrated.filter.noise, calibrated.filter.psf
-    if not noise.holds_faint_sources:
-        return calibrated
-    share = _listed_share(calibrated, listed, workspace)
-    log.debug("the list's faint sources give %.0f%% of a flux's variance", 100 * share)
-    if share < _NOTABLE_SHARE:
+    """One sector with the filter and the errors of that noise, given the `listed_share`.
+
+    Its `signal` is still the old filter's.
+    """
+    noise = calibrated.filter.noise
+    psf = calibrated.filter.psf
+    if share < _NOTABLE_SHARE or not noise.holds_faint_sources:
         return calibrated
     quieter = Filter(noise.without_points(share, psf), psf, calibrated.filter.method)
     quieter.normalise(max(settings.tolerance, 0.01), workspace)
@@ -48,12 +47,15 @@ def without_listed_sky(
     return replace(calibrated, filter=quieter, coverage=coverage)
 
 
-def _listed_share(calibrated: Calibrated, listed: PositionList, workspace: Workspace) -> float:
-    """The mean square S/N at the positions tops that anywhere by the sources' own mean square."""
+def _sums(listed: SectorList, calibrated: Calibrated, workspace: Workspace) -> Floats:
+    """[(at the positions, anywhere), (the number of S/N values, their sum, that of squares)]."""
+    if not calibrated.filter.noise.holds_faint_sources:
+        return np.zeros((2, 3))
 
-    def sums(core: Box) -> Floats:
+    def of_tile(core: Box) -> Floats:
         window = Window(calibrated, core, TRUSTED_COVERAGE, workspace)
-        (_, at), fit = listed.in_window(window), window.known()
+        at = listed.in_window(window)[1]
+        fit = window.known()
         deep = fit.scene.searched & (window.fraction > DEEP_COVERAGE)
         deep &= listed.footprint.mask(at, fit.scene.filter.shape)
         at = at[window.owns(at) & deep[at.pixels]]
@@ -61,7 +63,18 @@ def _listed_share(calibrated: Calibrated, listed: PositionList, workspace: Works
         anywhere = fit.residual_snr[window.inner][deep[window.inner]].astype(float)
         return np.array([[len(each), each.sum(), each @ each] for each in (own, anywhere)])
 
-    own, anywhere = np.sum(over_windows(sums, calibrated.filter, workspace), axis=0)
+    return np.sum(over_own_windows(of_tile, calibrated, workspace), axis=0)
+
+
+def listed_share(calibrated: Calibrated, listed: PositionList, workspace: Workspace) -> float:
+    """The share of a flux's variance that the list's faint sources give.
+
+    The mean square S/N at the positions tops that anywhere by the sources' own mean square.
+    """
+    sectors = over_sectors(
+        lambda sector: partial(_sums, listed.in_sector(sector)), calibrated, workspace, "list"
+    )
+    own, anywhere = np.sum([sums for _, sums in sectors], axis=0)
     if not own[0] or not anywhere[2]:
         return 0.0
     count, pixels, mean = own[0], anywhere[0], anywhere[1] / anywhere[0]

@@ -24,9 +24,10 @@ from aztecfilt.pipeline.reduction import Reduction
 from aztecfilt.reduction.calibration import calibrate
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
-from aztecfilt.survey.completeness import MATCH_RADIUS, Completeness, measure_completeness
+from aztecfilt.survey.completeness import Completeness, measure_completeness
 from aztecfilt.survey.counts import number_counts
 from aztecfilt.survey.deboosting import deboost
+from aztecfilt.survey.injection import MATCH_RADIUS
 from aztecfilt.survey.photometry import Photometry
 from tests.library.tools import Figures, analyse, gaussian, lattice, mock, nearest
 

@@ -6,8 +6,9 @@ import pytest
 from aztecfilt.model.counts_models import tabulated
 from aztecfilt.model.settings import Settings
 from aztecfilt.survey import deboosting
-from aztecfilt.survey.completeness import INJECTION, Completeness, wilson_interval
+from aztecfilt.survey.completeness import Completeness, wilson_interval
 from aztecfilt.survey.counts import number_counts
+from aztecfilt.survey.injection import INJECTION
 from aztecfilt.survey.photometry import Photometry
 from tests.library import survey
 from tests.library.tools import gaussian, lattice, mock
