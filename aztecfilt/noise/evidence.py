@@ -37,6 +37,7 @@ log = logging.getLogger(__name__)
 _FEWEST_BEAMS = 800
 # ...but not below this coverage, where the noise follows its weights poorly.
 _WIDEST_CUT = 0.2
+_ROUNDING = 1e-4  # of a coverage fraction, which is smoothed in single precision
 # More realizations than hold this many beams in all no longer change the filter.
 _ENOUGH_BEAMS = 20_000
 # Misfits are left out of a region, unless less than this share of it would remain.
@@ -88,7 +89,8 @@ class NoiseMaps:
         if np.count_nonzero(fraction >= asked) >= wanted or asked <= _WIDEST_CUT:
             return asked
         lowest = float(np.sort(fraction, axis=None)[-min(wanted, fraction.size)])
-        return max(lowest, _WIDEST_CUT)
+        # Just under it, or rounding would cut an evenly covered part into specks.
+        return max(lowest * (1 - _ROUNDING), _WIDEST_CUT)
 
     @cached_property
     def region(self) -> Mask:
@@ -186,12 +188,16 @@ class Evidence:
 
     @classmethod
     def of(
-        cls, whole: NoiseMaps, realizations: NoiseMaps | None, kinds: Sequence[type[Candidate]]
+        cls,
+        whole: NoiseMaps,
+        realizations: NoiseMaps | None,
+        kinds: Sequence[type[Candidate]],
+        high_pass: HighPassVariance | None = None,
     ) -> Self:
-        """As much as these kinds of term need."""
+        """As much as these kinds of term need. A `high_pass` stands in for the residual's own."""
         if not any(kind.fold_beams for kind in kinds):
             return cls(whole, whole, whole, realizations, None)
-        high_pass = HighPassVariance(
+        high_pass = high_pass or HighPassVariance(
             whole.residual, whole.disturbed, whole.observation, whole.psf.shape
         )
         if not high_pass.is_uneven:

@@ -62,7 +62,9 @@ def separate(
     maps = NoiseMaps(observation, psf, settings, workspace, in_own_scale(observation))
     of_realizations = replace(maps, realizations=realizations) if realizations else None
 
-    noise = _first_guess(Evidence.of(maps, of_realizations, kinds), kinds)
+    evidence = Evidence.of(maps, of_realizations, kinds)
+    with_sources = evidence.high_pass
+    noise = _first_guess(evidence, kinds)
     admission = Admission(kinds)
     solution = find_sources(BrightFit(observation, Filter(noise, psf), None), workspace)
     is_small = hangs_on_one_source(noise, psf, CLEANING_SNR)
@@ -70,7 +72,10 @@ def separate(
     for round_number in range(1, _MOST_ROUNDS + 1):
         maps = replace(maps, residual=solution.residual, disturbed=solution.disturbed)
         previous = noise
-        noise = admission.fit_noise(Evidence.of(maps, of_realizations, admission.kinds), solution)
+        # A residual that is free of sources in one part alone would show the rest as a cloud.
+        high_pass = None if solution.is_of_whole_map else with_sources
+        evidence = Evidence.of(maps, of_realizations, admission.kinds, high_pass)
+        noise = admission.fit_noise(evidence, solution)
         count = len(solution.sources.x)
         log.debug(
             "round %d: %d bright sources leave a reduced χ² of %.2f",

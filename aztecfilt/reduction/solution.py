@@ -64,6 +64,7 @@ class Solution:
     residual: Plane
     disturbed: Plane
     quality: _Quality
+    is_of_whole_map: bool
 
     @kept_with_first_argument(1)
     def under(self, noise: NoiseModel) -> BrightFit:
@@ -121,7 +122,9 @@ def find_sources(start: BrightFit, workspace: Workspace) -> Solution:
     observation = start.observation
     shape = start.filter.shape
     start.search()
-    if start.filter.noise.greatest_strength and start.area != Box.whole(shape):
+    is_whole = start.area == Box.whole(shape)
+    if start.filter.noise.greatest_strength and not is_whole:
+        is_whole = True
         sources, residual, disturbed = _in_tiles(start, workspace)
     else:
         sources = start.bright
@@ -129,7 +132,9 @@ def find_sources(start: BrightFit, workspace: Workspace) -> Solution:
         disturbed = PatchedPlane(np.broadcast_to(np.float32(0), shape), start.area, start.disturbed)
     psf = start.filter.psf
     noise = start.filter.noise
-    return Solution(observation, psf, noise, sources, residual, disturbed, _Quality.of(start))
+    return Solution(
+        observation, psf, noise, sources, residual, disturbed, _Quality.of(start), is_whole
+    )
 
 
 def _in_tiles(quietest: BrightFit, workspace: Workspace) -> tuple[BrightSources, Plane, Plane]:
