@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.catalog.beam_check import bright_shapes
+from aztecfilt.catalog.beam_check import LEAST_SNR, bright_shapes
 from aztecfilt.catalog.checks import leftover_peaks
 from aztecfilt.catalog.entries import search, searched_window
 from aztecfilt.catalog.flags import Flag
@@ -65,9 +65,13 @@ def search_sector(
         searched.append(int((is_known & (fraction >= settings.min_coverage)).sum()))
         deep = (fraction > DEEP_COVERAGE) & np.isfinite(left)
         thinned = (slice(None, None, THINNING),) * 2
+        # A fragment of a stripe may be fitted as a bright source, but is not a significant one.
+        shows_beam = (entries["significance"] > LEAST_SNR) & (
+            entries["flags"] & Flag.NEAR_EDGE == 0
+        )
         return Tile(
             WindowRows.near(core, entries, fit.scene.beam),
-            bright_shapes(fit, window.owns(fit.sources) & (entries["flags"] & Flag.NEAR_EDGE == 0)),
+            bright_shapes(fit, window.owns(fit.sources) & shows_beam),
             leftover_peaks(fit, window, settings),
             left[thinned][deep[thinned]][:: map_pixels // math.prod(core.shape)].copy(),
         )

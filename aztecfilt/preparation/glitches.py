@@ -45,6 +45,10 @@ def find_glitches(values: Floats, weight: Floats, beam: BeamShape) -> Mask:
     near = around[:, _DISTANCE == 1]
     far = around[:, _DISTANCE == REACH]
     judged = (np.isfinite(near).sum(axis=1) >= _FEWEST_NEIGHBOURS) & np.isfinite(far).any(axis=1)
+    # Most of what is left are the slopes of sources, where many neighbours are nearly as high.
+    heights = (near - values[suspects][:, None]) * (root[suspects] / noise)[:, None]
+    alike = np.minimum((heights > -_GLITCH_SNR).sum(axis=1), (heights < _GLITCH_SNR).sum(axis=1))
+    judged &= alike <= _MOST_COMPANIONS
     suspects = (suspects[0][judged], suspects[1][judged])
     glitches[suspects] = _stand_out(
         values[suspects], near[judged], far[judged], noise / root[suspects], beam
