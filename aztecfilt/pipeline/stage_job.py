@@ -36,14 +36,18 @@ from aztecfilt.pipeline.job import Job, Listing, figure_of, write_extra
 from aztecfilt.pipeline.reduction import Reduction, list_sources
 from aztecfilt.reduction.mean_square import SquaredInPassing
 from aztecfilt.reduction.mosaic_calibration import calibrate_sectors
-from aztecfilt.report import filter_figures, noise_figures, sky_figures, verdict
+from aztecfilt.report import filter_figures, noise_figures, sector_figures, sky_figures, verdict
 
 log = logging.getLogger(__name__)
 
 PRODUCTS = ("psd.fits", "psf.fits", "filtered.fits", "calibrated.fits", "catalog.fits")
 REPORT = "report.html"
 _MOST_PIXELS_TO_SEND = 10**6  # to a figure process. A larger map takes longer to copy than to draw.
-PICTURES = ("psd.png", "psf.png", "calibrated.png", "catalog.png", "catalog_cutouts.png", REPORT)
+_OF_SECTORS = "sectors.png"
+PICTURES = (
+    "psd.png", "psf.png", "calibrated.png", _OF_SECTORS, "catalog.png", "catalog_cutouts.png",
+    REPORT,
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -231,6 +235,9 @@ class StageJob(Job):
             noise = noise_figures.realization_counts(filtered, calibrated)
             checks = partial(noise_figures.checks, replace(filtered, noise=None), calibrated, noise)
             self.draw(outputs, figure_of(target), checks)
+        if calibrated.sectors:
+            figure = partial(sector_figures.depth_and_spectra, calibrated, sky)
+            self.draw(outputs, target.with_name(_OF_SECTORS), figure)
 
     def _write_catalog(
         self,

@@ -26,7 +26,9 @@ _CAPTIONS = {
     "catalog.png": "The map before and after filtering.",
     "calibrated.png": "The errors. Away from sources, the S/N should be a unit Gaussian at "
     "any coverage.",
-    "psd.png": "The noise spectra, and the filter that follows from them. Where the sky's level or "
+    "sectors.png": "The mosaic's sectors. Each has its own noise model. The figures below show a "
+    "typical one's.",
+    "psd.png": "The noise spectra, and the filter that follows from them. Where an uneven sky or "
     "the noise's direction matters, that is shown too.",
     "psf.png": "A source's profile.",
 }
@@ -63,6 +65,8 @@ def field_report(contents: Contents, checks: Verdict) -> bytes:
         "Depth": verdict.depth(header, unit_of(contents.table["flux"])),
         "Noise from": f"{header['NREAL']} realizations" if header["NREAL"] else "the map itself",
     }
+    if header.get("NSECTORS", 1) > 1:
+        facts["Sectors"] = f"{header['NSECTORS']}, each with its own noise model"
     details = {
         "S/N width by coverage": f"{min(widths):.2f} to {max(widths):.2f}" if widths else "–",
         "Measured over predicted weight": f"{checks.agreement:.3f}",
