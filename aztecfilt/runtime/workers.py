@@ -5,10 +5,6 @@ This imports no numpy, so that a new process can set itself up first.
 
 import collections
 import contextlib
-import multiprocessing
-import os
-import signal
-import threading
 import traceback
 from collections.abc import Callable, Generator, Iterable
 from concurrent import futures
@@ -17,7 +13,8 @@ from functools import partial
 from typing import Any, Literal, Self, TypeVar
 
 from aztecfilt.model.errors import AztecfiltError, UsageError
-from aztecfilt.runtime.startup import take_over_process, with_roomy_stack
+from aztecfilt.runtime.processes import ProcessPool
+from aztecfilt.runtime.startup import with_roomy_stack
 
 K = TypeVar("K")
 R = TypeVar("R")
@@ -55,7 +52,6 @@ class Workers:
         self._scheduler = scheduler
         self._executor: futures.Executor | None = None
         self._client: Any = None
-        self._older_children: set[multiprocessing.process.BaseProcess] = set()
 
     def __enter__(self) -> Self:
         return self
@@ -80,7 +76,7 @@ class Workers:
                 job = job_for(key)
                 yield key, job() if job else None
             return
-        # A death takes with it the jobs that shared the worker. Alone, only the guilty one fails.
+        # A Dask worker's death takes all of its jobs with it. Alone, only the guilty one fails.
         suspects = []
         for key, result in self._as_finished(job_for, keys):
             if isinstance(result, Lost):
@@ -100,7 +96,7 @@ class Workers:
                 while waiting and len(running) < self._room():
                     key = waiting.popleft()
                     if job := job_for(key):
-                        running[self._submit(job)] = key
+                        running[self._started().submit(partial(_caught, job))] = key
                     else:
                         yield key, None
                 for future in futures.wait(running, return_when=futures.FIRST_COMPLETED).done:
@@ -116,13 +112,6 @@ class Workers:
         self._started()
         return sum(self._client.nthreads().values()) + 1
 
-    def _submit(self, job: Callable[[], R]) -> "futures.Future[R | _Raised]":
-        try:
-            return self._started().submit(partial(_caught, job))
-        except futures.BrokenExecutor:
-            self.stop(at_once=True)
-            return self._started().submit(partial(_caught, job))
-
     def _started(self) -> futures.Executor:
         if self._executor:
             return self._executor
@@ -132,10 +121,7 @@ class Workers:
         elif self._kind == "threads":
             self._executor = futures.ThreadPoolExecutor(self.count)
         else:
-            self._older_children = set(multiprocessing.active_children())
-            # Spawned, since forking a process that has threads can deadlock.
-            context = multiprocessing.get_context("spawn")
-            self._executor = futures.ProcessPoolExecutor(self.count, context, _start_worker)
+            self._executor = ProcessPool(self.count)
         assert self._executor
         return self._executor
 
@@ -144,9 +130,8 @@ class Workers:
         if executor and self._client:
             self._client.close()
         elif executor:
-            if at_once and self._kind == "processes":
-                for child in set(multiprocessing.active_children()) - self._older_children:
-                    child.terminate()
+            if at_once and isinstance(executor, ProcessPool):
+                executor.terminate()
             executor.shutdown(cancel_futures=True)
 
 
@@ -164,7 +149,7 @@ def _outcome(future: "futures.Future[R | _Raised]") -> R | Lost:
     if future.cancelled():
         return Lost("it was cancelled")
     if failure := future.exception():
-        is_death = isinstance(failure, futures.BrokenExecutor | SystemExit)
+        is_death = isinstance(failure, futures.BrokenExecutor)
         is_death |= type(failure).__name__ == "KilledWorker"
         return Lost("its process was killed" if is_death else f"its worker failed: {failure!r}")
     if isinstance(result := future.result(), _Raised):
@@ -192,20 +177,3 @@ def _connected(address: str) -> Any:
             raise AztecfiltError(f"no worker joined {address} within an hour; start some") from None
         unless_ready.pop_all()
     return client
-
-
-def _leave(number: int, frame: object) -> None:
-    raise SystemExit(128 + number)
-
-
-def _start_worker() -> None:
-    take_over_process()
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # The parent passes it on as SIGTERM.
-    signal.signal(signal.SIGTERM, _leave)
-
-    def follow_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=follow_parent, daemon=True).start()
