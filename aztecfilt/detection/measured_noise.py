@@ -12,7 +12,7 @@ from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.scene import Scene
 from aztecfilt.model.images import Floats
 from aztecfilt.model.settings import DEEP_COVERAGE
-from aztecfilt.noise.local_variance import CoverageBins, FilteredSquares
+from aztecfilt.noise.local_variance import CoverageBins, Estimate, FilteredSquares
 from aztecfilt.numerics.robust import robust_width, some_of
 
 _ROUNDING = 1e-5  # of the highest S/N, in single precision
@@ -30,6 +30,7 @@ class MeasuredNoise:
     def __init__(self, scene: Scene, fraction: Floats) -> None:
         self._noise = scene.noise
         self._gain = scene.gain
+        self._beam_area = scene.beam.area
         self.deep = scene.searched & (fraction >= DEEP_COVERAGE * fraction.max())
         self._some_deep = some_of(self.deep, _MOST_PIXELS)
         self._rim = CoverageBins(fraction, scene.searched & (fraction > 0) & ~self.deep)
@@ -49,8 +50,8 @@ class MeasuredNoise:
         """A rim is too narrow to fill a window, so it is measured along its whole length."""
         if not len(self._rim.sizes):
             return 1.0
-        variances = np.maximum(self._rim.variances(squares), 1)
-        return np.where(self.deep, 1, self._rim.at_pixels(variances))
+        estimate = Estimate(self._rim.variances(squares), self._rim.sizes / self._beam_area)
+        return np.where(self.deep, 1, self._rim.at_pixels(_beyond_chance(estimate)))
 
     def as_predicted(self, fit: Fit) -> Floats:
         """The residual's S/N under the scene's first noise."""
@@ -60,6 +61,9 @@ class MeasuredNoise:
 def _local_excess(squares: Floats, scene: Scene) -> Floats | float:
     """The factor by which the variance is surely over 1 around each pixel."""
     local = FilteredSquares(squares, scene.searched, scene.beam, 1 / scene.beam.area, True)
-    estimate = local.around(_WIDTH)
-    variance = estimate.variance / (1 + _CHANCE_SIGMAS * estimate.chance)
-    return 1.0 if variance.max() <= 1 else local.at_samples(np.maximum(variance, 1))
+    variance = _beyond_chance(local.around(_WIDTH))
+    return 1.0 if variance.max() <= 1 else local.at_samples(variance)
+
+
+def _beyond_chance(estimate: Estimate) -> Floats:
+    return np.maximum(estimate.variance / (1 + _CHANCE_SIGMAS * estimate.chance), 1)

@@ -4,6 +4,7 @@ import numpy as np
 
 import aztecfilt
 from aztecfilt.fitting import levenberg_marquardt, problem
+from aztecfilt.reduction import loop
 from tests.library.tools import gaussian
 
 NOT_CONVERGED = 4096
@@ -24,6 +25,7 @@ def test_an_ordinary_map_has_no_unconverged_entry():
 
 
 def test_a_fit_that_is_cut_short_is_flagged_and_a_finished_one_is_not(monkeypatch):
+    monkeypatch.setattr(loop, "_MOST_ROUNDS", 1)
     monkeypatch.setattr(problem, "_MOST_CYCLES", 1)
     monkeypatch.setattr(levenberg_marquardt, "_MOST_STEPS", 1)
     assert list(flags_of_two_sources() & NOT_CONVERGED) == [NOT_CONVERGED, 0]
