@@ -22,7 +22,6 @@ _FEWEST_BEAMS = 800
 _WELL_COVERED = 0.2  # of its own deepest coverage
 _TOP_PERCENTILE = 99  # of its coverage: its deepest, as for a whole map
 _THINNING = 4  # pixels. The coverage is smooth, so its statistics need no more.
-_MARGIN_WORTH = 0.3  # The noise is measured in the core, unless the margin is far better covered.
 
 
 def sector_margin(psf: Psf) -> int:
@@ -64,8 +63,12 @@ def sector_around(
     some = own[::_THINNING, ::_THINNING]
     seen = some[some > 0] if some.any() else own[own > 0]
     deepest = float(np.percentile(seen, _TOP_PERCENTILE)) if len(seen) else 1.0
+    return Sector(number, core, box, deepest), _has_enough(fraction, deepest, psf)
+
+
+def _has_enough(fraction: Floats, deepest: float, psf: Psf) -> bool:
     beams = np.count_nonzero(fraction >= _WELL_COVERED * deepest) / psf.shape.area
-    return Sector(number, core, box, deepest), bool(beams >= _FEWEST_BEAMS)
+    return bool(beams >= _FEWEST_BEAMS)
 
 
 def _observed_box(fraction: Plane) -> Box:
@@ -94,7 +97,7 @@ def nearest_to(box: Box, sectors: list[Sector]) -> Sector:
     return min(sectors, key=lambda sector: math.dist(middle(sector.core), middle(box)))
 
 
-def cut_out(observation: Observation, sector: Sector) -> Observation:
+def cut_out(observation: Observation, sector: Sector, psf: Psf) -> Observation:
     """A sector as a map of its own, in arrays. It keeps the whole map's scales and coverage."""
     box = sector.box
     data, weight, fraction = (
@@ -108,13 +111,16 @@ def cut_out(observation: Observation, sector: Sector) -> Observation:
         data=data,
         weight=weight,
         fraction=fraction,
-        sample=_sample(fraction, sector.own_core, max(observation.sample.shape)),
+        sample=_sample(fraction, sector, psf, max(observation.sample.shape)),
         distortion=distortion and distortion.moved(-box.x0, -box.y0),
         cut_from=sector,
     )
 
 
-def _sample(fraction: Floats, core: Box, side: int) -> Box:
-    worth = _MARGIN_WORTH * fraction
-    worth[core.slices] = fraction[core.slices]
-    return best_window(worth[::_THINNING, ::_THINNING], _THINNING, fraction.shape, side)
+def _sample(fraction: Floats, sector: Sector, psf: Psf, side: int) -> Box:
+    """Within the core if that has enough data, since the margin may be another scan's."""
+    area = sector.own_core
+    if not _has_enough(fraction[area.slices], sector.deepest, psf):
+        area = Box.whole(fraction.shape)
+    thinned = fraction[area.slices][::_THINNING, ::_THINNING]
+    return best_window(thinned, _THINNING, area.shape, side).moved(area.x0, area.y0)

@@ -110,7 +110,7 @@ class MosaicStages:
 
     def _input(self, sector: Sector, model: SectorModel | None) -> _SectorInput:
         return _SectorInput(
-            cut_out(self.observation, sector),
+            cut_out(self.observation, sector, self.psf),
             self.psf,
             self._cubes[sector.number] if self._cubes else None,
             self.settings.for_results(),
@@ -131,7 +131,9 @@ class MosaicStages:
         return tuple(
             models[sector.number]
             if sector.lender is None
-            else borrowed(models[sector.lender], cut_out(self.observation, sector), self.psf)
+            else borrowed(
+                models[sector.lender], cut_out(self.observation, sector, self.psf), self.psf
+            )
             for sector in self.sectors
         )
 

@@ -148,7 +148,7 @@ def calibrated_around(
         return calibrated
     psf = calibrated.filter.psf
     sector, has_enough = sector_around(core, calibrated.observation, psf)
-    observation = cut_out(calibrated.observation, sector)
+    observation = cut_out(calibrated.observation, sector, psf)
     own = [each for each in sectors_in(calibrated) if each.lender is None]
     lender = calibrated.sectors[nearest_to(core, own).number]
     lent = borrowed(lender, observation, psf)

@@ -36,7 +36,7 @@ class SectorMaps:
         model = mosaic.sectors[sector.number]
         assert model.denominator is not None and model.coverage is not None
         model = replace(model, denominator=read(model.denominator), coverage=read(model.coverage))
-        observation = cut_out(mosaic.observation, sector)
+        observation = cut_out(mosaic.observation, sector, mosaic.filter.psf)
         return cls(observation, mosaic.filter.psf, mosaic.filter.method, model)
 
     def filtered(self, workspace: Workspace, noise: Realizations | None = None) -> Filtered:

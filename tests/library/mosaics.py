@@ -3,9 +3,9 @@
 import contextlib
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
-import pytest
 from astropy.io import fits
 from astropy.wcs import WCS
 
@@ -22,9 +22,7 @@ POINT_ERROR = float((gaussian((31, 31), 15, 15, FWHM) ** 2).sum() ** -0.5)
 
 @contextlib.contextmanager
 def small_sectors(side: int = SIDE) -> Iterator[None]:
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(sectors, "USUAL_SIDE", side)
-        patch.setattr(sectors, "_LEAST_SIDE_IN_MARGINS", 1)
+    with mock.patch.multiple(sectors, USUAL_SIDE=side, _LEAST_SIDE_IN_MARGINS=1):
         yield
 
 

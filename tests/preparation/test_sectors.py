@@ -88,7 +88,7 @@ def test_a_shallow_tier_has_sectors_with_models_of_their_own(prepared, small):
 def test_a_cut_out_has_the_pixels_and_the_scales_of_the_whole_map(prepared, small):
     observation, psf = prepared(1 + COLUMNS / 100)
     sector = sectors_of(observation, psf)[4]
-    part = cut_out(observation, sector)
+    part = cut_out(observation, sector, psf)
     for name in ("data", "weight", "fraction"):
         whole = read(getattr(observation, name))
         np.testing.assert_array_equal(getattr(part, name), whole[sector.box.slices])
