@@ -72,7 +72,8 @@ def test_every_layout_link_and_flag_in_the_manual_is_real():
     }
     for page in PAGES:
         text = page.read_text()
-        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", text)) <= flags | {"--help"}, page
+        ours = re.sub(r"(?m)^ +(dask|srun|#SBATCH) .*", "", text)
+        assert set(re.findall(r"(?<![\w-])--[a-z][a-z-]+", ours)) <= flags | {"--help"}, page
         for link in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / link).exists(), link
     assert all(f"`{layout.name}`" in (ROOT / "docs/inputs.md").read_text() for layout in LAYOUTS)
