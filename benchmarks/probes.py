@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from astropy.io import fits
 from astropy.table import Table
-from scipy import fft
+from scipy import fft, ndimage
 
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.io.fitsfiles.reader import Reader
@@ -21,8 +21,9 @@ from aztecfilt.noise.model import INSTRUMENT_ALONE
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from benchmarks import literal_recipe
+from tests.library import mosaics
 from tests.library.confused import DeepField
-from tests.library.tools import mock, nearest, periodic_filter
+from tests.library.tools import mock, periodic_filter
 from tests.library.varying import FWHM, Dusty
 
 
@@ -80,9 +81,26 @@ def repack(source: str, target: str) -> str:
     return ""
 
 
-def recovered(catalog: str, truth: str) -> str:
-    found, true = (Table.read(path, hdu=1) for path in (catalog, truth))
-    return f"{(nearest(found, true['x'], true['y'])[0] < 2).sum():,} of {len(true):,}"
+def crowd(target: str, side: str) -> str:
+    """White noise, with 37,000 points of 10σ to 100σ in every 4096² pixels."""
+    size = int(side)
+    random = np.random.default_rng(1)
+    image = np.zeros((size, size), np.float32)
+    count = round(37_000 * (size / 4096) ** 2)
+    image[tuple(random.integers(5, size - 5, (2, count)))] = random.uniform(4, 40, count)
+    sigma = mosaics.FWHM / math.sqrt(8 * math.log(2))
+    ndimage.gaussian_filter(image, sigma, output=image)
+    image *= 2 * math.pi * sigma**2
+    image += random.standard_normal(image.shape, np.float32)
+    header = mosaics.sky_grid(image.shape, 2.0).to_header()
+    header.update(BUNIT="mJy/beam", BMAJ=mosaics.FWHM * 2.0 / 3600)
+    fits.writeto(target, image, header)
+    return ""
+
+
+def depth(catalog: str) -> str:
+    header = fits.getheader(catalog)
+    return f"{header['NSOURCES']:,} | {header['DEPTH']:.4f}"
 
 
 def fields(folder: str, count: str) -> str:
@@ -127,6 +145,6 @@ def varying(folder: str) -> str:
 
 
 if __name__ == "__main__":
-    every = (error, denominator, repack, recovered, fields, deep, varying)
+    every = (error, denominator, repack, crowd, depth, fields, deep, varying)
     probes = {probe.__name__: probe for probe in every}
     print(probes[sys.argv[1]](*sys.argv[2:]))

@@ -1,18 +1,20 @@
 """Time whole processes, FITS in to FITS out, against peers on the same threads.
 
-PARTS are any of: commands, release, paper, peers, denominator, scaling, survey, confused, varying,
-folder, coadd, batch. The default is all of them. Set AZTECFILT_TEST_DATA to include real maps. Run
-it on an idle machine.
+PARTS are any of: commands, release, paper, peers, denominator, scaling, mosaic, huge, confused,
+varying, folder, coadd, batch. The default is all of them. Set AZTECFILT_TEST_DATA to include real
+maps. Run it on an idle machine.
 """
 
 import compileall
 import contextlib
 import importlib.util
+import math
 import os
 import statistics
 import subprocess
 import sys
 import tempfile
+import threading
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -20,6 +22,7 @@ from functools import partial
 from pathlib import Path
 
 import click
+import psutil
 
 HERE = Path(__file__).parent
 AZTECFILT = (sys.executable, "-m", "aztecfilt")
@@ -44,9 +47,30 @@ class Cost:
     megabytes: float
     output: Path
     cpu_seconds: float = 0.0
+    own_cpu_seconds: float = 0.0  # without those of its workers
+    all_megabytes: float = 0.0  # of the command and its workers together
 
     def __str__(self) -> str:
         return f"{self.seconds:.2f} s | {self.megabytes:.0f} MB"
+
+
+class _Watch(threading.Thread):
+    """Samples what the kernel does not total: a process's own CPU time and its family's memory."""
+
+    def __init__(self, pid: int) -> None:
+        super().__init__(daemon=True)
+        self._process = psutil.Process(pid)
+        self.cpu_seconds = 0.0
+        self.megabytes = 0.0
+
+    def run(self) -> None:
+        while self._process.is_running():
+            time.sleep(0.5)
+            with contextlib.suppress(psutil.Error):
+                self.cpu_seconds = sum(self._process.cpu_times()[:2])
+                family = [self._process, *self._process.children(recursive=True)]
+                resident = sum(each.memory_info().rss for each in family)
+                self.megabytes = max(self.megabytes, resident / 1e6)
 
 
 @dataclass(frozen=True)
@@ -68,12 +92,15 @@ class Bench:
             os.sync()
             start = time.perf_counter()
             process = subprocess.Popen([*map(str, command), "-o", output], env=environment)
+            watch = _Watch(process.pid)
+            watch.start()
             _, status, usage = os.wait4(process.pid, 0)
             if status:
                 raise click.ClickException(f"failed: {' '.join(map(str, command))}")
             seconds = time.perf_counter() - start
             megabytes = usage.ru_maxrss * 1024 / 1e6
-            costs.append(Cost(seconds, megabytes, output, usage.ru_utime + usage.ru_stime))
+            cpu = usage.ru_utime + usage.ru_stime
+            costs.append(Cost(seconds, megabytes, output, cpu, watch.cpu_seconds, watch.megabytes))
         return replace(_median(costs), megabytes=max(cost.megabytes for cost in costs))
 
     def ours(self, name: str, *arguments: object, repeats: int | None = None) -> Cost:
@@ -254,22 +281,48 @@ def scaling(bench: Bench) -> Iterator[str]:
         yield f"| {name} | {small} | {large} | {ratios} |"
 
 
-def survey(bench: Bench) -> Iterator[str]:
-    field = bench.field(
-        "--size 8192 --fwhm 12 --realizations 10 --sources 20000 --min-flux 12 --max-flux 200"
-    )
-    places = bench.checkouts()
-    costs: dict[str, list[Cost]] = {name: [] for name in places}
-    found, truth = {}, field.with_name("truth.fits")
-    for name, place in [*places.items()] * bench.repeats:
+def _crowd(bench: Bench, side: int) -> Path:
+    bench.probe("crowd", path := bench.folder / f"crowd{side}.fits", side)
+    return path
+
+
+def mosaic(bench: Bench) -> Iterator[str]:
+    field = _crowd(bench, 4096)
+    ours, released = bench.checkouts().values()
+    cases = {
+        "All cores": (ours, bench),
+        "One core": (ours, replace(bench, threads=1)),
+        "The latest release, all cores": (released, bench),
+    }
+    costs: dict[str, list[Cost]] = {name: [] for name in cases}
+    found = {}
+    for name, (place, own) in [*cases.items()] * bench.repeats:
         with contextlib.chdir(place):
-            run = bench.run(field, "--max-memory", "2GB", "--min-coverage", 0.05, repeats=1)
-        costs[name].append(run)
-        found[name] = bench.probe("recovered", run.output / "catalog.fits", truth)
-    yield _head("| 8192², 10 realizations | Time | Memory | Fastest and slowest | Sources found |")
+            costs[name].append(run := own.run(field, repeats=1))
+        found[name] = bench.probe("depth", run.output / "catalog.fits")
+    yield _head("| 4096², 37,000 sources | Time | Largest process | Ratio | Entries | Depth |")
     for name, runs in costs.items():
-        fastest, slowest = (pick(run.seconds for run in runs) for pick in (min, max))
-        yield f"| {name} | {_median(runs)} | {fastest:.0f} s, {slowest:.0f} s | {found[name]} |"
+        ratio = _median(runs).seconds / _median(costs["All cores"]).seconds
+        yield f"| {name} | {_median(runs)} | {ratio:.2f} | {found[name]} |"
+
+
+def huge(bench: Bench) -> Iterator[str]:
+    """The command's own CPU time is what no number of workers can share."""
+    yield _head(
+        "| `run --max-memory 4GB` | Time | Largest process | All processes | CPU time a megapixel "
+        "| The command's own share | Forecast for 100 workers |"
+    )
+    for side in (4096, 16384):
+        field = _crowd(bench, side)
+        cost = bench.run(field, "--max-memory", "4GB", repeats=1)
+        serial = cost.own_cpu_seconds
+        sectors = (side // 1024) ** 2
+        forecast = serial + (cost.cpu_seconds - serial) * math.ceil(sectors / 100) / sectors
+        yield (
+            f"| {side}² | {cost} | {cost.all_megabytes:.0f} MB | "
+            f"{1e6 * cost.cpu_seconds / side**2:.2f} s | {serial / cost.cpu_seconds:.0%} | "
+            f"{forecast:.0f} s |"
+        )
 
 
 def confused(bench: Bench) -> Iterator[str]:
@@ -345,7 +398,7 @@ def batch(bench: Bench) -> Iterator[str]:
 PARTS = {
     part.__name__: part
     for parts in (
-        (commands, release, paper, peers, denominator, scaling, survey),
+        (commands, release, paper, peers, denominator, scaling, mosaic, huge),
         (confused, varying, folder, coadd, batch),
     )
     for part in parts
