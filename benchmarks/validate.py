@@ -20,6 +20,7 @@ from typing import Any
 
 import click
 import numpy as np
+from astropy.table import vstack
 
 from aztecfilt.model.images import Floats
 from benchmarks import paper, peers
@@ -29,6 +30,7 @@ from tests.library import (
     confused,
     consistency,
     real,
+    seams,
     size_peers,
     sizes,
     sky,
@@ -139,6 +141,21 @@ def varying_sky() -> Rows:
         )
         widths = f"{f['quiet_width']:.2f}, {f['loud_width']:.2f}"
         yield kind, f"{f['scatter']:.2f}", widths, *counts, f"{5 * f['map_above_4']:.0f}"
+
+
+def sector_seams() -> Rows:
+    yield "On a seam", "Injected", "Listed once", "Mean of the pulls", "Their width"
+    rows = vstack([seams.on_seams(seed) for seed in range(8)])
+    for kind in seams.KINDS:
+        own = rows[rows["kind"] == kind]
+        pulls = own["pull"]
+        yield (
+            kind,
+            len(own),
+            (own["entries"] == 1).sum(),
+            f"{pulls.mean():.2f}",
+            f"{pulls.std():.2f}",
+        )
 
 
 def real_thirds() -> Rows:
@@ -687,6 +704,7 @@ PARTS: dict[str, Callable[[], Rows]] = {
             sky_noise,
             sky_pulls,
             roughness,
+            sector_seams,
             other_tools,
             filters,
             denominator,
