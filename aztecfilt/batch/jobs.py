@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from aztecfilt.batch.plan import COADD, Task
-from aztecfilt.coadd.screening import Status
+from aztecfilt.coadding.screening import Status
 from aztecfilt.io.columns import unit_of
 from aztecfilt.model.settings import OPTIONS, Settings
 from aztecfilt.pipeline.coadd_job import CoaddJob

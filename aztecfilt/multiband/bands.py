@@ -6,7 +6,7 @@ from typing import Self
 import numpy as np
 
 from aztecfilt.catalog.entries import searched_window
-from aztecfilt.coadd.regridding import PixelMap, Regridding
+from aztecfilt.coadding.regridding import PixelMap, Regridding
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.sources import GAUSSIAN, POSITION, Sources
 from aztecfilt.model.geometry import BeamShape

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from aztecfilt.coadd.alignment import compare
-from aztecfilt.coadd.matching import LEAST_SNR, MOST_SOURCES, Sightings
+from aztecfilt.coadding.alignment import compare
+from aztecfilt.coadding.matching import LEAST_SNR, MOST_SOURCES, Sightings
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.multiband.bands import Band
 

@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 import numpy as np
 from astropy import units as u
 
-from aztecfilt.coadd.alignment import Comparison, compare
-from aztecfilt.coadd.appraisal import Appraisal, appraise, fluxes_at
-from aztecfilt.coadd.coadd import INPUT
-from aztecfilt.coadd.matching import Sightings
-from aztecfilt.coadd.screening import Consensus, Expected, Status, diagnosis, repeats
-from aztecfilt.coadd.sketch import Lattice, Sketch, sketch_of
+from aztecfilt.coadding.alignment import Comparison, compare
+from aztecfilt.coadding.appraisal import Appraisal, appraise, fluxes_at
+from aztecfilt.coadding.coadd import INPUT
+from aztecfilt.coadding.matching import Sightings
+from aztecfilt.coadding.screening import Consensus, Expected, Status, diagnosis, repeats
+from aztecfilt.coadding.sketch import Lattice, Sketch, sketch_of
 from aztecfilt.io.maps.common_grid import footprint, pixel_map
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.errors import AztecfiltError, UsageError

@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 from astropy.table import Table
 
-from aztecfilt.coadd.screening import Status
+from aztecfilt.coadding.screening import Status
 from aztecfilt.io.products import table_formats
 from aztecfilt.io.products.coadd_file import inputs_table, write_coadd
 from aztecfilt.io.products.provenance import observed_in_all

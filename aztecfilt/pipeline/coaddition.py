@@ -8,11 +8,11 @@ from collections.abc import Sequence
 import numpy as np
 from astropy import units as u
 
-from aztecfilt.coadd.coadd import Coadd
-from aztecfilt.coadd.jackknives import Jackknives
-from aztecfilt.coadd.regridding import Regridding
-from aztecfilt.coadd.screening import uneven_beam
-from aztecfilt.coadd.weighted_mean import WeightedMean, seam
+from aztecfilt.coadding.coadd import Coadd
+from aztecfilt.coadding.jackknives import Jackknives
+from aztecfilt.coadding.regridding import Regridding
+from aztecfilt.coadding.screening import uneven_beam
+from aztecfilt.coadding.weighted_mean import WeightedMean, seam
 from aztecfilt.io.maps.common_grid import apart, common_grid, pixel_map
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.maps.units import MapUnit, parse_unit

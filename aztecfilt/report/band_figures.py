@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from aztecfilt.coadd.regridding import Regridding
+from aztecfilt.coadding.regridding import Regridding
 from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.images import Box, Floats

@@ -8,7 +8,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from scipy.sparse.csgraph import connected_components
 
-from aztecfilt.coadd.regridding import PixelMap
+from aztecfilt.coadding.regridding import PixelMap
 from aztecfilt.io.fitsfiles import limits
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.model.errors import AztecfiltError

@@ -6,8 +6,8 @@ import numpy as np
 from astropy.table import Table
 
 from aztecfilt.catalog.sizes import ellipses
-from aztecfilt.coadd.coadd import Coadd
-from aztecfilt.coadd.screening import Status
+from aztecfilt.coadding.coadd import Coadd
+from aztecfilt.coadding.screening import Status
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import Sky

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.coadd.matching import LEAST_SNR, MOST_SOURCES
+from aztecfilt.coadding.matching import LEAST_SNR, MOST_SOURCES
 from aztecfilt.fitting.sources import FLUX
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Observation

@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from aztecfilt.coadd.regridding import PixelMap
+from aztecfilt.coadding.regridding import PixelMap
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Integers, Mask
 from aztecfilt.model.records import Observation

@@ -12,10 +12,10 @@ from astropy.wcs import WCS
 from hypothesis import given
 from hypothesis import strategies as st
 
-from aztecfilt.coadd.alignment import compare
-from aztecfilt.coadd.matching import Sightings
-from aztecfilt.coadd.regridding import Regridding
-from aztecfilt.coadd.weighted_mean import WeightedMean
+from aztecfilt.coadding.alignment import compare
+from aztecfilt.coadding.matching import Sightings
+from aztecfilt.coadding.regridding import Regridding
+from aztecfilt.coadding.weighted_mean import WeightedMean
 from aztecfilt.model.images import Box
 from aztecfilt.runtime.workspace import Workspace
 from tests.io.products.test_validity import assert_valid

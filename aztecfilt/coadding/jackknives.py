@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from aztecfilt.coadd.weighted_mean import WeightedMean
+from aztecfilt.coadding.weighted_mean import WeightedMean
 from aztecfilt.fitting.misfit import wing_radius
 from aztecfilt.model.geometry import BeamShape, PixelGrid
 from aztecfilt.model.images import Box, Floats, Mask

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import chdtri
 
-from aztecfilt.coadd.matching import Sightings, match
+from aztecfilt.coadding.matching import Sightings, match
 from aztecfilt.detection.significance import POSITION_ERROR
 from aztecfilt.fitting.estimates import fit_estimates
 from aztecfilt.fitting.misfit import FALSE_ALARM

@@ -7,9 +7,9 @@ from enum import StrEnum
 import numpy as np
 from scipy.spatial import cKDTree
 
-from aztecfilt.coadd.alignment import Comparison
-from aztecfilt.coadd.matching import LARGEST_SCALE, LEAST_SNR, Sightings
-from aztecfilt.coadd.sketch import Sketch, as_rows
+from aztecfilt.coadding.alignment import Comparison
+from aztecfilt.coadding.matching import LARGEST_SCALE, LEAST_SNR, Sightings
+from aztecfilt.coadding.sketch import Sketch, as_rows
 from aztecfilt.model.images import Floats, Integers
 
 # Noise is shared if it correlates by this much, and by so many σ.

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.coadd.jackknives import Jackknives
-from aztecfilt.coadd.weighted_mean import WeightedMean
+from aztecfilt.coadding.jackknives import Jackknives
+from aztecfilt.coadding.weighted_mean import WeightedMean
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Floats, Plane, Rows
 from aztecfilt.runtime.planes import DerivedPlane
