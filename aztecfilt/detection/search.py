@@ -78,6 +78,8 @@ def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fi
         search.fit = adjust(search.fit)
         if done:
             break
+    if search.wide_ones_wait:
+        search.add_wide_sources()
     search.settle()
     return search.with_halos()
 
@@ -88,6 +90,7 @@ class _Search:
     def __init__(self, start: Fit, threshold: float, for_noise: bool = False) -> None:
         self.fit = start
         self.unsettled = start.sources
+        self.wide_ones_wait = False
         self._threshold = threshold
         self._for_noise = for_noise
         self._tolerance = _FOR_NOISE if for_noise else FOR_TESTS
@@ -107,7 +110,10 @@ class _Search:
     def add_wide_sources(self) -> bool:
         """Returns whether there were any."""
         negative = max(self._threshold, NEGATIVE_SNR)
-        if not len(wide := WideScales(self.fit).candidates(self._threshold, negative)):
+        scales = WideScales(self.fit)
+        wide = scales.candidates(self._threshold, negative)
+        self.wide_ones_wait = scales.some_wait
+        if not len(wide):
             return False
         fit = self.fit.plus(wide)
         # Their widths are only a guess, so they are fitted in full even for the noise's sake.

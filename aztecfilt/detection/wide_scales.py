@@ -9,10 +9,10 @@ from aztecfilt.detection.significance import EXTENT_CHI2
 from aztecfilt.fitting.correlation import LEAST_PASSED
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.misfit import Misfit
-from aztecfilt.fitting.neighbours import marked, source_pairs, sums_by, within
+from aztecfilt.fitting.neighbours import marked, near, source_pairs, sums_by, within
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import FWHM_PER_SIGMA
-from aztecfilt.model.images import Floats
+from aztecfilt.model.images import Floats, Mask
 from aztecfilt.numerics.cells import cell_sums
 from aztecfilt.numerics.peaks import find_peaks
 from aztecfilt.numerics.robust import robust_width
@@ -22,15 +22,19 @@ from aztecfilt.numerics.robust import robust_width
 _WIDTHS = (3.0, 6.0)
 # Candidates of two widths within this many of their FWHM are one source.
 _SAME_SOURCE = 1.0
+# On these scales, the ring that the filter gives a point may have this share of its S/N.
+_HIGHEST_RING = 0.5
 
 
 class WideScales:
     """A fit's residual, smoothed to each width and divided by its own median deviation there.
 
     The largest scales are where a spectrum is least well known, so their noise is measured afresh.
+    `some_wait` says whether a candidate was held back until a much higher peak has been fitted.
     """
 
     def __init__(self, fit: Fit) -> None:
+        self.some_wait = False
         self._fit = fit
         scene = fit.scene
         self._side = side = max(1, round(scene.beam.fwhm))
@@ -74,7 +78,20 @@ class WideScales:
                 found += sources
                 heights = np.append(heights, snr)
         this, other, _ = source_pairs(found, self._fit.scene.beam, _SAME_SOURCE)
-        return found[~marked(len(found), this[heights[this] < heights[other]])]
+        waits = self._may_be_rings(found, heights)
+        self.some_wait = bool(waits.any())
+        return found[~waits & ~marked(len(found), this[heights[this] < heights[other]])]
+
+    def _may_be_rings(self, sources: Sources, heights: Floats) -> Mask:
+        """Of any peak of the residual within the filter's reach."""
+        if not len(sources):
+            return np.zeros(0, bool)
+        scene = self._fit.scene
+        snr = np.abs(self._fit.residual_snr * scene.local_excess)
+        x, y, peaks = find_peaks(snr, heights.min() / _HIGHEST_RING)
+        reach = scene.filter.kernels.margin / scene.beam.fwhm
+        source, peak, _ = near(sources.x, sources.y, x, y, scene.beam, reach)
+        return marked(len(sources), source[_HIGHEST_RING * peaks[peak] > heights[source]])
 
     def _peaks(self, number: int, sign: int, threshold: float) -> tuple[Sources, Floats]:
         fit, scene = self._fit, self._fit.scene
