@@ -9,7 +9,7 @@ import numpy as np
 from aztecfilt.detection.disturbance import disturbed_zone
 from aztecfilt.detection.measured_noise import MeasuredNoise
 from aztecfilt.detection.search import FOR_TESTS, find_bright_sources, roughly_solved
-from aztecfilt.detection.windows import in_scene, scene_unit
+from aztecfilt.detection.windows import in_scene, inside, scene_unit
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.gaps import Gaps
@@ -31,6 +31,8 @@ CLEANING_SNR = 4.5
 # The level is settled once a step moves the S/N map by less than this, rms.
 _SETTLED_LEVEL_SNR = 0.02
 _MOST_LEVEL_STEPS = 4
+# In FWHM. A source this near a line that cuts the map is only partly seen, and is fitted wrongly.
+_CUT_REACH = 4
 _INNER = (slice(BORDER + 1, -BORDER - 1),) * 2
 
 
@@ -131,6 +133,32 @@ class BrightFit:
         )
 
     @property
+    def _clear_of_cuts(self) -> Box:
+        """The area, less a strip along each of its sides that is not an edge of the map."""
+        reach = self.filter.psf.shape.pixels(_CUT_REACH)
+        area = self.area
+        height, width = self.filter.shape
+        return Box(
+            area.y0 + reach if area.y0 else -reach,
+            area.y1 - reach if area.y1 < height else height + reach,
+            area.x0 + reach if area.x0 else -reach,
+            area.x1 - reach if area.x1 < width else width + reach,
+        )
+
+    @property
+    def whole_sources(self) -> BrightSources:
+        """The `bright` ones that no cut has spoilt. Later stages find the others anew."""
+        found = self.bright
+        kept = inside(Sources.at(found.x, found.y), self._clear_of_cuts)
+        return replace(
+            found,
+            x=found.x[kept],
+            y=found.y[kept],
+            amplitude=found.amplitude[kept],
+            extent=found.extent[kept],
+        )
+
+    @property
     def cleaned(self) -> Floats:
         """The sample without the sources and the level, in units of the observation's scale."""
         linear = self.fit.scene.filter
@@ -159,7 +187,10 @@ class BrightFit:
 
     @property
     def disturbed(self) -> Mask:
-        return disturbed_zone(self.fit.without_local_excess())[_INNER]
+        zone = np.ones(self.area.shape, bool)
+        clear = self._clear_of_cuts.overlap(self.area).within(self.area)
+        zone[clear] = disturbed_zone(self.fit.without_local_excess())[_INNER][clear]
+        return zone
 
 
 def fingerprint(observation: Observation, psf: Psf) -> int:

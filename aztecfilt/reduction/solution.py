@@ -127,7 +127,7 @@ def find_sources(start: BrightFit, workspace: Workspace) -> Solution:
         is_whole = True
         sources, residual, disturbed = _in_tiles(start, workspace)
     else:
-        sources = start.bright
+        sources = start.whole_sources
         residual = PatchedPlane(in_own_scale(observation, start.level), start.area, start.cleaned)
         disturbed = PatchedPlane(np.broadcast_to(np.float32(0), shape), start.area, start.disturbed)
     psf = start.filter.psf

@@ -53,7 +53,7 @@ class Stages:
             return None
         fit = BrightFit(self.observation.on_its_own(), self.filter, None)
         fit.search()
-        return fit.bright
+        return fit.whole_sources
 
     @cached_property
     def filtered(self) -> Filtered:
