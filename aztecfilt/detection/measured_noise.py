@@ -19,6 +19,7 @@ _ROUNDING = 1e-5  # of the highest S/N, in single precision
 _MOST_PIXELS = 50_000  # which give the width to well under a per cent
 _WIDTH = 7.5  # FWHM. That holds enough beams to outnumber those of one bright source.
 _CHANCE_SIGMAS = 4  # A local variance counts only as far as it is beyond so much chance.
+_RIM_SIGMAS = 1  # A rim has only a few bins, and is often worse than its weights say.
 
 
 class MeasuredNoise:
@@ -51,7 +52,7 @@ class MeasuredNoise:
         if not len(self._rim.sizes):
             return 1.0
         estimate = Estimate(self._rim.variances(squares), self._rim.sizes / self._beam_area)
-        return np.where(self.deep, 1, self._rim.at_pixels(_beyond_chance(estimate)))
+        return np.where(self.deep, 1, self._rim.at_pixels(_beyond_chance(estimate, _RIM_SIGMAS)))
 
     def as_predicted(self, fit: Fit) -> Floats:
         """The residual's S/N under the scene's first noise."""
@@ -61,9 +62,9 @@ class MeasuredNoise:
 def _local_excess(squares: Floats, scene: Scene) -> Floats | float:
     """The factor by which the variance is surely over 1 around each pixel."""
     local = FilteredSquares(squares, scene.searched, scene.beam, 1 / scene.beam.area, True)
-    variance = _beyond_chance(local.around(_WIDTH))
+    variance = _beyond_chance(local.around(_WIDTH), _CHANCE_SIGMAS)
     return 1.0 if variance.max() <= 1 else local.at_samples(variance)
 
 
-def _beyond_chance(estimate: Estimate) -> Floats:
-    return np.maximum(estimate.variance / (1 + _CHANCE_SIGMAS * estimate.chance), 1)
+def _beyond_chance(estimate: Estimate, sigmas: float) -> Floats:
+    return np.maximum(estimate.variance / (1 + sigmas * estimate.chance), 1)
