@@ -56,6 +56,21 @@ def digest_of(job: object) -> bytes:
     return digester.hash.digest()
 
 
+class _PlanesApart(pickle.Pickler):
+    """Gathers the `planes` of all `Pixels`, and pickles only where each will lie."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
+        self.planes: list[memoryview] = []
+
+    def persistent_id(self, value: object) -> object:
+        if not isinstance(value, Pixels):
+            return None
+        offset = sum(each.nbytes for each in self.planes)
+        self.planes.append(np.ascontiguousarray(read(value)).data)
+        return offset, value.shape, value.dtype.str
+
+
 class Journal:
     """Its files lie in the folder `place`, or with none, in a temporary one. Both are made late.
 
@@ -110,18 +125,10 @@ class Journal:
         return _HEAD.unpack(self._source.file.read(_HEAD.size))[1:]
 
     def add(self, digest: bytes, result: object) -> None:
-        planes: list[memoryview] = []
-
-        class Pickler(pickle.Pickler):
-            def persistent_id(self, value: object) -> object:
-                if not isinstance(value, Pixels):
-                    return None
-                offset = sum(each.nbytes for each in planes)
-                planes.append(np.ascontiguousarray(read(value)).data)
-                return offset, value.shape, value.dtype.str
-
         rest = io.BytesIO()
-        Pickler(rest, pickle.HIGHEST_PROTOCOL).dump(result)
+        pickler = _PlanesApart(rest)
+        pickler.dump(result)
+        planes = pickler.planes
         checksum = 0
         for part in (*planes, rest.getbuffer()):
             checksum = zlib.crc32(part, checksum)

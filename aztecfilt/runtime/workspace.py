@@ -35,6 +35,8 @@ _WINDOW_BYTES, _WINDOW_BYTES_A_THREAD = 100, 25  # for each cell of a padded til
 _SAMPLE_BYTES = 260  # for each pixel of the part on which the noise is measured
 _SECTOR_BYTES = 240  # for each pixel of a sector that is searched in one tile
 _MOSAIC_SHARE = 0.1  # of the memory: the most that the three planes of a whole mosaic take
+# A larger map is a mosaic. Its planes are read only a few times, so a disk serves as well.
+_MOST_PIXELS_IN_MEMORY = 8_000_000
 _TIGHT_BYTES, _ROOMY_BYTES = 7 * 10**8, 4 * 10**9
 # Larger transforms fall out of the caches, and lose more than the tiles' margins cost.
 _FASTEST_SIDE = 1700
@@ -222,7 +224,9 @@ class Workspace:
         )
 
     def _planes_fit(self, shape: tuple[int, ...]) -> bool:
-        return math.prod(shape) * _BYTES_OF_PLANES <= (self.memory - self._overhead) / 3
+        pixels = math.prod(shape)
+        has_room = pixels * _BYTES_OF_PLANES <= (self.memory - self._overhead) / 3
+        return has_room and pixels <= _MOST_PIXELS_IN_MEMORY
 
     @property
     def _overhead(self) -> int:
@@ -231,6 +235,12 @@ class Workspace:
     def plane(self, shape: tuple[int, ...], dtype: DTypeLike) -> WritablePlane:
         """A map-sized image of zeros: in memory if all such fit, and else in the scratch folder."""
         if self._planes_fit(shape):
+            return np.zeros(shape, dtype)
+        return ScratchPlane(shape, dtype, self.scratch)
+
+    def store(self, shape: tuple[int, ...], dtype: np.dtype) -> WritablePlane:
+        """As `plane`, for a single large array that is kept with a result."""
+        if math.prod(shape) * dtype.itemsize <= (self.memory - self._overhead) / 4:
             return np.zeros(shape, dtype)
         return ScratchPlane(shape, dtype, self.scratch)
 
