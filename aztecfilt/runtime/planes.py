@@ -10,7 +10,14 @@ from numpy.typing import DTypeLike
 from aztecfilt.model.images import Box, Floats, Mask, Plane
 
 
-class DerivedPlane:
+class PickledAsArray:
+    """A plane whose pixels are pickled, since its files and functions cannot be."""
+
+    def __reduce__(self: Plane) -> tuple[Callable[..., Floats], tuple[Floats]]:
+        return np.asarray, (np.array(read(self)),)
+
+
+class DerivedPlane(PickledAsArray):
     """A pixel-by-pixel function of other planes, computed when it is read."""
 
     def __init__(self, function: Callable[..., Floats], dtype: DTypeLike, *planes: Plane) -> None:
@@ -23,7 +30,7 @@ class DerivedPlane:
             return values.astype(self.dtype, copy=False)
 
 
-class ComputedPlane:
+class ComputedPlane(PickledAsArray):
     """A plane whose `values` in any box are worked out when it is read."""
 
     def __init__(
@@ -38,7 +45,7 @@ class ComputedPlane:
         return np.broadcast_to(np.asarray(self._values(box), self.dtype), box.shape)
 
 
-class PatchedPlane:
+class PatchedPlane(PickledAsArray):
     """A plane with other `values` in one `box`."""
 
     def __init__(self, plane: Plane, box: Box, values: Floats | Mask) -> None:
@@ -75,7 +82,7 @@ class Pixels:
         return Pixels, (np.ascontiguousarray(read(self)),)
 
 
-class PastedPlane:
+class PastedPlane(PickledAsArray):
     """`pieces` are planes with the box that each fills. All other pixels have the value `blank`."""
 
     def __init__(

@@ -10,11 +10,12 @@ import numpy as np
 from numpy.typing import DTypeLike
 
 from aztecfilt.model.images import Box, Floats
+from aztecfilt.runtime.planes import PickledAsArray
 
 _MAPPED_BYTES = 8 << 20
 
 
-class ScratchPlane:
+class ScratchPlane(PickledAsArray):
     """An image in an unnamed file, which even SIGKILL clears away.
 
     Only a few rows are mapped at a time, since mapped pages count as the process's memory.

@@ -13,7 +13,7 @@ import numpy as np
 
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, Realizations, Shape
-from aztecfilt.runtime.planes import PastedPlane
+from aztecfilt.runtime.planes import PastedPlane, PickledAsArray
 
 
 class OpenFile:
@@ -25,7 +25,7 @@ class OpenFile:
 
 
 @dataclass(frozen=True, eq=False)
-class FilePlane:
+class FilePlane(PickledAsArray):
     """Its rows follow each other from the byte `start`."""
 
     source: OpenFile

@@ -20,7 +20,7 @@ from aztecfilt.io.fitsfiles.cards import Cards
 from aztecfilt.io.fitsfiles.storage import ByteRange
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats
-from aztecfilt.runtime.planes import strips
+from aztecfilt.runtime.planes import PickledAsArray, strips
 
 # A stream has one position, and the warning filters belong to the whole process.
 _reading = threading.RLock()
@@ -105,7 +105,7 @@ def _opened(hdu: Hdu) -> fits.HDUList:
     return hdus
 
 
-class StoredPlane:
+class StoredPlane(PickledAsArray):
     """One image plane on disk. Reading gives floats, with NaN for BLANK."""
 
     def __init__(self, hdu: Hdu, index: tuple[int, ...]) -> None:

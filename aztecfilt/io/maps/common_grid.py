@@ -3,6 +3,7 @@
 import math
 import re
 from collections.abc import Sequence
+from functools import partial
 
 import numpy as np
 from astropy.coordinates import SkyCoord
@@ -21,23 +22,28 @@ _DISTORTION = re.compile(r"(A|B|AP|BP)_.*")
 
 def pixel_map(source: Coordinates, target: Coordinates) -> PixelMap:
     """From the pixels of `source` to those of `target`."""
-
-    def through_the_sky(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        return target.pixels_of_icrs(SkyCoord(*source.icrs(x, y), unit="deg"))
-
-    def directly(x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        values = zip(source.world(x, y), source.units, target.units, strict=True)
-        return target.pixels(*(old.to(new, value) for value, old, new in values))
-
     if source.is_sky and target.is_sky:
-        return through_the_sky
+        return partial(_through_the_sky, source, target)
     if source.types != target.types:
         raise AztecfiltError(
             f"{source.label} has the axes {' and '.join(source.types)}, but {target.label} has "
             f"{' and '.join(target.types)}, so their pixels cannot be matched; give maps that are "
             "all on the sky, or all in the same offsets"
         )
-    return directly
+    return partial(_directly, source, target)
+
+
+def _through_the_sky(
+    source: Coordinates, target: Coordinates, x: Floats, y: Floats
+) -> tuple[Floats, Floats]:
+    return target.pixels_of_icrs(SkyCoord(*source.icrs(x, y), unit="deg"))
+
+
+def _directly(
+    source: Coordinates, target: Coordinates, x: Floats, y: Floats
+) -> tuple[Floats, Floats]:
+    values = zip(source.world(x, y), source.units, target.units, strict=True)
+    return target.pixels(*(old.to(new, value) for value, old, new in values))
 
 
 def footprint(own: Coordinates, grid: Coordinates) -> Box | None:
