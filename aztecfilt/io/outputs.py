@@ -7,6 +7,7 @@ tells a live run's file from what a killed one left.
 import contextlib
 import errno
 import fcntl
+import mmap
 import os
 import signal
 import time
@@ -19,12 +20,19 @@ import numpy as np
 from aztecfilt.model.errors import AztecfiltError, BusyError
 from aztecfilt.model.images import Floats
 
+Content = bytes | mmap.mmap  # of a whole file
+Sink = int | bytearray  # an open file's descriptor, or a file in memory
+
 _SUFFIX = ".aztecfilt-part"
 _NO_LOCKS_HERE = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
 
 
 def part_of(target: Path) -> Path:
     return target.with_name(f".{target.name}{_SUFFIX}")
+
+
+def exists(target: Path) -> AztecfiltError:
+    return AztecfiltError(f"{target} exists; pass --overwrite to replace it, or change -o")
 
 
 def try_lock(path: Path, flags: int = os.O_CREAT) -> int | None:
@@ -129,7 +137,7 @@ class Outputs:
         if not target.is_file():
             raise AztecfiltError(f"{target} is not a regular file; give -o the name of a file")
         if not self._overwrite:
-            raise AztecfiltError(f"{target} exists; pass --overwrite to replace it, or change -o")
+            raise exists(target)
 
     def holds(self, target: Path) -> bool:
         return target in self._descriptors and target not in self._left_empty
@@ -142,7 +150,7 @@ class Outputs:
         self._written.append(target)
         return self._descriptors[target]
 
-    def write(self, target: Path, content: bytes) -> None:
+    def write(self, target: Path, content: Content) -> None:
         write_at(self._descriptors[target], content, 0)
         self._written.append(target)
 
@@ -183,8 +191,13 @@ class Outputs:
                 part_of(target).replace(target)
 
 
-def write_at(descriptor: int, data: bytes | Floats, offset: int) -> None:
+def write_at(descriptor: Sink, data: Content | Floats, offset: int) -> None:
     view = np.frombuffer(data, np.uint8).data
+    if isinstance(descriptor, bytearray):
+        end = offset + len(view)
+        descriptor.extend(bytes(max(end - len(descriptor), 0)))
+        descriptor[offset:end] = view
+        return
     while view:
         written = os.pwrite(descriptor, view, offset)
         view, offset = view[written:], offset + written

@@ -5,6 +5,7 @@ import glob
 import math
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -15,7 +16,10 @@ from aztecfilt.io.fitsfiles.cards import Cards
 from aztecfilt.io.fitsfiles.hdus import Hdu, reporting_corruption, truncated
 from aztecfilt.io.fitsfiles.netcdf import netcdf_as_fits
 from aztecfilt.io.fitsfiles.storage import DECOMPRESSORS, ByteRange, Spool
+from aztecfilt.io.outputs import Content
 from aztecfilt.model.errors import AztecfiltError
+
+Held = Mapping[Path, Content]
 
 _START_BYTES = 512
 _SELECTOR = re.compile(r"(.+)\[([^\[\]]+)\]", re.DOTALL)
@@ -96,9 +100,13 @@ def natural_order(paths: list[Path]) -> list[Path]:
 
 
 class Reader:
-    """Opens the files of one job, each once, and remembers them so that none is overwritten."""
+    """Opens the files of one command, each once, and remembers them so that none is overwritten.
 
-    def __init__(self) -> None:
+    A file that is `held` is read from memory, and need not be on any disk.
+    """
+
+    def __init__(self, held: Held | None = None) -> None:
+        self.held = dict(held or {})
         self._files: dict[Path, FitsFile] = {}
         self._others: list[Path] = []
         self._spool = Spool()
@@ -119,6 +127,9 @@ class Reader:
         return self._files[path]
 
     def _bytes_of(self, path: Path) -> ByteRange:
+        if (content := self.held.get(path)) is not None:
+            _check_start(path, content[:_START_BYTES])
+            return ByteRange(content, 0, len(content))
         if path.exists() and not path.is_file():
             kind = "a folder" if path.is_dir() else "a pipe or a device"
             raise AztecfiltError(f"{path} is {kind}; give the path of a FITS file")

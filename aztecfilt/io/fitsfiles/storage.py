@@ -4,6 +4,7 @@ import bz2
 import contextlib
 import gzip
 import lzma
+import mmap
 import os
 import tempfile
 import weakref
@@ -15,18 +16,21 @@ from pathlib import Path
 from typing import IO, Any
 
 from aztecfilt.io.fitsfiles import limits
-from aztecfilt.io.outputs import write_at
+from aztecfilt.io.outputs import Content, write_at
 from aztecfilt.model.errors import AztecfiltError
+
+# A mapping saves memory but holds a descriptor, so only large files get one.
+_LEAST_MAPPED_BYTES = 32 << 20
 
 
 @dataclass
 class ByteRange:
-    """`length` bytes from `start` of a path or of the spool, with a file's read, seek and tell.
+    """`length` bytes from `start` of a `store`, with a file's read, seek and tell.
 
     A path is opened for each read, so that thousands of realizations need no descriptors.
     """
 
-    store: "Path | Spool"
+    store: "Path | Spool | Content"
     start: int
     length: int
     position: int = 0
@@ -39,9 +43,11 @@ class ByteRange:
         offset, size = self.start + self.position, left if size < 0 else min(size, left)
         if isinstance(self.store, Spool):
             data = os.pread(self.store.descriptor, size, offset)
-        else:
+        elif isinstance(self.store, Path):
             with self.store.open("rb", buffering=0) as file:
                 data = os.pread(file.fileno(), size, offset)
+        else:
+            data = self.store[offset : offset + size]
         self.position += len(data)
         return data
 
@@ -50,6 +56,19 @@ class ByteRange:
 
     def tell(self) -> int:
         return self.position
+
+
+class _MappedFile(mmap.mmap):
+    def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
+        return bytes, (self[:],)
+
+
+def content_of(path: Path) -> Content:
+    """It stays as it is when the file is removed, or replaced by another run's."""
+    with path.open("rb") as file:
+        if os.fstat(file.fileno()).st_size < _LEAST_MAPPED_BYTES:
+            return file.read()
+        return _MappedFile(file.fileno(), 0, access=mmap.ACCESS_READ)
 
 
 class Spool:

@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.table import Table
 from numpy.typing import NDArray
 
-from aztecfilt.io.outputs import write_at
+from aztecfilt.io.outputs import Sink, write_at
 from aztecfilt.model.images import Box, Floats, Plane
 from aztecfilt.runtime.planes import strips
 
@@ -105,7 +105,7 @@ class FitsWriter:
     the list, and the file is whole once all of that has been done.
     """
 
-    def __init__(self, descriptor: int, primary: Header, later: Postponed | None = None) -> None:
+    def __init__(self, descriptor: Sink, primary: Header, later: Postponed | None = None) -> None:
         self._descriptor, self._end, self._later = descriptor, 0, later
         self._append(_sealed(_cards(_image_structure("", (), np.dtype("u1")), primary), 0))
 

@@ -27,7 +27,8 @@ class Place:
         if self.beside is None:
             return [path]
         match = re.fullmatch(self.beside[0] + EXTENSION, path.name)
-        if match is None:
+        # A map that is held in memory has no folder.
+        if match is None or not path.parent.is_dir():
             return []
         wanted = self.beside[1].format(*(re.escape(group or "") for group in match.groups()))
         pattern = re.compile(wanted + EXTENSION)

@@ -11,6 +11,7 @@ from aztecfilt.coadding.screening import Status
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import Sky
+from aztecfilt.io.outputs import Sink
 from aztecfilt.io.products.filter_model import cube_cards
 from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.io.products.psf_file import stamp_cards
@@ -39,7 +40,7 @@ def inputs_table(rows: Rows, sources: Sequence[str], sky: Sky) -> Table:
 
 
 def write_coadd(
-    descriptor: int,
+    descriptor: Sink,
     coadd: Coadd,
     inputs: Table,
     fingerprints: Sequence[int],
