@@ -181,5 +181,33 @@ def _zero_level(plane: Floats, weights: Floats) -> float:
     return float(np.einsum("ij,ij->i", plane, weights).sum(dtype=float))
 
 
+def noise_in_pieces(filtered: Filtered, workspace: Workspace) -> Iterator[tuple[int, Box, Floats]]:
+    """Every filtered realization, as (its number, a box, its values there)."""
+    noise = filtered.noise
+    assert noise
+    kernels = filtered.filter.kernels
+    for box in workspace.wide_tiles(filtered.signal.shape, kernels.margin, kernels.memory_load):
+        for index, plane in enumerate(workspace.track(noise.planes(box), "filter", len(noise))):
+            yield index, box, plane
+
+
+class KeptNoise:
+    """A map's filtered realizations, one above the other, which no longer need their input."""
+
+    def __init__(self, filtered: Filtered, workspace: Workspace) -> None:
+        self._count = len(filtered.noise or ())
+        self._height, width = filtered.signal.shape
+        self._stack = workspace.store((self._count * self._height, width), filtered.signal.dtype)
+        for index, box, values in noise_in_pieces(filtered, workspace):
+            self._stack[box.moved(0, index * self._height).slices] = values
+
+    def __len__(self) -> int:
+        return self._count
+
+    def planes(self, box: Box) -> Iterator[Floats]:
+        for index in range(self._count):
+            yield self._stack[box.moved(0, index * self._height).slices].copy()
+
+
 def snr_plane(maps: Filtered | Calibrated) -> Plane:
     return DerivedPlane(lambda s, w: s * np.sqrt(w), maps.signal.dtype, maps.signal, maps.coverage)

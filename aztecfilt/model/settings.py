@@ -1,7 +1,7 @@
 """Every setting once: its default, its parser and its help. Flags and config keys follow."""
 
 import difflib
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -190,8 +190,17 @@ class Settings:
         """Only those that can change a result."""
         return replace(self, **{name: getattr(Settings, name) for name in NO_EFFECT_ON_PRODUCTS})
 
+    def without_input(self) -> "Settings":
+        """For a coadd, whose members the input settings describe."""
+        return replace(self, **{name: getattr(Settings, name) for name in settings_in(["input"])})
+
 
 OPTIONS: dict[str, Option] = {item.name: item.metadata["option"] for item in fields(Settings)}
+
+
+def settings_in(groups: Collection[str]) -> list[str]:
+    """The names of those in these groups. A single one's name also stands for it."""
+    return [name for name, option in OPTIONS.items() if {name, option.group} & set(groups)]
 
 
 def flag(name: str) -> str:
@@ -207,9 +216,9 @@ def parse_values(raw: Mapping[str, object], describe: Callable[[str], str] = str
     values = {}
     for name, value in raw.items():
         if name not in OPTIONS:
-            raise UsageError(
-                f"{describe(name)} is not a setting; did you mean {nearest(name, OPTIONS)}?"
-            )
+            alike = difflib.get_close_matches(name, OPTIONS, n=1)
+            remedy = f"did you mean {alike[0]}?" if alike else "the manual lists them all"
+            raise UsageError(f"{describe(name)} is not a setting; {remedy}")
         if value is None:
             continue
         try:

@@ -74,3 +74,25 @@ def recorded(messages: list[Message]) -> contextlib.AbstractContextManager[None]
         return False
 
     return _filtered(kept_back)
+
+
+class _Warnings(logging.Handler):
+    def __init__(self, kept: list[str]) -> None:
+        super().__init__(logging.WARNING)
+        self._kept = kept
+        self._thread = threading.get_ident()
+
+    def emit(self, record: logging.LogRecord) -> None:
+        if record.thread == self._thread:
+            self._kept.append(record.getMessage())
+
+
+@contextlib.contextmanager
+def keeping_warnings(kept: list[str]) -> Iterator[None]:
+    """Add the warnings to this list, as well as to the log."""
+    logger = logging.getLogger("aztecfilt")
+    logger.addHandler(handler := _Warnings(kept))
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)

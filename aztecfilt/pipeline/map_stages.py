@@ -1,0 +1,135 @@
+"""A map after each of its stages, with its place on the sky and the cards of its history."""
+
+import logging
+from dataclasses import dataclass
+from typing import Any, Self
+
+from aztecfilt.catalog.catalog import make_catalog
+from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, GivenPsd
+from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.io.lists.source_counts import counts_for
+from aztecfilt.io.maps.opening import open_field
+from aztecfilt.io.maps.seams import once_on_the_sky
+from aztecfilt.io.maps.sky import Sky, flux_factor
+from aztecfilt.io.products import provenance
+from aztecfilt.io.products.calibrated_file import calibrated_cards, read_calibrated
+from aztecfilt.io.products.catalog_file import catalog_cards, catalog_table
+from aztecfilt.io.products.filtered_file import read_filtered
+from aztecfilt.io.products.product import Product
+from aztecfilt.io.products.provenance import History, readable, settings_cards
+from aztecfilt.io.products.psd_file import read_psd
+from aztecfilt.io.products.psf_file import read_psf
+from aztecfilt.io.products.same_field import footprint
+from aztecfilt.io.products.table_formats import Marks, header_values
+from aztecfilt.model.counts_models import LogCounts
+from aztecfilt.model.records import Catalog, Field, Psf
+from aztecfilt.model.settings import Settings
+from aztecfilt.pipeline.listing import Listing
+from aztecfilt.reduction.mosaic_calibration import calibrate_sectors
+from aztecfilt.report import verdict
+from aztecfilt.runtime.workspace import Workspace
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True, eq=False)
+class GivenMap:
+    """A map as it was read, with any template, spectrum and counts that the user has supplied."""
+
+    field: Field
+    sky: Sky
+    history: History
+    psf: Psf | None = None
+    psd: GivenPsd | None = None
+    counts: LogCounts | None = None
+
+    @classmethod
+    def open(cls, reader: Reader, source: str, settings: Settings) -> Self:
+        opened = open_field(reader, source, settings)
+        return cls(
+            opened.field,
+            opened.sky,
+            provenance.inputs(opened) | input_cards(opened.sky, settings),
+            read_psf(reader, settings.psf, opened) if settings.psf else None,
+            read_psd(reader, settings.psd, opened) if settings.psd else None,
+            counts_for(reader, settings, opened.sky),
+        )
+
+
+def input_cards(sky: Sky, settings: Settings) -> History:
+    return dict(footprint(sky)) | settings_cards(settings, ["input", "products", "psf"])
+
+
+@dataclass(frozen=True, eq=False)
+class FilteredMap:
+    filtered: Filtered
+    sky: Sky
+    history: History
+
+    @classmethod
+    def open(cls, reader: Reader, source: str) -> Self:
+        product = Product.open(reader, source, "filtered")
+        history = product.history | {"INFILT": (source, "filtered product")}
+        return cls(read_filtered(product), product.sky, history)
+
+
+@dataclass(frozen=True, eq=False)
+class CalibratedMap:
+    calibrated: Calibrated
+    sky: Sky
+    history: History
+
+    @classmethod
+    def open(cls, reader: Reader, source: str) -> Self:
+        product = Product.open(reader, source, "calibrated")
+        history = product.history | {"INCALI": (source, "calibrated product")}
+        return cls(read_calibrated(product), product.sky, history)
+
+    @property
+    def cards(self) -> dict[str, Any]:
+        return {key: readable(value) for key, value in header_values(self.history).items()}
+
+    @property
+    def flux_factor(self) -> float:
+        """From an amplitude in the map's unit to a flux in `flux_unit`."""
+        return flux_factor(self.calibrated.filter, self.sky)
+
+    @property
+    def flux_unit(self) -> str:
+        return self.sky.unit.flux_unit
+
+    @property
+    def marks(self) -> Marks:
+        grid = self.sky.coordinates.grid
+        return Marks(self.calibrated.filter.psf.shape.fwhm * grid.size, grid)
+
+
+@dataclass(frozen=True, eq=False)
+class ListedMap:
+    maps: CalibratedMap
+    catalog: Catalog
+    listing: Listing
+
+
+def calibrate_map(given: FilteredMap, settings: Settings, workspace: Workspace) -> CalibratedMap:
+    calibrated = calibrate_sectors(given.filtered, settings, workspace)
+    history = given.history | settings_cards(settings, ["calibrate"])
+    maps = CalibratedMap(calibrated, given.sky, history | calibrated_cards(calibrated, given.sky))
+    log.info("depth: %s", verdict.depth(maps.cards, maps.flux_unit))
+    return maps
+
+
+def list_sources(
+    maps: CalibratedMap, counts: LogCounts | None, settings: Settings, workspace: Workspace
+) -> ListedMap:
+    map_filter = maps.calibrated.filter
+    catalog = make_catalog(maps.calibrated, settings, workspace)
+    catalog = once_on_the_sky(catalog, maps.sky.coordinates, map_filter.psf.shape)
+    listing = Listing(
+        "catalog",
+        catalog_table(catalog, map_filter, maps.sky, counts),
+        maps.history | settings_cards(settings, ["findsources", "deboost"]),
+        catalog_cards(catalog),
+        maps.marks,
+    )
+    return ListedMap(maps, catalog, listing)
