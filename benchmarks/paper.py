@@ -8,11 +8,12 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from aztecfilt.commands import stages
+from aztecfilt.commands.publication import Context
 from aztecfilt.io.products.mock_files import write_field
 from aztecfilt.mock.mock_field import MockField
 from aztecfilt.model.settings import Settings
 from aztecfilt.numerics.peaks import find_peaks
-from aztecfilt.pipeline.stage_job import StageJob
 from aztecfilt.runtime.workspace import Workspace
 from benchmarks import literal_recipe
 from tests.library.tools import Figures, analyse, mock, nearest, periodic_filter
@@ -24,7 +25,7 @@ def _run(field: MockField, folder: Path, **settings: Any) -> Path:
             with (folder / "field.fits").open("wb") as file:
                 write_field(file.fileno(), field, workspace)
         chosen = Settings(plots=False, deblend=False, min_coverage=0.3, **settings)
-        StageJob(chosen, workspace).run(str(folder / "field.fits"), folder / chosen.method)
+        stages.run(Context(chosen, workspace), str(folder / "field.fits"), folder / chosen.method)
     return folder / chosen.method
 
 

@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from aztecfilt.batch import state
-from aztecfilt.io.fitsfiles.reader import natural_order
+from aztecfilt.io.fitsfiles.reader import Held, natural_order
 from aztecfilt.io.outputs import Outputs
 from aztecfilt.model.settings import OPTIONS, Settings
 from aztecfilt.model.version import __version__
@@ -62,7 +62,9 @@ class Contents:
     `folders` are those in which the last run had products.
     """
 
-    def __init__(self, paths: list[Path], output: Path | None, settings: Settings) -> None:
+    def __init__(
+        self, paths: list[Path], output: Path | None, settings: Settings, held: Held | None
+    ) -> None:
         self._output, before = output, _remembered(output)
         reading = {n: getattr(settings, n) for n, o in OPTIONS.items() if o.group in _READING}
         named = [Path(v) for n, v in reading.items() if OPTIONS[n].is_path and isinstance(v, str)]
@@ -81,7 +83,7 @@ class Contents:
         if again:
             from aztecfilt.batch.sighting import sight_all
 
-            self.files |= sight_all(again, output, settings)
+            self.files |= sight_all(again, output, settings, held)
         self.files = {str(path): self.files[str(path)] for path in paths}
 
     def __iter__(self) -> Iterator[Sighted]:

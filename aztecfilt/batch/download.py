@@ -14,6 +14,7 @@ from aztecfilt.batch.plan import INDEX, MERGED, SUMMARY, Task, with_absolute_pat
 from aztecfilt.batch.runner import Batch
 from aztecfilt.batch.sorting import Field, sort_maps
 from aztecfilt.batch.worker import Outcome
+from aztecfilt.io.fitsfiles.reader import Held
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.workspace import Workspace
@@ -22,16 +23,24 @@ log = logging.getLogger(__name__)
 
 
 class Download:
-    """The plan for a folder, or for a list of files. Without an `output` it can only be shown."""
+    """The plan for a folder, or for a list of files. Without an `output` it cannot be run."""
 
-    def __init__(self, source: Path | list[Path], output: Path | None, settings: Settings) -> None:
-        self._settings, self._output = with_absolute_paths(settings), output and output.absolute()
+    def __init__(
+        self,
+        source: Path | list[Path],
+        output: Path | None,
+        settings: Settings,
+        held: Held | None = None,
+    ) -> None:
+        self._settings = with_absolute_paths(settings)
+        self._output = output and output.absolute()
+        self._held = held
         if isinstance(source, Path):
             self._root, paths = source.absolute(), files_in(source, output)
         else:
             paths = list(dict.fromkeys(path.absolute() for path in source))
             self._root = Path(os.path.commonpath([path.parent for path in paths] or [Path.cwd()]))
-        self._contents = Contents(paths, self._output, self._settings)
+        self._contents = Contents(paths, self._output, self._settings, held)
         self.fields, self.left_out = sort_maps(self._contents)
 
     def _name(self, each: Sighted) -> str:
@@ -67,11 +76,19 @@ class Download:
             "left_out": {self._name(each): each.reason for each in self.left_out},
         }
 
-    def folder_of(self, field: Field) -> Path:
-        assert self._output
-        return self._output / field.name if len(self.fields) > 1 else self._output
+    def announce(self) -> None:
+        for level, line in self.plan():
+            log.log(level, "%s", line)
+        if not self.fields:
+            raise AztecfiltError(
+                f"{self._root} is a folder with no map to run; see what was left out"
+            )
 
-    def _band_tasks(self, field: Field) -> dict[str, Task]:
+    def folder_of(self, field: Field) -> Path:
+        output = self._output or Path()
+        return output / field.name if len(self.fields) > 1 else output
+
+    def band_tasks(self, field: Field) -> dict[str, Task]:
         folder, tasks = self.folder_of(field), {}
         for band, maps in field.bands.items():
             own = tuple(replace(self._settings, **_hashable(each.options)) for each in maps)
@@ -79,12 +96,11 @@ class Download:
             if len(field.bands) == 1:
                 name, place = field.name, folder
             if len(maps) == 1:
-                tasks[band] = Task(name, maps[0].path, place, own[0])
+                task = Task(name, maps[0].path, place, own[0])
             else:
                 members = tuple(each.path for each in maps)
-                tasks[band] = Task(
-                    name, f"the maps in band {band}", place, self._settings, members, own
-                )
+                task = Task(name, f"the maps in band {band}", place, self._settings, members, own)
+            tasks[band] = replace(task, held=self._held)
         return tasks
 
     def run(
@@ -92,13 +108,8 @@ class Download:
     ) -> tuple[dict[Task, Outcome], dict[Task, Outcome], int]:
         """The outcome of each field and of each band, and how many of those were run."""
         assert self._output
-        for level, line in self.plan():
-            log.log(level, "%s", line)
-        if not self.fields:
-            raise AztecfiltError(
-                f"{self._root} is a folder with no map to run; see what was left out"
-            )
-        bands = {field.name: self._band_tasks(field) for field in self.fields}
+        self.announce()
+        bands = {field.name: self.band_tasks(field) for field in self.fields}
         # The largest go first, so that the cores finish together.
         size = {
             bands[field.name][band]: sum(each.pixels for each in maps)
@@ -124,8 +135,11 @@ class Download:
         good = {band: task for band, task in bands.items() if made[task].status == "ok"}
         if len(bands) == 1 or not good:
             return next(iter(bands.values()))
-        source = f"the bands {', '.join(good)}"
-        return Task(field.name, source, self.folder_of(field), self._settings, bands=tuple(good))
+        return self.join_task(field, list(good))
+
+    def join_task(self, field: Field, bands: list[str]) -> Task:
+        source = f"the bands {', '.join(bands)}"
+        return Task(field.name, source, self.folder_of(field), self._settings, bands=tuple(bands))
 
     def _is_index_stale(self, folders: set[Path]) -> bool:
         assert self._output

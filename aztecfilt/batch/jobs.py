@@ -4,12 +4,15 @@ from dataclasses import replace
 from typing import Any
 
 from aztecfilt.batch.plan import COADD, Task
-from aztecfilt.coadding.screening import Status
+from aztecfilt.commands import multiband, stages
+from aztecfilt.commands.coadd import coadd
+from aztecfilt.commands.publication import Context
 from aztecfilt.io.columns import unit_of
-from aztecfilt.model.settings import OPTIONS, Settings
-from aztecfilt.pipeline.coadd_job import CoaddJob
-from aztecfilt.pipeline.multiband_job import MultibandJob
-from aztecfilt.pipeline.stage_job import StageJob
+from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.pipeline.coadd_run import about_repeats
+from aztecfilt.pipeline.listing import Listing
+from aztecfilt.pipeline.map_run import MapRun
+from aztecfilt.runtime.quiet import keeping_warnings
 from aztecfilt.runtime.workspace import Workspace
 
 _FIGURES = ("DEPTH", "AREA", "ETA", "DERR", "NSOURCES")
@@ -17,40 +20,32 @@ _FIGURES = ("DEPTH", "AREA", "ETA", "DERR", "NSOURCES")
 
 def carry_out(task: Task, workspace: Workspace, command: str) -> dict[str, Any]:
     """Returns what an `Outcome` holds as its result."""
-    settings, notes = replace(task.settings, overwrite=True), list[str]()
-    job: MultibandJob | StageJob
+    settings = replace(task.settings, overwrite=True)
+    context = Context(settings, workspace, command, Reader(task.held))
     if task.bands:
-        job = MultibandJob(settings, workspace, command)
-        listing, unit = job.join(task.bands, task.folder), ""
-    else:
-        job, source = _prepared(task, settings, workspace, command, notes)
-        listing = job.run(source, task.folder).listing
-        unit = unit_of(listing.table["flux"])
-    figures = {key: listing.values[key] for key in _FIGURES if key in listing.values}
-    return figures | {"unit": unit, "warnings": job.warnings, "notes": notes}
-
-
-def _prepared(
-    task: Task, settings: Settings, workspace: Workspace, command: str, notes: list[str]
-) -> tuple[StageJob, str]:
-    """The job that runs a field, and its map. A coadd is made first, once it has a second map."""
-    if len(task.members) < 2:
-        own = replace(settings, pixel_size=None) if task.members else settings
-        return StageJob(own, workspace, command), (task.members or [task.source])[0]
-    coadd, target = CoaddJob(settings, workspace, command), task.folder / COADD
-    with coadd.keeping_warnings():
+        joint = multiband.join(context, task.bands, task.folder)
+        return result_of(joint.listing, joint.warnings)
+    source = (task.members or [task.source])[0]
+    warnings: list[str] = []
+    notes = []
+    if len(task.members) > 1:
+        source = str(target := task.folder / COADD)
         each = task.readings or [settings] * len(task.members)
-        inputs = coadd.coadd(task.members, each, target, unattended=True)
-    if task.readings:
-        # An archive often delivers one observation in several reductions.
-        repeats = tuple(
-            f"{name} is left out" for name in inputs["map"][inputs["status"] == Status.REPEATED]
-        )
-        notes += [text for text in coadd.warnings if text.startswith(repeats)]
-    # The input options describe the members, and not their coadd.
-    unset = {
-        name: getattr(Settings, name) for name, option in OPTIONS.items() if option.group == "input"
-    }
-    job = StageJob(replace(settings, **unset), workspace, command)
-    job.warnings += [text for text in coadd.warnings if text not in notes]
-    return job, str(target)
+        with keeping_warnings(warnings):
+            inputs = coadd(context, task.members, each, target, unattended=True)
+        notes = about_repeats(warnings, inputs) if task.readings else []
+        warnings = [text for text in warnings if text not in notes]
+        settings = settings.without_input()
+    elif task.members:
+        # It was the size of the coadd's pixels, and there is none until a second map comes.
+        settings = replace(settings, pixel_size=None)
+    map_run = MapRun.open(context.reader, source, settings, workspace, warnings)
+    stages.write_run(map_run, context, task.folder)
+    return result_of(map_run.listed.listing, map_run.warnings) | {"notes": notes}
+
+
+def result_of(listing: Listing, warnings: list[str]) -> dict[str, Any]:
+    values = listing.values
+    figures = {key: values[key] for key in _FIGURES if key in values}
+    unit = unit_of(listing.table["flux"]) if "flux" in listing.table.colnames else ""
+    return figures | {"unit": unit, "warnings": warnings}

@@ -4,12 +4,12 @@ import contextlib
 import itertools
 import os
 import re
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
 from aztecfilt.io.config import beside, parse_table, read_toml
-from aztecfilt.io.fitsfiles.reader import expand, matching_maps, split_selector
+from aztecfilt.io.fitsfiles.reader import Held, expand, matching_maps, split_selector
 from aztecfilt.io.instruments.detection import files_beside
 from aztecfilt.io.instruments.layout import EXTENSION
 from aztecfilt.model import parsing
@@ -28,7 +28,8 @@ class Task:
 
     A coadd has `members`, and its `source` is then their pattern. So is that of a field that is
     `awaited`, whose folder holds no map yet. `readings` are the members' own settings, if those
-    differ. A task with `bands` joins the products in those subfolders.
+    differ. A task with `bands` joins the products in those subfolders. `held` are any maps that
+    are in memory.
     """
 
     name: str
@@ -38,6 +39,7 @@ class Task:
     members: tuple[str, ...] = ()
     readings: tuple[Settings, ...] = ()
     bands: tuple[str, ...] = ()
+    held: Held | None = field(default=None, compare=False, repr=False)
 
     @property
     def awaited(self) -> bool:

@@ -9,14 +9,14 @@ from astropy.table import Column, Table
 
 from aztecfilt.batch.plan import INDEX, MERGED, SUMMARY, Task
 from aztecfilt.batch.worker import Outcome
-from aztecfilt.io.columns import column
-from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.commands.publication import REPORT, write_extra
+from aztecfilt.io.columns import column, unit_of
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.outputs import Outputs
 from aztecfilt.io.products import table_formats
-from aztecfilt.io.products.provenance import identity
-from aztecfilt.pipeline.job import write_extra
-from aztecfilt.pipeline.stage_job import REPORT
+from aztecfilt.io.products.provenance import History, identity
+from aztecfilt.io.products.stored_tables import read_catalog
+from aztecfilt.pipeline.listing import Listing
 
 
 def summary_table(outcomes: Mapping[Task, Outcome]) -> Table:
@@ -50,30 +50,26 @@ def summary_table(outcomes: Mapping[Task, Outcome]) -> Table:
     )
 
 
-def _merged(tasks: list[Task]) -> Table:
+def _merged(catalogs: Mapping[str, Table]) -> Table:
     """A column that a field lacks is NaN. Where fields differ in a unit, each row says its own."""
-    catalogs = []
-    for task in tasks:
-        hdu = Reader().open(task.folder / "catalog.fits").named("CATALOG")[0]
-        own = hdu.columns()
-        catalogs.append(
-            {n: (v, hdu.cards.text(f"TUNIT{i}")) for i, (n, v) in enumerate(own.items(), 1)}
-        )
-    lengths = [len(catalog["id"][0]) for catalog in catalogs]
-    columns = [column("field", np.repeat(np.array([task.name for task in tasks], str), lengths))]
-    for name in dict.fromkeys(name for catalog in catalogs for name in catalog):
-        parts = [
-            c.get(name, (np.full(n, np.nan), None)) for c, n in zip(catalogs, lengths, strict=True)
-        ]
-        values, units = np.concatenate([part[0] for part in parts]), [part[1] for part in parts]
-        values = values.astype(str) if values.dtype.kind == "S" else values
-        distinct = set(units) - {None}
-        columns.append(column(name, values, (distinct.pop() or "") if len(distinct) == 1 else ""))
+    tables = list(catalogs.values())
+    lengths = [len(table) for table in tables]
+    columns = [column("field", np.repeat(np.array(list(catalogs), str), lengths))]
+    for name in dict.fromkeys(name for table in tables for name in table.colnames):
+        parts = [table.columns.get(name, np.full(len(table), np.nan)) for table in tables]
+        units = [unit_of(part) if isinstance(part, Column) else None for part in parts]
+        distinct = {unit for unit in units if unit is not None}
+        values = np.concatenate(list(map(np.asarray, parts)))
+        columns.append(column(name, values, min(distinct) if len(distinct) == 1 else ""))
         if len(distinct) > 1:
-            columns.append(
-                column(f"{name}_unit", np.repeat([unit or "" for unit in units], lengths))
-            )
+            each = np.repeat([unit or "" for unit in units], lengths)
+            columns.append(column(f"{name}_unit", each))
     return Table(columns)
+
+
+def merged_listing(catalogs: Mapping[str, Table], command: str) -> Listing:
+    cards: History = {"NFIELDS": (len(catalogs), "good fields"), "COMMAND": command}
+    return Listing("merged", _merged(catalogs), cards)
 
 
 def write_results(
@@ -93,8 +89,11 @@ def write_results(
         return batch_index(summary, links, command)
 
     with Outputs([folder / name for name in (INDEX, MERGED, SUMMARY)], inputs, True) as outputs:
-        header = identity("merged") | {"NFIELDS": (len(good), "good fields"), "COMMAND": command}
-        FitsWriter(outputs.descriptor(folder / MERGED), header).table("CATALOG", _merged(good), {})
+        catalogs = {task.name: read_catalog(task.folder / MERGED) for task in good}
+        merged = merged_listing(catalogs, command)
+        FitsWriter(outputs.descriptor(folder / MERGED), merged.header).table(
+            "CATALOG", merged.table, {}
+        )
         maps = column("map", np.array([task.source for task in outcomes], str))
         outputs.write(
             folder / SUMMARY,

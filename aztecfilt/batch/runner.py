@@ -116,7 +116,7 @@ class Batch:
     def locked(self, overwrite: bool) -> Iterator[None]:
         lock = self.folder / _LOCK
         if not (overwrite or lock.exists()):
-            from aztecfilt.pipeline.stage_job import PRODUCTS
+            from aztecfilt.commands.stages import PRODUCTS
 
             targets = [self.folder / name for name in (SUMMARY, MERGED, INDEX)]
             for target in targets + [

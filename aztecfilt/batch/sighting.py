@@ -11,7 +11,7 @@ import numpy as np
 
 from aztecfilt.batch.contents import Sighted
 from aztecfilt.batch.state import STAMP
-from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.io.fitsfiles.reader import Held, Reader
 from aztecfilt.io.instruments.detection import files_beside
 from aztecfilt.io.instruments.layout import EXTENSION
 from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequencies
@@ -42,7 +42,9 @@ _FITS_STARTS = (b"SIMPLE  =", b"CDF\x01", b"CDF\x02")
 _LATTICE = 20  # places along each axis
 
 
-def sight_all(paths: list[Path], output: Path | None, settings: Settings) -> dict[str, Sighted]:
+def sight_all(
+    paths: list[Path], output: Path | None, settings: Settings, held: Held | None
+) -> dict[str, Sighted]:
     """The paths must hold all the files of their folders that are of the download."""
     named = {path: _role_of(path) for path in paths}
     parts = {part: path for path in paths for part in files_beside(path) if part != path}
@@ -55,7 +57,7 @@ def sight_all(paths: list[Path], output: Path | None, settings: Settings) -> dic
             if role and other.parent == path.parent and role[0] in (stem, _stem(path))
         }
         with quietly():
-            found[str(path)] = _sighted(path, beside, output, settings)
+            found[str(path)] = _sighted(Reader(held), path, beside, output, settings)
     users = {part: each for each in found.values() for part in each.uses if part != each.path}
     for name in map(str, paths):
         if name in users:
@@ -78,10 +80,10 @@ def _role_of(path: Path) -> tuple[str, str] | None:
 
 
 def _sighted(
-    path: Path, beside: dict[Path, str], output: Path | None, settings: Settings
+    reader: Reader, path: Path, beside: dict[Path, str], output: Path | None, settings: Settings
 ) -> Sighted:
     try:
-        if reason := _why_no_map(reader := Reader(), path, output):
+        if reason := _why_no_map(reader, path, output):
             return Sighted(str(path), reason)
         opened = open_field(reader, str(path), settings)
         if options := _lacking(reader, opened, beside, settings):

@@ -52,8 +52,8 @@ def process(task: Task, command: str) -> Outcome:
 
 
 def _products(task: Task) -> list[Path]:
-    from aztecfilt.pipeline.multiband_job import JOINT_PICTURES
-    from aztecfilt.pipeline.stage_job import PICTURES, PRODUCTS
+    from aztecfilt.commands.multiband import JOINT_PICTURES
+    from aztecfilt.commands.stages import PICTURES, PRODUCTS
 
     coadd = [COADD, COADD.replace(".fits", ".png")] * (len(task.members) > 1)
     names = (MERGED, *JOINT_PICTURES) if task.bands else (*PRODUCTS, *PICTURES, *coadd)

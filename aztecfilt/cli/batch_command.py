@@ -9,7 +9,7 @@ from aztecfilt.cli import console
 from aztecfilt.cli.folder_run import log_only_the_batch, report_unfinished
 from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import given_values, output_option, settings_options
-from aztecfilt.cli.stage_commands import RUN_SETTINGS
+from aztecfilt.model import command_settings
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import Settings, override
 
@@ -21,7 +21,7 @@ from aztecfilt.model.settings import Settings, override
     "-j", "--jobs", type=click.IntRange(min=1), default=1, show_default=True, help="Fields at once."
 )
 @click.option("-n", "--dry-run", is_flag=True, help="Say what would run, and why.")
-@settings_options(*RUN_SETTINGS)
+@settings_options(*command_settings.RUN)
 def batch(survey: Path, output: Path, jobs: int, dry_run: bool, **options: Any) -> None:
     """Run every field of a survey file that is not up to date.
 

@@ -5,36 +5,21 @@ from typing import Any
 
 import click
 
-from aztecfilt.cli.console import command_line, say
+from aztecfilt.cli.console import say
 from aztecfilt.cli.help_pages import Command
 from aztecfilt.cli.options import (
+    context_for,
     options_of_each,
     output_option,
-    session,
     settings_of,
     settings_options,
 )
-from aztecfilt.cli.stage_commands import RUN_SETTINGS, show_catalog
+from aztecfilt.cli.stage_commands import show_catalog
+from aztecfilt.model import command_settings
 from aztecfilt.model.errors import UsageError
 from aztecfilt.runtime import startup
 
 _SHOWN_INPUTS = 20
-_READING = (
-    "coverage",
-    "variance",
-    "sigma",
-    "kernel",
-    "kernel_flux",
-    "beam",
-    "fwhm",
-    "beam_area",
-    "band",
-    "layout",
-    "unit",
-    "frequency",
-    "mask",
-    "within",
-)
 maps_argument = click.argument(
     "patterns", metavar="MAP MAP...", nargs=-1, required=True, type=click.Path(readable=False)
 )
@@ -55,7 +40,7 @@ def _sources(patterns: tuple[str, ...]) -> list[str]:
 @click.option(
     "--pixel-size", metavar="ANGLE", help="The result's pixel size. Default: the finest map's."
 )
-@settings_options("coadd", "align", *_READING, "symmetrize", per_map=True)
+@settings_options(*command_settings.COADD, per_map=True)
 def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     """Join repeat observations into one map, with jackknives.
 
@@ -68,13 +53,12 @@ def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     """
     sources = _sources(patterns)
     each = options_of_each(options, len(sources))
-    with session(each[0]) as (settings, workspace):
+    with context_for(each[0]) as context:
         with startup.loading_libraries():
+            from aztecfilt.commands import coadd as work
             from aztecfilt.io.products.table_formats import preview
-            from aztecfilt.pipeline.coadd_job import CoaddJob
 
-        job = CoaddJob(settings, workspace, command_line())
-        table = job.coadd(sources, list(map(settings_of, each)), output)
+        table = work.coadd(context, sources, list(map(settings_of, each)), output)
     table["map"] = [Path(source).name for source in sources]
     say(
         preview(
@@ -90,7 +74,7 @@ def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
 @click.command(cls=Command)
 @maps_argument
 @output_option("DIR", "Folder for the joint catalog, and for a folder of each band's products.")
-@settings_options("multiband", "align", *RUN_SETTINGS, per_map=True)
+@settings_options("multiband", "align", *command_settings.RUN, per_map=True)
 def multiband(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     """Make one catalog from several bands of a field.
 
@@ -104,15 +88,12 @@ def multiband(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     """
     sources = _sources(patterns)
     each = options_of_each(options, len(sources))
-    with session(each[0]) as (settings, workspace):
+    with context_for(each[0]) as context:
         with startup.loading_libraries():
-            from aztecfilt.pipeline.multiband_job import MultibandJob
+            from aztecfilt.commands import multiband as work
 
-        job = MultibandJob(settings, workspace, command_line())
-        show_catalog(
-            job.multiband(sources, list(map(settings_of, each)), output).table,
-            output / "catalog.fits",
-        )
+        joint = work.multiband(context, sources, list(map(settings_of, each)), output)
+        show_catalog(joint.listing.table, output / "catalog.fits")
 
 
 COMMANDS = (coadd, multiband)

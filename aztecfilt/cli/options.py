@@ -9,17 +9,16 @@ import click
 
 from aztecfilt.cli import console
 from aztecfilt.model import parsing
+from aztecfilt.model.command_settings import PER_MAP
 from aztecfilt.model.errors import UsageError
-from aztecfilt.model.settings import OPTIONS, Settings, flag, override, parse_values
+from aztecfilt.model.settings import OPTIONS, Settings, flag, override, parse_values, settings_in
 from aztecfilt.runtime import machine, startup
 
 if TYPE_CHECKING:
+    from aztecfilt.commands.publication import Context
     from aztecfilt.runtime.workspace import Workspace
 
 Command = TypeVar("Command", bound=Callable[..., Any])
-
-_PER_MAP = {name for name, option in OPTIONS.items() if option.group in ("input", "products")}
-_PER_MAP |= {"confusion", "zero_level", "eta"}
 
 
 def _option(name: str, repeatable: bool) -> Callable[[Command], Command]:
@@ -44,11 +43,8 @@ def settings_options(*groups: str, per_map: bool = False) -> Callable[[Command],
 
     With `per_map`, those that describe a map may be given once for each.
     """
-    wanted = {*groups, "common"}
     decorators = [
-        _option(name, per_map and name in _PER_MAP)
-        for name, option in OPTIONS.items()
-        if wanted & {name, option.group}
+        _option(name, per_map and name in PER_MAP) for name in settings_in([*groups, "common"])
     ]
     decorators += [
         click.option(
@@ -88,7 +84,7 @@ def given_values(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any
 def options_of_each(options: dict[str, Any], count: int) -> list[dict[str, Any]]:
     """For `count` maps, from flags that were given once for all or once for each."""
     repeated = {
-        name: given for name, given in options.items() if name in _PER_MAP and type(given) is tuple
+        name: given for name, given in options.items() if name in PER_MAP and type(given) is tuple
     }
     for name, given in repeated.items():
         if len(given) not in (0, 1, count):
@@ -116,3 +112,12 @@ def session(options: dict[str, Any]) -> Iterator[tuple[Settings, "Workspace"]]:
         yield settings, workspace
         if startup.is_ours():
             workspace.warn_if_over(machine.peak_memory(), is_measured=True)
+
+
+@contextlib.contextmanager
+def context_for(options: dict[str, Any]) -> Iterator["Context"]:
+    with session(options) as (settings, workspace):
+        with startup.loading_libraries():
+            from aztecfilt.commands.publication import Context
+
+        yield Context(settings, workspace, console.command_line())

@@ -2,29 +2,26 @@
 
 import contextlib
 import re
-from collections.abc import Iterator
 from pathlib import Path
+from types import ModuleType
 from typing import TYPE_CHECKING, Any
 
 import click
 
-from aztecfilt.cli.console import command_line, say
+from aztecfilt.cli.console import say
 from aztecfilt.cli.folder_run import run_folder
 from aztecfilt.cli.help_pages import Command
-from aztecfilt.cli.options import output_option, session, settings_options
+from aztecfilt.cli.options import context_for, output_option, settings_options
+from aztecfilt.model import command_settings
 from aztecfilt.runtime import startup
 
 if TYPE_CHECKING:
     from astropy.table import Table
 
-    from aztecfilt.pipeline.stage_job import StageJob
-
 _SHOWN_COLUMNS = re.compile(
     r"snr|flags|false_prob|flux_err|flux(_(?!total|err_|limit|deboosted_).*)?"
 )
 _SHOWN_ROWS = 10
-_STAGE_SETTINGS = ("psd", "psf", "filter", "calibrate", "findsources", "deboost")
-RUN_SETTINGS = ("input", "products", *_STAGE_SETTINGS, "cluster")
 map_argument = click.argument("source", metavar="MAP", type=click.Path(readable=False))
 
 
@@ -32,13 +29,11 @@ def product_argument(name: str) -> Any:
     return click.argument("source", metavar=name, type=click.Path(readable=False))
 
 
-@contextlib.contextmanager
-def job_for(options: dict[str, Any]) -> Iterator["StageJob"]:
-    with session(options) as (settings, workspace):
-        with startup.loading_libraries():
-            from aztecfilt.pipeline.stage_job import StageJob
+def _stages() -> ModuleType:
+    with startup.loading_libraries():
+        from aztecfilt.commands import stages
 
-        yield StageJob(settings, workspace, command_line())
+    return stages
 
 
 def show_catalog(table: "Table", path: Path) -> None:
@@ -57,7 +52,7 @@ def show_catalog(table: "Table", path: Path) -> None:
 @click.command(cls=Command)
 @product_argument("MAP|FOLDER")
 @output_option("DIR", "Folder for the products.")
-@settings_options(*RUN_SETTINGS)
+@settings_options(*command_settings.RUN)
 def run(source: str, output: Path, **options: Any) -> None:
     """From a map, or a folder of maps, to a catalog.
 
@@ -79,14 +74,17 @@ def run(source: str, output: Path, **options: Any) -> None:
 
             show_catalog(read_catalog(catalog), catalog)
         return
-    with job_for(options) as job, contextlib.ExitStack() as stack:
-        if job.settings.plots is not False and job.workspace.has_room and startup.is_ours():
+    with context_for(options) as context, contextlib.ExitStack() as stack:
+        stages = _stages()
+        figures = None
+        if context.settings.plots is not False and context.workspace.has_room and startup.is_ours():
             from aztecfilt.report.figure_process import FigureProcess
 
             # Without a second process, the figures are drawn in this one.
             with contextlib.suppress(OSError):
-                job.figure_process = stack.enter_context(FigureProcess())
-        show_catalog(job.run(source, output).listing.table, output / "catalog.fits")
+                figures = stack.enter_context(FigureProcess())
+        listing = stages.run(context, source, output, figures).listed.listing
+        show_catalog(listing.table, output / "catalog.fits")
 
 
 @click.command(cls=Command)
@@ -100,8 +98,8 @@ def psd(source: str, output: Path, **options: Any) -> None:
     Example:
       aztecfilt psd field.fits -o psd.fits
     """
-    with job_for(options) as job:
-        job.psd(source, output)
+    with context_for(options) as context:
+        _stages().psd(context, source, output)
 
 
 @click.command(cls=Command)
@@ -115,8 +113,8 @@ def psf(source: str, output: Path, **options: Any) -> None:
     Example:
       aztecfilt psf field.fits -o psf.fits
     """
-    with job_for(options) as job:
-        job.psf(source, output)
+    with context_for(options) as context:
+        _stages().psf(context, source, output)
 
 
 @click.command("filter", cls=Command)
@@ -132,8 +130,8 @@ def filter_command(source: str, output: Path, **options: Any) -> None:
     Example:
       aztecfilt filter field.fits --psd psd.fits --psf psf.fits -o filtered.fits
     """
-    with job_for(options) as job:
-        job.filter(source, output)
+    with context_for(options) as context:
+        _stages().filter_map(context, source, output)
 
 
 @click.command(cls=Command)
@@ -147,8 +145,8 @@ def calibrate(source: str, output: Path, **options: Any) -> None:
     Example:
       aztecfilt calibrate filtered.fits -o calibrated.fits
     """
-    with job_for(options) as job:
-        job.calibrate(source, output)
+    with context_for(options) as context:
+        _stages().calibrate(context, source, output)
 
 
 @click.command(cls=Command)
@@ -162,8 +160,8 @@ def findsources(source: str, output: Path, **options: Any) -> None:
     Example:
       aztecfilt findsources calibrated.fits --threshold 4 -o catalog.fits
     """
-    with job_for(options) as job:
-        show_catalog(job.findsources(source, output).table, output)
+    with context_for(options) as context:
+        show_catalog(_stages().findsources(context, source, output).table, output)
 
 
 COMMANDS = (run, psd, psf, filter_command, calibrate, findsources)

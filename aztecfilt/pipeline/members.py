@@ -5,9 +5,8 @@ import logging
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from pathlib import Path
 
-from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.io.fitsfiles.reader import Held, Reader
 from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequencies, identifiers
 from aztecfilt.io.maps.opening import OpenField, open_field
 from aztecfilt.io.maps.sky import Sky
@@ -21,7 +20,7 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """What is kept of a map between its readings. It holds no pixels and no open file."""
+    """What is kept of a map between its readings. It holds no open file."""
 
     source: str
     settings: Settings
@@ -29,13 +28,13 @@ class Member:
     band: str
     frequencies: dict[str, float]
     identifiers: frozenset[str]
-    paths: list[Path]
     fingerprints: list[int]
     observed: dict[str, str]
+    held: Held
 
     def open(self) -> OpenField:
         with quietly():
-            return open_field(Reader(), self.source, self.settings)
+            return open_field(Reader(self.held), self.source, self.settings)
 
 
 @contextlib.contextmanager
@@ -50,16 +49,18 @@ def leaving_out_unreadable(source: str, tolerant: bool) -> Iterator[None]:
 
 
 def read_members(
-    sources: Sequence[str], settings: Sequence[Settings], tolerant: bool = False
+    reader: Reader, sources: Sequence[str], settings: Sequence[Settings], tolerant: bool = False
 ) -> list[Member]:
     """Each kind of warning is given once. If `tolerant`, a map that cannot be read is left out."""
     members: list[Member] = []
     fingerprints: dict[int, str] = {}
     with quietly(logging.WARNING, once=True):
         for source, own in zip(sources, settings, strict=True):
-            reader, own_prints = Reader(), []
+            # A reader of its own, so that what it has decompressed is let go.
+            its_reader = Reader(reader.held)
+            own_prints = []
             with leaving_out_unreadable(source, tolerant):
-                opened = open_field(reader, source, own)
+                opened = open_field(its_reader, source, own)
                 own_prints = fingerprints_of(opened)
             if not own_prints:
                 continue
@@ -75,8 +76,10 @@ def read_members(
             sky = replace(opened.sky, coordinates=replace(opened.sky.coordinates, label=source))
             identity = band_name(opened), frequencies(opened, own.frequency), identifiers(opened)
             members.append(
-                Member(source, own, sky, *identity, reader.paths, own_prints, observed(opened))
+                Member(source, own, sky, *identity, own_prints, observed(opened), reader.held)
             )
+            for path in its_reader.paths:
+                reader.note(path)
     if not members:
         raise AztecfiltError(
             f"neither {sources[0]} nor any other map can be read; see the warnings"

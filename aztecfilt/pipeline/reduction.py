@@ -4,15 +4,12 @@ import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
 
-from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.detection.windows import widest_margin
 from aztecfilt.filtering.filter import Filter
-from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, GivenPsd, SectorModel
-from aztecfilt.io.maps.seams import once_on_the_sky
-from aztecfilt.io.maps.sky import Sky
+from aztecfilt.filtering.filtered_maps import Filtered, GivenPsd, SectorModel
 from aztecfilt.model.errors import UsageError
 from aztecfilt.model.images import Realizations
-from aztecfilt.model.records import BrightSources, Catalog, Field, Observation, Psf
+from aztecfilt.model.records import BrightSources, Field, Observation, Psf
 from aztecfilt.model.settings import Settings
 from aztecfilt.noise.model import NoiseModel, StoredNoise
 from aztecfilt.pipeline.beam_fit import fitted_beam
@@ -21,7 +18,6 @@ from aztecfilt.preparation.realizations import CheckedRealizations
 from aztecfilt.preparation.sectors import sectors_of
 from aztecfilt.preparation.template import make_psf
 from aztecfilt.reduction.mosaic import MosaicStages
-from aztecfilt.reduction.mosaic_calibration import calibrate_sectors
 from aztecfilt.reduction.stages import Stages
 from aztecfilt.runtime.workspace import Workspace
 
@@ -112,14 +108,3 @@ class Reduction:
     @property
     def filtered(self) -> Filtered:
         return self._stages.filtered
-
-    def complete(self, sky: Sky) -> tuple[Calibrated, Catalog]:
-        calibrated = calibrate_sectors(self.filtered, self.settings, self.workspace)
-        return calibrated, list_sources(calibrated, sky, self.settings, self.workspace)
-
-
-def list_sources(
-    calibrated: Calibrated, sky: Sky, settings: Settings, workspace: Workspace
-) -> Catalog:
-    catalog = make_catalog(calibrated, settings, workspace)
-    return once_on_the_sky(catalog, sky.coordinates, calibrated.filter.psf.shape)

@@ -44,7 +44,7 @@ def assert_same_catalog(folder, field):
 def test_killed_at_random_moments(small_field, tmp_path):
     # Forked from a server that has done the imports, which would be most of each run.
     context = multiprocessing.get_context("forkserver")
-    context.set_forkserver_preload(["tests.support", "aztecfilt.pipeline.stage_job"])
+    context.set_forkserver_preload(["tests.support", "aztecfilt.commands.stages"])
 
     def begun(folder):
         process = context.Process(target=run, args=(small_field, folder))

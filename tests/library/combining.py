@@ -9,13 +9,14 @@ import numpy as np
 from astropy.io import fits
 from astropy.table import Table
 
+from aztecfilt.commands import coadd as coadd_command
+from aztecfilt.commands import multiband as multiband_command
+from aztecfilt.commands.publication import Context
 from aztecfilt.io.products.mock_files import write_truth, write_view
 from aztecfilt.mock.recipe import MockSettings, SeriesSettings
 from aztecfilt.mock.series import MockSeries, View
 from aztecfilt.model.images import Floats
 from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.coadd_job import CoaddJob
-from aztecfilt.pipeline.multiband_job import MultibandJob
 from aztecfilt.runtime.workspace import Workspace
 from tests.library.real import positions, reduce
 from tests.library.tools import Figures, nearest
@@ -40,7 +41,8 @@ def coadd(sources: Sequence[Any], folder: Path, **settings: Any) -> Any:
     """The catalog of a coadd, with the table of its inputs in `meta`."""
     chosen = Settings(plots=False, **settings)
     with Workspace() as workspace:
-        inputs = CoaddJob(chosen, workspace).coadd(
+        inputs = coadd_command.coadd(
+            Context(chosen, workspace),
             list(map(str, sources)),
             [chosen] * len(sources),
             folder / "field.fits",
@@ -59,7 +61,9 @@ def multiband(
         for beam in beams or [None] * len(sources)
     ]
     with Workspace() as workspace:
-        MultibandJob(each[0], workspace).multiband(list(map(str, sources)), each, folder)
+        multiband_command.multiband(
+            Context(each[0], workspace), list(map(str, sources)), each, folder
+        )
     return Table.read(folder / "catalog.fits", hdu=1)
 
 

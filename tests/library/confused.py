@@ -10,17 +10,17 @@ import numpy as np
 from astropy.table import Table
 from scipy.spatial import KDTree
 
+import aztecfilt
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.filtering.filtered_maps import Calibrated
-from aztecfilt.io.products.calibrated_file import read_calibrated
+from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.model.counts_models import schechter, tabulated
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.model.records import Catalog, Field, GaussianBeam
 from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.job import Job
-from aztecfilt.pipeline.photometry_job import PhotometryJob
+from aztecfilt.pipeline.map_stages import CalibratedMap
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.deboosting import deboost
@@ -196,14 +196,12 @@ def null_pulls(seen: Calibrated, lists: int, positions: int, workspace: Workspac
 def null_stacks(source: Path, lists: int, positions: int) -> Floats:
     with tempfile.TemporaryDirectory() as name, Workspace() as workspace:
         reduce(source, Path(name))
-        product = Job(Settings(), workspace).open_product(f"{name}/calibrated.fits", "calibrated")
-        return null_pulls(read_calibrated(product), lists, positions, workspace)
+        maps = CalibratedMap.open(Reader(), f"{name}/calibrated.fits")
+        return null_pulls(maps.calibrated, lists, positions, workspace)
 
 
 def beside_published(source: Path, published: Path, **settings: Any) -> Any:
     """Our photometry at a published list's positions, with its columns."""
-    with tempfile.TemporaryDirectory() as name, Workspace() as workspace:
+    with tempfile.TemporaryDirectory() as name:
         reduce(source, Path(name), **settings)
-        output = Path(name, "fluxes.fits")
-        PhotometryJob(Settings(), workspace).run(f"{name}/calibrated.fits", str(published), output)
-        return Table.read(output, hdu=1, mask_invalid=False)
+        return aztecfilt.photometry(name, published)

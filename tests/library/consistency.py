@@ -5,12 +5,9 @@ from typing import Any
 
 import numpy as np
 from astropy.io import fits
-from astropy.table import Table
 
+import aztecfilt
 from aztecfilt.io.products.mock_files import mock_sky
-from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.photometry_job import PhotometryJob
-from aztecfilt.runtime.workspace import Workspace
 from tests.library.combining import multiband
 from tests.library.real import positions, reduce
 from tests.library.tools import Figures, gaussian, mock, nearest
@@ -31,13 +28,8 @@ def three_commands(seed: int, folder: Path) -> Figures:
         fits.writeto(path, image + random.normal(size=shape), header, overwrite=True)
     alone = reduce(paths[0], folder / "run")
     joint = multiband(paths, folder / "joint")
-    with Workspace() as workspace:
-        PhotometryJob(Settings(plots=False), workspace).run(
-            str(folder / "run/calibrated.fits"),
-            str(folder / "run/catalog.fits"),
-            folder / "forced.fits",
-        )
-    forced, clear = Table.read(folder / "forced.fits", hdu=1), alone["snr"] > 5
+    forced = aztecfilt.photometry(folder / "run", folder / "run/catalog.fits")
+    clear = alone["snr"] > 5
     both = joint[positions(alone).match_to_catalog_sky(positions(joint))[0]]
     # A peak at the threshold may pass in one list alone, and then takes from its neighbour.
     extra = joint[positions(joint).match_to_catalog_sky(positions(alone))[1].arcsec > 1.5 * fwhm]

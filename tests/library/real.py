@@ -9,9 +9,10 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
+from aztecfilt.commands import stages
+from aztecfilt.commands.publication import Context
 from aztecfilt.model.settings import Settings
 from aztecfilt.numerics.robust import robust_width
-from aztecfilt.pipeline.stage_job import StageJob
 from aztecfilt.runtime.workspace import Workspace
 from tests.library.tools import Figures
 
@@ -21,7 +22,7 @@ POOR_FIT, NO_MODEL_FITS = 8, 512
 def reduce(source: Path, folder: Path, **settings: Any) -> Any:
     """The catalog, whose `meta` names the map and the folder of its products."""
     with Workspace() as workspace:
-        StageJob(Settings(plots=False, **settings), workspace).run(str(source), folder)
+        stages.run(Context(Settings(plots=False, **settings), workspace), str(source), folder)
     catalog = Table.read(folder / "catalog.fits", hdu=1)
     catalog.meta.update(map=source, folder=folder)
     return catalog

@@ -19,7 +19,6 @@ from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import BeamImage, Field, GaussianBeam
 from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.photometry_job import PhotometryJob
 from aztecfilt.pipeline.reduction import Reduction
 from aztecfilt.reduction.calibration import calibrate
 from aztecfilt.runtime.planes import read
@@ -239,10 +238,10 @@ def cross_photometry(one: Any, other: Any) -> Figures:
         str(other.meta["folder"] / "calibrated.fits"),
         str(one.meta["folder"] / "catalog.fits"),
     )
-    with tempfile.TemporaryDirectory() as name, Workspace() as workspace:
+    with tempfile.TemporaryDirectory() as name:
         for label, align in (("aligned", True), ("unaligned", False)):
             output = Path(name, f"{label}.fits")
-            PhotometryJob(Settings(align=align), workspace).run(*sources, output)
+            aztecfilt.photometry(*sources, output=output, align=align)
             found = Table.read(output, hdu=1)[rows]
             error = np.hypot(found["flux_err"], one["flux_err"][rows])
             figures[f"{label}_ratio"] = np.median(found["flux"] / one["flux"][rows])

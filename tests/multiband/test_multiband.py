@@ -8,7 +8,7 @@ from astropy.table import Table
 from astropy.wcs import WCS
 
 from aztecfilt.multiband.joint_snr import Covariances, independent_trials
-from tests.coadd.test_coadd import SKY, write_map
+from tests.coadding.test_coadd import SKY, write_map
 from tests.io.products.test_validity import assert_valid
 from tests.library import combining, consistency
 from tests.library.real import positions

@@ -10,7 +10,7 @@ from selenium import webdriver
 from selenium.webdriver.common.by import By
 from selenium.webdriver.common.keys import Keys
 
-from aztecfilt.pipeline.stage_job import StageJob
+from aztecfilt.commands.publication import Publication
 from tests.io.sky import SIZE, header, noise, sky_through, standard
 from tests.support import command, read_table
 
@@ -73,8 +73,8 @@ def test_a_source_of_five_bands_shows_its_fluxes_and_limits(tmp_path, browser, m
         signal = scale * sky_through(header()) + noise(seed)
         standard(tmp_path / f"{band}.fits", signal, realizations=None, BAND=str(band))
     options = ("--threshold", 8, "--no-align", "-o", tmp_path / "out")
-    # Only the joint report is looked at, so the bands' own figures are spared.
-    monkeypatch.setattr(StageJob, "draw", lambda *arguments: None)
+    # Only the joint report is looked at, so the figures are spared.
+    monkeypatch.setattr(Publication, "draw", lambda *arguments: None)
     command("multiband", *(tmp_path / f"{band}.fits" for band in scales), *options)
     browser.get((tmp_path / "out/report.html").rename(tmp_path / "alone.html").as_uri())
 

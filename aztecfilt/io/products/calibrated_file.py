@@ -9,7 +9,7 @@ from aztecfilt.io.products.bright_table import bright_in, write_bright
 from aztecfilt.io.products.filter_model import read_model, write_maps, write_model
 from aztecfilt.io.products.noise_checks import peaks_in, verdict_in, write_checks
 from aztecfilt.io.products.product import Product
-from aztecfilt.io.products.provenance import History, identity, recorded_settings
+from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.io.products.sector_tables import read_sectors, write_sectors
 from aztecfilt.runtime.planes import read
 
@@ -56,11 +56,6 @@ def write_calibrated(
     write_checks(writer, calibrated.verdict, calibrated.noise_peaks)
     write_bright(writer, calibrated.bright)
     write_sectors(writer, calibrated.sectors, sky.coordinates)
-
-
-def is_level_free(product: Product) -> bool:
-    """A level that the user has fixed stays so."""
-    return recorded_settings(product.file.primary).get("zero_level", "fit") == "fit"
 
 
 def read_calibrated(product: Product) -> Calibrated:

@@ -12,7 +12,7 @@ from aztecfilt.io.maps.sky import Sky, flux_factor, galactic_columns, position_c
 from aztecfilt.io.products.provenance import History
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.images import Floats, Rows
+from aztecfilt.model.images import Floats, Plane, Rows
 from aztecfilt.model.records import ENTRY, Catalog, Observation
 from aztecfilt.runtime.planes import DerivedPlane
 from aztecfilt.survey.deboosting import deboost
@@ -118,12 +118,14 @@ def catalog_cards(catalog: Catalog) -> History:
     }
 
 
-def read_columns(file: FitsFile, *names: str) -> list[Floats]:
-    columns = found[0].columns() if (found := file.named("CATALOG")) else {}
-    for name in names:
-        if name not in columns:
-            raise AztecfiltError(f"{file.path} has lost its {name} column; make it again")
-    return [columns[name].astype(float) for name in names]
+def map_less(model: Plane, observation: Observation) -> Plane:
+    """The map as it was given, less its fitted sources."""
+    return DerivedPlane(
+        lambda data, sources: data + observation.offset - sources,
+        model.dtype,
+        observation.data,
+        model,
+    )
 
 
 def write_images(writer: FitsWriter, catalog: Catalog, observation: Observation, sky: Sky) -> None:
@@ -131,13 +133,7 @@ def write_images(writer: FitsWriter, catalog: Catalog, observation: Observation,
     writer.image("RESIDUAL", catalog.residual, wcs)
     cards = {**wcs, "BUNIT": sky.unit.fits or None}
     writer.image("MODEL", catalog.model, cards)
-    left = DerivedPlane(
-        lambda data, sources: data + observation.offset - sources,
-        catalog.model.dtype,
-        observation.data,
-        catalog.model,
-    )
-    writer.image("MAP_RESIDUAL", left, cards)
+    writer.image("MAP_RESIDUAL", map_less(catalog.model, observation), cards)
     rows = catalog.fitted
     columns = [
         *(column(name, rows[name], "pixel", "counted from 0") for name in "xy"),

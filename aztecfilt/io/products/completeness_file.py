@@ -1,10 +1,11 @@
 """completeness.fits."""
 
+from collections.abc import Mapping
+from typing import Any
+
 import numpy as np
 from astropy.table import Table
 
-from aztecfilt.io.fitsfiles.reader import FitsFile
-from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.products.provenance import History
 from aztecfilt.io.products.table_formats import table_of
 from aztecfilt.model.errors import AztecfiltError
@@ -29,22 +30,22 @@ def completeness_cards(result: Completeness) -> History:
     }
 
 
-def write_completeness(writer: FitsWriter, result: Completeness, flux_unit: str) -> None:
-    writer.table(
-        "COMPLETENESS",
-        completeness_table(result.by_flux(), flux_unit),
-        completeness_cards(result),
-    )
-    writer.table("BYCOVERAGE", completeness_table(result.by_coverage(), flux_unit), {})
-    writer.table("INJECTIONS", completeness_table(result.injections, flux_unit), {})
+def further_tables(result: Completeness, flux_unit: str) -> dict[str, Table]:
+    """Those that follow the table COMPLETENESS, by their names."""
+    return {
+        "BYCOVERAGE": completeness_table(result.by_coverage(), flux_unit),
+        "INJECTIONS": completeness_table(result.injections, flux_unit),
+    }
 
 
-def read_completeness(file: FitsFile) -> Completeness:
-    area, faintest, brightest = (file.primary.number(k) for k in ("AREA", "FAINTEST", "BRIGHTST"))
-    if not (area and faintest and brightest and (tables := file.named("INJECTIONS"))):
-        raise AztecfiltError(f"{file.path} is damaged or truncated; make it again")
-    columns = tables[0].columns()
-    injections = np.zeros(len(columns["x"]), INJECTION)
-    for name in INJECTION.names or ():
-        injections[name] = columns[name]
-    return Completeness(injections, area, faintest, brightest)
+def completeness_in(meta: Mapping[str, Any], name: str) -> Completeness:
+    """`meta` has the cards, and the table INJECTIONS."""
+    try:
+        injections = np.zeros(len(meta["INJECTIONS"]), INJECTION)
+        for column in INJECTION.names or ():
+            injections[column] = meta["INJECTIONS"][column]
+        return Completeness(injections, meta["AREA"], meta["FAINTEST"], meta["BRIGHTST"])
+    except KeyError as missing:
+        raise AztecfiltError(
+            f"{name} lacks {missing}, so it is damaged or truncated; make it again"
+        ) from None

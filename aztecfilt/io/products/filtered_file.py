@@ -1,8 +1,6 @@
 """filtered.fits."""
 
-from collections.abc import Iterator
-
-from aztecfilt.filtering.filtered_maps import Filtered
+from aztecfilt.filtering.filtered_maps import Filtered, noise_in_pieces
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
 from aztecfilt.io.fitsfiles.writer import FitsWriter, Postponed
 from aztecfilt.io.maps.sky import Sky
@@ -11,7 +9,6 @@ from aztecfilt.io.products.filter_model import cube_cards, read_model, write_map
 from aztecfilt.io.products.product import Product
 from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.io.products.sector_tables import read_sectors, write_sectors
-from aztecfilt.model.images import Box, Floats
 from aztecfilt.runtime.workspace import Workspace
 
 
@@ -35,17 +32,10 @@ def write_filtered(
     writer = FitsWriter(descriptor, identity("filtered") | history, later)
     write_maps(writer, filtered, sky)
     if noise := filtered.noise:
-        shape, kernels = filtered.signal.shape, filtered.filter.kernels
-
-        def pieces() -> Iterator[tuple[int, Box, Floats]]:
-            for box in workspace.wide_tiles(shape, kernels.margin, kernels.memory_load):
-                planes = workspace.track(noise.planes(box), "filter", len(noise))
-                yield from ((index, box, plane) for index, plane in enumerate(planes))
-
         header = {**sky.coordinates.cards, "BUNIT": sky.unit.fits or None}
-        writer.cube(
-            "NOISE", (len(noise), *shape), filtered.signal.dtype, pieces(), cube_cards(header)
-        )
+        shape = (len(noise), *filtered.signal.shape)
+        pieces = noise_in_pieces(filtered, workspace)
+        writer.cube("NOISE", shape, filtered.signal.dtype, pieces, cube_cards(header))
     write_model(writer, filtered, sky)
     write_bright(writer, filtered.bright)
     write_sectors(writer, filtered.sectors, sky.coordinates)

@@ -20,13 +20,17 @@ from aztecfilt.noise.term import TermImage
 from aztecfilt.runtime.planes import read
 
 
-def write_psd(
-    writer: FitsWriter, noise: StoredNoise, coordinates: Coordinates, suffix: str = ""
-) -> None:
+def psd_table(noise: StoredNoise) -> Table:
     columns = [column("K", noise.k, "arcsec-1", "cycles per arcsec")]
     for term in noise.terms:
         for name, (values, comment) in term.columns().items():
             columns.append(column(name, values, "", comment))
+    return Table(columns)
+
+
+def write_psd(
+    writer: FitsWriter, noise: StoredNoise, coordinates: Coordinates, suffix: str = ""
+) -> None:
     header = {
         "SKYFIT": (noise.sky_sought, "the data could tell the sky from the instrument"),
         "ORIGIN": (noise.origin, "where the spectrum came from"),
@@ -34,7 +38,7 @@ def write_psd(
         "CONFRMS": (noise.confusion, "confusion added, in the map's unit"),
         "PSDUNIT": (noise.unit, "variance of white noise whose power is 1"),
     }
-    writer.table(f"PSD{suffix}", Table(columns), header)
+    writer.table(f"PSD{suffix}", psd_table(noise), header)
     for term in noise.terms:
         if image := term.image:
             _write_image(writer, term.image_name + suffix, image, coordinates)

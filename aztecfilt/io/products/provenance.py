@@ -3,6 +3,7 @@
 import datetime
 import re
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 from urllib.parse import unquote
 
 from aztecfilt.io.fitsfiles.cards import Cards
@@ -143,9 +144,19 @@ def inherited(cards: Cards) -> History:
     return {key: cards.card(key) for key in cards if key not in _NOT_INHERITED and len(key) <= 8}
 
 
+def card_values(cards: Cards) -> dict[str, Any]:
+    return {key: readable(cards.card(key)[0]) for key in cards}
+
+
 def recorded_settings(cards: Cards) -> dict[str, object]:
     values = {name: cards.card(key)[0] for name, key in SETTING_KEYWORDS.items() if key in cards}
     return {name: readable(value) if value != "" else None for name, value in values.items()}
+
+
+def search_settings(cards: Mapping[str, object]) -> dict[str, object]:
+    """The finder's settings, from the values of a catalog's cards."""
+    names = (name for name, option in OPTIONS.items() if option.group == "findsources")
+    return {name: cards.get(SETTING_KEYWORDS[name]) for name in names}
 
 
 def recorded_unit(file: FitsFile) -> MapUnit:

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 from astropy.table import Table
+from numpy.typing import NDArray
 
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
@@ -33,21 +34,26 @@ def read_stored_table(reader: Reader, argument: str) -> tuple[Table, History, st
     tables = [hdu for hdu in (file.select(selector) if selector else file.hdus) if hdu.is_table]
     if not tables or (not selector and file.primary.text("AZKIND") in ("filtered", "calibrated")):
         raise AztecfiltError(f"{argument} is a map, not a table; pass a catalog")
-    hdu, columns = tables[0], []
+    hdu = tables[0]
+    columns = []
     for number, stored in enumerate(hdu.table().itercols(), 1):
-        blank: Any = {"f": np.nan, "S": b""}.get(stored.dtype.kind, 0)
-        values = np.ma.filled(stored.data, blank)
-        if values.dtype.kind in "SU":
-            values = np.array([readable(text.strip()) for text in values.astype(str)], str)
+        if (values := plain_values(stored.data)).dtype.kind == "U":
+            values = np.array([readable(text.strip()) for text in values], str)
         if values.ndim == 1:
-            native = values.astype(values.dtype.newbyteorder("="))
             about = str(readable(hdu.cards.card(f"TTYPE{number}")[1]))
-            columns.append(column(stored.name, native, hdu.cards.text(f"TUNIT{number}"), about))
+            columns.append(column(stored.name, values, hdu.cards.text(f"TUNIT{number}"), about))
     cards = inherited(file.primary)
     header: History = {
         key: (readable(file.primary.card(key)[0]), file.primary.card(key)[1]) for key in cards
     }
     return Table(columns), header | {"AZKIND": file.primary.text("AZKIND") or None}, hdu.name
+
+
+def plain_values(values: NDArray[Any]) -> NDArray[Any]:
+    """Native numbers or text, with a blank for each that is masked."""
+    blank: Any = {"f": np.nan, "S": b"", "U": "", "O": ""}.get(values.dtype.kind, 0)
+    values = np.ma.filled(values, blank)
+    return values.astype(str if values.dtype.kind in "SUO" else values.dtype.newbyteorder("="))
 
 
 def chosen_columns(table: Table, wanted: Sequence[str], name: str) -> list[str]:
@@ -62,9 +68,9 @@ def chosen_columns(table: Table, wanted: Sequence[str], name: str) -> list[str]:
     return list(dict.fromkeys(known[each.lower()] for each in wanted)) or table.colnames
 
 
-def read_catalog(path: Path) -> Table:
+def read_catalog(path: Path, reader: Reader | None = None) -> Table:
     """With its cards as `meta`, and rounded for people as a new one is."""
-    table, cards, _ = read_stored_table(Reader(), str(path))
+    table, cards, _ = read_stored_table(reader or Reader(), str(path))
     table.meta = header_values(cards)
     for each in table.itercols():
         if each.dtype.kind == "f":

@@ -8,7 +8,7 @@ from astropy.io import fits
 from astropy.table import Table
 from astropy.wcs import WCS
 
-from aztecfilt.pipeline.stage_job import StageJob
+from aztecfilt.commands.publication import Publication
 from tests.io.reading import as_read
 from tests.io.sky import SIGNAL, SIZE, assert_true_sky, catalog_of, header, standard
 from tests.library.tools import gaussian, nearest
@@ -20,13 +20,13 @@ X, Y = np.array([[35.2, 84.6, 60.0], [50.7, 45.1, 80.4]])
 @pytest.fixture(autouse=True)
 def only_the_skys_figure(monkeypatch):
     """The others have no coordinates."""
-    draw = StageJob.draw
+    draw = Publication.draw
 
-    def draw_sky(job, outputs, target, figure):
+    def draw_sky(files, target, figure):
         if target.name == "catalog.png":
-            draw(job, outputs, target, figure)
+            draw(files, target, figure)
 
-    monkeypatch.setattr(StageJob, "draw", draw_sky)
+    monkeypatch.setattr(Publication, "draw", draw_sky)
 
 
 def points(path, fwhm_pixels, cards, **more):
