@@ -9,9 +9,31 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.version import __version__
 
 if TYPE_CHECKING:
-    from aztecfilt.api import Result, find_sources, photometry, run
+    from aztecfilt.api import (
+        Result,
+        coadd,
+        completeness,
+        counts,
+        export,
+        find_sources,
+        photometry,
+        read,
+        run,
+    )
 
-__all__ = ["AztecfiltError", "Result", "__version__", "find_sources", "photometry", "run"]
+__all__ = [
+    "AztecfiltError",
+    "Result",
+    "__version__",
+    "coadd",
+    "completeness",
+    "counts",
+    "export",
+    "find_sources",
+    "photometry",
+    "read",
+    "run",
+]
 
 
 def __getattr__(name: str) -> Any:
@@ -21,3 +43,7 @@ def __getattr__(name: str) -> Any:
 
         return getattr(api, name)
     raise AttributeError(f"module 'aztecfilt' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -9,13 +9,13 @@ import numpy as np
 
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, SectorModel
-from aztecfilt.model.images import Realizations
+from aztecfilt.model.images import Floats, Plane, Realizations
 from aztecfilt.model.records import BrightSources, Observation, Psf
 from aztecfilt.model.sectors import Sector
 from aztecfilt.preparation.observation import with_offset
 from aztecfilt.preparation.sectors import cut_out
 from aztecfilt.runtime.dispatch import run_sectors
-from aztecfilt.runtime.planes import read
+from aztecfilt.runtime.planes import PastedPlane, Pixels, read
 from aztecfilt.runtime.workspace import Workspace
 
 R = TypeVar("R")
@@ -93,6 +93,21 @@ def over_sectors(
 
 def _on_calibrated(work: Work[R], maps: SectorMaps, realizations: int, workspace: Workspace) -> R:
     return work(maps.calibrated(workspace, realizations), workspace)
+
+
+def filter_image(image: Floats, calibrated: Calibrated, workspace: Workspace) -> Plane:
+    """Other pixels through the filter of each sector."""
+    scale = float(np.abs(image).max(where=np.isfinite(image), initial=0)) or 1.0
+
+    def work_for(sector: Sector) -> Work[Plane]:
+        return partial(_filter_core, np.ascontiguousarray(image[sector.box.slices]), scale)
+
+    parts = over_sectors(work_for, calibrated, workspace, "filter")
+    return PastedPlane([(sector.core, part) for sector, part in parts], image.shape, np.nan)
+
+
+def _filter_core(image: Floats, scale: float, maps: Calibrated, workspace: Workspace) -> Plane:
+    return Pixels(maps.filter.apply(image, scale, workspace), maps.observation.sector.own_core)
 
 
 def with_bright(calibrated: Calibrated, bright: BrightSources) -> Calibrated:

@@ -1,6 +1,8 @@
 """Maps as a notebook holds them: arrays, HDULists and NDData."""
 
-import os
+import io
+import logging
+import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,15 +14,21 @@ from astropy.io import fits
 from astropy.nddata import CCDData, InverseVariance, NDData
 
 from aztecfilt.io.fitsfiles.cards import Cards
+from aztecfilt.io.maps.units import MapUnit, parse_unit
 from aztecfilt.io.maps.wcs_cards import wcs_cards
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Box, Floats
 
+log = logging.getLogger(__name__)
 
-def as_file(given: Any, scratch: Path, number: int) -> str:
-    """A path as it is. A map in memory is written, so that it is read as any file would be."""
-    if isinstance(given, str | os.PathLike):
-        return os.fspath(given)
+
+def path_in_memory(content: bytes, name: str) -> Path:
+    """A path for a file that a `Reader` holds. Other content gets another path."""
+    return Path(f"/<memory {zlib.crc32(content):08x}>", name)
+
+
+def in_fits_form(given: Any) -> tuple[Path, bytes]:
+    """A map in memory as the content of a file, so that it is read as any file would be."""
     if isinstance(given, CCDData):
         own, hdus = parts_of(given), given.to_hdu(hdu_mask=None, hdu_uncertainty=None)
         hdus[0].data = own.signal
@@ -29,16 +37,17 @@ def as_file(given: Any, scratch: Path, number: int) -> str:
         given = [given]
     elif not isinstance(given, fits.HDUList):
         raise UsageError(
-            f"run takes a path, an HDUList or a list of those, not a {type(given).__name__}; pass "
+            f"a map must be a path, an HDUList or a CCDData, not a {type(given).__name__}; pass "
             "an array to aztecfilt.find_sources"
         )
     # Some layouts are known by the file's name.
     name = Path(getattr(given, "filename", str)() or "HDUList.fits").name.removesuffix(".gz")
-    (path := scratch / str(number) / name).parent.mkdir()
     hdus = [hdu.copy() for hdu in given]
-    first = [fits.PrimaryHDU()] * (not hdus or not isinstance(hdus[0], fits.PrimaryHDU))
-    fits.HDUList(first + hdus).writeto(path, output_verify="ignore")
-    return str(path)
+    if not hdus or not isinstance(hdus[0], fits.PrimaryHDU):
+        hdus.insert(0, fits.PrimaryHDU())
+    fits.HDUList(hdus).writeto(stream := io.BytesIO(), output_verify="ignore")
+    content = stream.getvalue()
+    return path_in_memory(content, name if Path(name).suffix else f"{name}.fits"), content
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,7 +79,26 @@ def parts_of(data: NDData) -> Parts:
     return Parts(signal, coverage, data.unit, data.wcs, fwhm)
 
 
-def as_image(values: Any, name: str, shape: tuple[int, ...] | None = None) -> Floats:
+def factor_to(unit: MapUnit, own: u.UnitBase | None, name: str) -> float:
+    """What turns the values of `name`, in their `own` unit, into the map's."""
+    if own is None or own == u.dimensionless_unscaled:
+        return 1.0
+    theirs = parse_unit(str(own))
+    if unit.millijansky and theirs.millijansky and unit.per == theirs.per:
+        return theirs.millijansky / unit.millijansky
+    target = u.Unit(unit.fits or unit.text, parse_strict="silent")
+    if own.is_equivalent(target):
+        return float(own.to(target))
+    if not unit.text:
+        log.warning("%s is in %s but the map has no unit, so both are taken as alike", name, own)
+        return 1.0
+    raise AztecfiltError(f"{name} is in {own} but the map is in {unit.text}; convert it")
+
+
+def as_image(
+    values: Any, name: str, shape: tuple[int, ...] | None = None, unit: MapUnit | None = None
+) -> Floats:
+    """A Quantity is converted to `unit`, if that is given."""
     image = np.asarray(getattr(values, "value", values))
     if np.ma.is_masked(values):
         image = np.where(values.mask, np.nan, image)
@@ -80,7 +108,8 @@ def as_image(values: Any, name: str, shape: tuple[int, ...] | None = None) -> Fl
         raise AztecfiltError(
             f"{name} has shape {image.shape}; pass an array of numbers with {wanted}"
         )
-    return image if image.dtype.kind == "f" else image.astype(float)
+    factor = factor_to(unit, getattr(values, "unit", None), name) if unit else 1.0
+    return image if image.dtype.kind == "f" and factor == 1 else image * np.float64(factor)
 
 
 def cards_of(wcs: Any) -> dict[str, Any]:
@@ -94,8 +123,14 @@ def cards_of(wcs: Any) -> dict[str, Any]:
 
 
 class ArrayRealizations:
-    def __init__(self, maps: Any, shape: tuple[int, ...]) -> None:
-        self._maps, self._shape = [maps] if getattr(maps, "ndim", 0) == 2 else maps, shape
+    """Any that are Quantities are converted to `unit`."""
+
+    def __init__(self, maps: Any, shape: tuple[int, ...], unit: MapUnit | None = None) -> None:
+        self._maps = [maps] if getattr(maps, "ndim", 0) == 2 else maps
+        self._shape = shape
+        units = [getattr(each, "unit", None) for each in self._maps]
+        factors = {own: factor_to(unit, own, "noise") if unit else 1.0 for own in set(units)}
+        self._factors = [factors[own] for own in units]
 
     def __len__(self) -> int:
         return len(self._maps)
@@ -104,5 +139,6 @@ class ArrayRealizations:
         return f"noise[{index}]"
 
     def planes(self, box: Box) -> Iterator[Floats]:
-        for index in range(len(self)):
-            yield as_image(self._maps[index], self.describe(index), self._shape)[box.slices]
+        for index, factor in enumerate(self._factors):
+            plane = as_image(self._maps[index], self.describe(index), self._shape)[box.slices]
+            yield plane if factor == 1 else plane * factor
