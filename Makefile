@@ -11,7 +11,7 @@ QUICK = tests/detection tests/filtering tests/fitting tests/numerics tests/prepa
 	tests/io/instruments tests/io/lists \
 	tests/io/products tests/io/test_text.py tests/io/maps/test_bad_input.py \
 	tests/io/maps/test_selection.py tests/noise/test_spectrum.py tests/survey/test_posterior.py \
-	tests/test_api.py
+	tests/api/test_inputs.py
 
 .PHONY: demo quick test slow lint bench validate catalogs clean
 

@@ -22,17 +22,19 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
         "README.md",
         "docs/batch.md",
         "docs/combining.md",
+        "docs/python.md",
         pytest.param("docs/survey.md", marks=pytest.mark.slow),
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     blocks = re.findall(r"^```(sh|toml|python)\n(.*?)^```", (ROOT / page).read_text(), re.M | re.S)
+    names = {}
     for language, text in blocks:
         if language == "toml":
             Path("survey.toml").write_text(text)
         elif language == "python":
-            exec(text, {})
+            exec(text, names)
         else:
             for program, *words in map(shlex.split, text.splitlines()):
                 if program == "aztecfilt":

@@ -8,6 +8,7 @@ from astropy.io import fits
 
 import aztecfilt
 from aztecfilt.catalog.flags import Flag
+from tests.library import seams
 from tests.library.mosaics import (
     FWHM,
     PIXEL,
@@ -54,7 +55,7 @@ def mosaic(seam_map, scratch):
     with small_sectors(120), pytest.MonkeyPatch.context() as patch:
         patch.setattr(tempfile, "tempdir", str(scratch))
         result = found_in(seam_map, threshold=5, threads=1)
-    cores = [model.sector.core for model in result._stored.maps[0].sectors]
+    cores = [model.sector.core for model in result._findings.maps.calibrated.sectors]
     assert [(core.x0, core.y0) for core in cores] == [(0, 0), (120, 0), (0, 120), (120, 120)]
     return result
 
@@ -94,7 +95,8 @@ def test_the_catalog_is_that_of_the_same_map_as_one_sector(mosaic, undivided):
     expected = undivided.catalog
     distance, found = nearest(mosaic.catalog, expected["x"], expected["y"])
     assert len(mosaic.catalog) == len(expected) and distance.max() < 0.1
-    assert np.abs(found["flux"] - expected["flux"]).max() < 0.5 * POINT_ERROR
+    apart = np.abs(found["flux_total"] - expected["flux_total"]) / expected["flux_total_err"]
+    assert apart.max() < 0.5
     np.testing.assert_array_equal(found["flags"], expected["flags"])
 
 
@@ -127,14 +129,24 @@ def half_striped(tmp_path_factory):
     return folder
 
 
-def test_halves_of_different_noise_each_have_true_errors_near_their_best(half_striped):
+def test_halves_of_different_noise_each_have_true_errors_and_the_depth_of_each_alone(half_striped):
     snr, signal = (plane(half_striped / "calibrated.fits", name) for name in ("SNR", "SIGNAL"))
-    for part, rms in ((np.s_[:, :190], 1), (np.s_[:, 210:], 2)):
-        assert snr[part].std() == pytest.approx(1, abs=0.06)
-        # The stripes, if they were left in, would more than double it.
-        assert signal[part].std() == pytest.approx(rms * POINT_ERROR, rel=0.15)
+    given = plane(half_striped / "map.fits", "SIGNAL")
+    for half in (np.s_[:, :200], np.s_[:, 200:]):
+        assert snr[half].std() == pytest.approx(1, abs=0.06)
+        # The stripes, if they were left in, would double it.
+        assert signal[half].std() == pytest.approx(found_in(given[half]).signal.std(), rel=0.1)
 
 
 def test_each_half_has_its_own_stored_spectrum(half_striped):
     with fits.open(half_striped / "psd.fits") as hdus:
         assert "ANISOTROPY_1" in hdus and "ANISOTROPY_0" not in hdus
+
+
+def test_a_row_of_very_bright_sources_hides_none_of_the_fainter_ones(monkeypatch):
+    monkeypatch.setattr(seams, "SIDE", 420)
+    monkeypatch.setattr(seams, "SEAM", 209.5)
+    with small_sectors(210):
+        rows = seams.on_seams(0)
+    assert set(rows["kind"]) == set(seams.KINDS) and (rows["entries"] == 1).all()
+    assert np.abs(rows["pull"]).max() < 4 and rows["pull"].std() == pytest.approx(1, abs=0.35)
