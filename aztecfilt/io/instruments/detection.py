@@ -48,3 +48,11 @@ def detect_layout(file: FitsFile) -> Layout:
         if not repacked and layout.recognise(file):
             return layout
     return OWN if own else GENERIC
+
+
+def bands_in(file: FitsFile) -> tuple[str, ...]:
+    """The values of --band that give all of a file's bands, or none if it needs no --band."""
+    layout = detect_layout(file)
+    bands = layout.whole_bands(file)
+    # The planes beside a default one are other Stokes parameters, or parts of the same array.
+    return tuple(bands) if len(bands) > 1 and not layout.default_band else ()

@@ -6,6 +6,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 
+from aztecfilt.io.fitsfiles.hdus import Hdu
 from aztecfilt.io.fitsfiles.reader import FitsFile, natural_order
 from aztecfilt.model.records import GaussianBeam
 
@@ -60,6 +61,7 @@ class Layout:
     shared_noise: bool = False
     bands: str = ""  # a pattern
     default_band: str = ""
+    arrays: Mapping[str, str] = field(default_factory=dict)  # the band that each is a part of
     beam_by_band: bool = False
     beam: Callable[[FitsFile, str], GaussianBeam | None] = lambda file, band: None
     beam_in_arcsec: bool = False
@@ -67,6 +69,20 @@ class Layout:
     filtered: str = "(?!)"  # a pattern in the names of files that the pipeline has filtered
     filtered_planes: str = "(?!)"  # and one for the names of such HDUs
     stokes_cube: bool = False
+
+    def band_of(self, hdu: Hdu) -> str:
+        """The band whose signal this HDU is, or "" if its name gives none."""
+        pattern = str(self.signal).replace("{band}", f"({self.bands})")
+        match = re.fullmatch(pattern, hdu.name, re.IGNORECASE) if self.bands else None
+        return match[1].lower() if match else ""
+
+    def bands_present(self, file: FitsFile) -> list[str]:
+        return list(dict.fromkeys(filter(None, map(self.band_of, file.images))))
+
+    def whole_bands(self, file: FitsFile) -> list[str]:
+        """Those present, less the single arrays whose data are in one of the others."""
+        present = self.bands_present(file)
+        return [band for band in present if self.arrays.get(band) not in present]
 
 
 EXTENSION = r"\.(?:fits?|FITS?|fts|nc)(?:\.(?:gz|fz|bz2|xz|zip))?"

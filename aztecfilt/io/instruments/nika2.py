@@ -30,6 +30,7 @@ NIKA2 = Layout(
     weights={Place("Stddev_?{band}"): "sigma"},
     hits=Place("Nhits_?{band}"),
     bands="1mm|2mm|1|2|3",
+    arrays={"1": "1mm", "2": "2mm", "3": "1mm"},
     beam_by_band=True,
     beam=_beam,
 )

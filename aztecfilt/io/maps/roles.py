@@ -72,7 +72,7 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
         signal = _signal(file, layout, band, taken)
     else:
         signal = _one(_images(file.select(selector), argument), "the signal", f"'{path}[N]'")
-        band = _band_of(signal, layout) or layout.default_band or settings.band or ""
+        band = layout.band_of(signal) or layout.default_band or settings.band or ""
 
     def at(place: Place | None) -> list[Hdu]:
         if place is None:
@@ -222,14 +222,8 @@ def _is_auxiliary(hdu: Hdu) -> bool:
     return any(re.fullmatch(pattern, hdu.name, re.IGNORECASE) for pattern in patterns)
 
 
-def _band_of(hdu: Hdu, layout: Layout) -> str:
-    pattern = str(layout.signal).replace("{band}", f"({layout.bands})")
-    match = re.fullmatch(pattern, hdu.name, re.IGNORECASE) if layout.bands else None
-    return match[1].lower() if match else ""
-
-
 def _band(file: FitsFile, layout: Layout, asked: str | None) -> str:
-    present = list(dict.fromkeys(filter(None, (_band_of(hdu, layout) for hdu in file.images))))
+    present = layout.bands_present(file)
     if not present:
         return asked or ""
     if (wanted := (asked or layout.default_band).lower()) in present:
@@ -238,8 +232,8 @@ def _band(file: FitsFile, layout: Layout, asked: str | None) -> str:
     names_array = asked and layout.default_band and not re.fullmatch(layout.bands, asked, re.I)
     if names_array:
         return _band(file, layout, None)
-    if asked is None and len(present) == 1:
-        return present[0]
+    if asked is None and len(whole := layout.whole_bands(file)) == 1:
+        return whole[0]
     cause = "holds several bands" if asked is None else f"has no band {asked}"
     raise AztecfiltError(f"{file.path} {cause}; choose one of {', '.join(present)} with --band")
 
