@@ -68,7 +68,8 @@ class Layout:
     unit: Callable[[FitsFile], str] = lambda file: ""
     filtered: str = "(?!)"  # a pattern in the names of files that the pipeline has filtered
     filtered_planes: str = "(?!)"  # and one for the names of such HDUs
-    stokes_cube: bool = False
+    band_ends_in_stokes: bool = False
+    stokes_cube: bool = False  # A cube with no STOKES axis starts with I.
 
     def band_of(self, hdu: Hdu) -> str:
         """The band whose signal this HDU is, or "" if its name gives none."""

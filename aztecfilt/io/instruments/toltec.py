@@ -21,6 +21,7 @@ TOLTEC = Layout(
     noise=Place(_realizations, ("(.*?)(_filtered)?_citlali", "{}_noise{}_citlali")),
     bands=r"(?:\w+_)?[IQU]",
     default_band="I",
+    band_ends_in_stokes=True,
     beam_in_arcsec=True,
     filtered="_filtered_",
 )

@@ -37,6 +37,11 @@ def band_name(opened: OpenField) -> str:
     return re.sub(r"[^A-Za-z0-9]+", "_", text.removesuffix(".0")).strip("_")
 
 
+def stokes_of(opened: OpenField) -> str:
+    """Such as I, Q, V or RR. It is I if the file does not say."""
+    return opened.roles.stokes
+
+
 def wavelength_of(band: str) -> float | None:
     """In µm, where a band's name tells it: 250, a1100, 2mm or 150GHz. Bands 1, 2, … tell none."""
     if match := re.fullmatch(r"(\d+(?:_\d+)?)(GHz|mm|um)", band, re.IGNORECASE):

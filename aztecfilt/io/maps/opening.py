@@ -109,6 +109,10 @@ def _report(roles: Roles) -> None:
 
     log.info("read: %s", _choices(roles, brief))
     log.debug("in full: %s", _choices(roles, lambda hdu: hdu.label))
+    if roles.stokes != "I":
+        log.info(
+            "%s holds Stokes %s, not I, and so do the fluxes", roles.signal.label, roles.stokes
+        )
     if roles.weight is None:
         log.warning(
             "%s comes with no weights, so its coverage is taken as uniform unless its noise is "

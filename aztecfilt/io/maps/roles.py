@@ -14,6 +14,7 @@ from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, expand, listing, spl
 from aztecfilt.io.instruments.detection import detect_layout, layout_named
 from aztecfilt.io.instruments.generic import GENERIC, OWN
 from aztecfilt.io.instruments.layout import Layout, Place
+from aztecfilt.io.maps.cubes import plane_of, stokes_at
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import Settings, flag
 from aztecfilt.numerics.robust import robust_width
@@ -45,6 +46,13 @@ class Roles:
     kernel: Hdu | None
     beam: Hdu | None
     noise: list[Hdu]
+
+    @property
+    def stokes(self) -> str:
+        """The signal's Stokes parameter, which is I unless the file says otherwise."""
+        if self.layout.band_ends_in_stokes and (band := self.layout.band_of(self.signal)):
+            return band[-1].upper()
+        return stokes_at(self.signal, self.signal_plane) or "I"
 
 
 def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
@@ -110,7 +118,7 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
         found_noise = []
     noise = _distinct(noise or found_noise, signal, argument)
     hits, mask = (next(iter(at(place)), None) for place in (layout.hits, layout.mask))
-    plane = _plane(signal, layout, settings.band)
+    plane = plane_of(signal, layout, settings.band)
     return Roles(file, layout, band, signal, plane, weight, kind, hits, mask, kernel, beam, noise)
 
 
@@ -249,20 +257,6 @@ def _signal(file: FitsFile, layout: Layout, band: str, taken: set[Hdu]) -> Hdu:
     found = [hdu for hdu in found if hdu not in taken] or found
     remedy = f"'{file.path}[N]', and name the weight with --coverage, --variance or --sigma"
     return _one(found, "the signal", remedy)
-
-
-def _plane(signal: Hdu, layout: Layout, band: str | None) -> int:
-    count = signal.plane_count
-    if count > 1 and band and band.isdecimal() and 1 <= int(band) <= count:
-        return int(band) - 1
-    axes = range(3, len(signal.shape) + 1)
-    stokes = all(signal.cards.text(f"CTYPE{n}") == "STOKES" or signal.shape[-n] == 1 for n in axes)
-    if count > 1 and (band or not (stokes or layout.stokes_cube)):
-        raise AztecfiltError(
-            f"{signal.label} is a cube of {count} planes; choose one with --band 1 to --band "
-            f"{count}"
-        )
-    return 0
 
 
 def is_rms_map(hdu: Hdu) -> bool:
