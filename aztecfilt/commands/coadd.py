@@ -19,15 +19,14 @@ def coadd(
     sources: Sequence[str],
     each: Sequence[Settings],
     target: Path,
-    unattended: bool = False,
 ) -> Table:
     """`each` has the settings that a map is read with. Returns the table of the inputs.
 
-    An `unattended` coadd makes its folder, and goes on without a map that it cannot read.
+    An unattended coadd makes its folder, and goes on without a map that it cannot read.
     """
     table_formats.check_suffix(target, table_formats.FITS_SUFFIXES)
-    repeats = Repeats.open(context.reader, sources, each, unattended)
-    with _claimed(context, target, unattended) as files:
+    repeats = Repeats.open(context.reader, sources, each, context.unattended)
+    with _claimed(context, target, context.unattended) as files:
         coadded = coadd_maps(repeats, context.settings, context.workspace)
         coadded.encode(files.descriptor(target))
         files.draw(figure_of(target), lambda: coadd_figures.inputs(coadded.rows))

@@ -35,12 +35,16 @@ _drawing = threading.RLock()
 
 @dataclass(frozen=True, eq=False)
 class Context:
-    """What a command runs with. `command` is its line as typed, for the report."""
+    """What a command runs with. `command` is its line as typed, for the report.
+
+    If it is `unattended`, it may replace the files that such a run wrote, if they are unchanged.
+    """
 
     settings: Settings
     workspace: Workspace
     command: str = ""
     reader: Reader = field(default_factory=Reader)
+    unattended: bool = False
 
     @contextlib.contextmanager
     def claim(self, *targets: Path, make_folder: bool = False) -> Iterator["Publication"]:
@@ -63,7 +67,8 @@ class Context:
         """A result's folder, which has pictures unless they are turned off."""
         plots = self.settings.plots is not False
         # An earlier run's pictures must not stay beside new products.
-        stale = not plots and self.settings.overwrite and _is_our_report(folder / REPORT)
+        may_replace = self.settings.overwrite or self.unattended
+        stale = not plots and may_replace and _is_our_report(folder / REPORT)
         names = [*pictures, *products] if plots or stale else products
         with self.claim(*(folder / name for name in names), make_folder=True) as files:
             if stale:
@@ -81,7 +86,8 @@ class Publication(Outputs):
     """Claimed files, which may be tables, figures and pages."""
 
     def __init__(self, context: Context, targets: Sequence[Path], make_folder: bool) -> None:
-        super().__init__(targets, context.reader.paths, context.settings.overwrite, make_folder)
+        overwrite = context.settings.overwrite
+        super().__init__(targets, context.reader.paths, overwrite, make_folder, context.unattended)
         self.figure_process: FigureProcess | None = None
         self._context = context
         self._figures: dict[str, bytes] = {}

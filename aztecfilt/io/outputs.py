@@ -17,6 +17,7 @@ from typing import Self
 
 import numpy as np
 
+from aztecfilt.io.ledger import Ledger, digest_of
 from aztecfilt.model.errors import AztecfiltError, BusyError
 from aztecfilt.model.images import Floats
 
@@ -79,7 +80,7 @@ class Outputs:
     """Claims files in one folder on entry, and publishes those that were written on a clean exit.
 
     A claimed file that was not written is removed, so no older run's figure sits beside new
-    products.
+    products. An `unattended` run keeps a `Ledger`, and may replace what that vouches for.
     """
 
     def __init__(
@@ -88,7 +89,9 @@ class Outputs:
         inputs: Iterable[Path],
         overwrite: bool,
         make_folder: bool = False,
+        unattended: bool = False,
     ) -> None:
+        self._unattended = unattended
         self._targets, self._inputs = list(targets), list(inputs)
         self._overwrite, self._make_folder = overwrite, make_folder
         self._folder = self._targets[0].parent
@@ -136,8 +139,15 @@ class Outputs:
             raise AztecfiltError(f"{target} is an input, which is never overwritten; change -o")
         if not target.is_file():
             raise AztecfiltError(f"{target} is not a regular file; give -o the name of a file")
-        if not self._overwrite:
-            raise exists(target)
+        ledger = Ledger(self._folder) if self._unattended else None
+        if self._overwrite or (ledger and ledger.vouches_for(target)):
+            return
+        if ledger and ledger.has_written(target):
+            raise AztecfiltError(
+                f"{target} was changed after it was written, so it is not replaced; move it away, "
+                "or pass --overwrite"
+            )
+        raise exists(target)
 
     def holds(self, target: Path) -> bool:
         return target in self._descriptors and target not in self._left_empty
@@ -159,7 +169,7 @@ class Outputs:
             try:
                 if error is None:
                     self._publish()
-            except OSError as failure:
+            except BaseException as failure:
                 error = failure
             for target, descriptor in self._descriptors.items():
                 with contextlib.suppress(OSError):
@@ -177,11 +187,20 @@ class Outputs:
             raise AztecfiltError(
                 f"cannot write to {self._folder}: {error.strerror or error}; {remedy}, or change -o"
             ) from None
+        if error is not None and kind is None:
+            raise error
 
     def _publish(self) -> None:
         for target in self._written:
             # A network filesystem may report a full disk only when a descriptor is closed.
             os.close(os.dup(self._descriptors[target]))
+        if self._unattended:
+            # The user may have been at work on them meanwhile.
+            for target in self._targets:
+                self._check(target)
+            Ledger(self._folder).add(
+                {each.name: digest_of(part_of(each)) for each in self._written}
+            )
         if len(self._targets) > 1:
             # The last product goes first and comes last, so that it vouches for the rest.
             for target in reversed(self._targets):

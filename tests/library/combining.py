@@ -42,11 +42,10 @@ def coadd(sources: Sequence[Any], folder: Path, **settings: Any) -> Any:
     chosen = Settings(plots=False, **settings)
     with Workspace() as workspace:
         inputs = coadd_command.coadd(
-            Context(chosen, workspace),
+            Context(chosen, workspace, unattended=True),
             list(map(str, sources)),
             [chosen] * len(sources),
             folder / "field.fits",
-            unattended=True,
         )
     catalog = reduce(folder / "field.fits", folder)
     catalog.meta["inputs"] = inputs
