@@ -52,6 +52,15 @@ def count(value: object) -> int:
     return int(amount)
 
 
+def count_up_to(most: int) -> Callable[[object], int]:
+    def parse(value: object) -> int:
+        if (amount := count(value)) > most:
+            raise ValueError(f"expected at most {most:,}, which is the limit")
+        return amount
+
+    return parse
+
+
 def angle(value: object) -> float:
     """An angle in arcsec, which is also the unit of a bare number."""
     amount, unit = quantity(value)

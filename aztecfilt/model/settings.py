@@ -15,6 +15,7 @@ NO_EFFECT_ON_PRODUCTS = ("threads", "max_memory", "scheduler", "overwrite", "plo
 TRUSTED_COVERAGE = 0.05
 # Above this coverage a map is clear of its rim, so its noise is measured there.
 DEEP_COVERAGE = 0.3
+MOST_INJECTIONS = 10**7  # They take hours, and give each bin's completeness to 0.1%.
 SAME_BAND = 0.05  # Frequencies this near are one band, tuned a little differently.
 SAME_BEAM = 0.12  # Beams change by less from night to night, and by more from band to band.
 
@@ -131,8 +132,9 @@ class Settings:
     )  # fmt: skip
 
     injections: int = _setting(
-        10_000, "completeness", parsing.count, "N", "About how many to inject."
-    )
+        10_000, "completeness", parsing.count_up_to(MOST_INJECTIONS), "N",
+        f"About how many to inject, up to {MOST_INJECTIONS:,}.",
+    )  # fmt: skip
     min_flux: float | None = _setting(
         None, "completeness", parsing.positive, "FLUX", "Faintest injected. Default: about 1σ."
     )
