@@ -78,7 +78,7 @@ def join_bands(
 ) -> Joint:
     each = list(runs.values())
     sources = [run.source for run in each]
-    grid = common_grid([run.maps.sky.coordinates for run in each])
+    grid = common_grid([run.maps.sky.coordinates for run in each], must_overlap=False)
     sky = replace(each[0].maps.sky, coordinates=grid)
     if any(run.settings.counts for run in each):
         log.info("--counts deboosts only each band's own catalog")

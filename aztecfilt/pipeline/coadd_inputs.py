@@ -81,10 +81,12 @@ class Inputs:
             for row, member in enumerate(workspace.track(members, "measure", len(members))):
                 with leaving_out_unreadable(member.source, tolerant):
                     self.maps[row] = self._measure(member)
-                if row in self.maps:
+                if not tolerant:
                     self._check_beam(self.maps[row], next(iter(self.maps.values())))
         if not self.maps:
             raise AztecfiltError(f"none of the {len(members)} maps can be read; see the warnings")
+        if tolerant:
+            self._leave_out_other_beams()
         for row, each in self.maps.items():
             level = each.appraisal.level * each.factor
             self.rows[["status", "depth", "level"]][row] = Status.USED, each.depth, level
@@ -128,6 +130,15 @@ class Inputs:
             covered,
             sketch_of(observation, fit, self.lattice, covered, pixel_map(self._grid, own)),
         )
+
+    def _leave_out_other_beams(self) -> None:
+        middle = np.median([each.beam for each in self.maps.values()], axis=0)
+        usual = min(self.maps.values(), key=lambda each: np.abs(np.log(each.beam / middle)).max())
+        every, self.maps = self.maps, {}
+        for row, each in every.items():
+            with leaving_out_unreadable(each.member.source, tolerant=True):
+                self._check_beam(each, usual)
+                self.maps[row] = each
 
     def _check_beam(self, one: Measured, first: Measured) -> None:
         if np.abs(np.log(one.beam / first.beam)).max() > SAME_BEAM:

@@ -34,14 +34,15 @@ _TILE = 1024
 
 
 class Coaddition:
-    """If it is `tolerant`, a map that cannot be read is left out."""
+    """If it is `tolerant`, a map that cannot be used is left out, and tiles need not overlap."""
 
     def __init__(
         self, members: Sequence[Member], settings: Settings, workspace: Workspace, tolerant: bool
     ) -> None:
         check_one_band(members)
         self._members, self._settings, self._workspace = members, settings, workspace
-        self._grid = common_grid([each.sky.coordinates for each in members], settings.pixel_size)
+        places = [each.sky.coordinates for each in members]
+        self._grid = common_grid(places, settings.pixel_size, must_overlap=not tolerant)
         self.sky = Sky(self._grid, _common_unit(members), members[0].sky.target)
         self._tolerant = tolerant
 
@@ -66,7 +67,8 @@ class Coaddition:
         snr = np.concatenate([sightings[row].snr for row in maps])
         bright = np.column_stack([*np.linalg.solve(self._grid.grid.matrix, places), snr])
         jackknives = Jackknives(stack, bright, self._grid.grid, beam, self._workspace)
-        if len(maps) > 1 and not any(stack.shared[box.slices].any() for box in jackknives.tiles):
+        overlap = any(stack.shared[box.slices].any() for box in jackknives.tiles)
+        if len(maps) > 1 and not (overlap or self._tolerant):
             raise apart(maps[order[-1]].member.source, maps[order[0]].member.source)
         return Coadd(stack, scale, kernel, beam, jackknives, rows)
 

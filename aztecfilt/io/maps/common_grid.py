@@ -58,7 +58,9 @@ def footprint(own: Coordinates, grid: Coordinates) -> Box | None:
     )
 
 
-def common_grid(maps: Sequence[Coordinates], pixel_size: float | None = None) -> Coordinates:
+def common_grid(
+    maps: Sequence[Coordinates], pixel_size: float | None = None, must_overlap: bool = True
+) -> Coordinates:
     """The finest map's own grid, extended over all. `pixel_size` rescales it, in arcsec."""
     smallest = min(each.grid.size for each in maps)
     finest = next(each for each in maps if each.grid.size < smallest * (1 + _SAME_SIZE))
@@ -68,7 +70,9 @@ def common_grid(maps: Sequence[Coordinates], pixel_size: float | None = None) ->
         steps = [key for key in cards if re.fullmatch(r"CD\d_\d", key)] or ["CDELT1", "CDELT2"]
         cards |= {key: cards.get(key, 1.0) * factor for key in steps}
     trial = Coordinates(cards, finest.shape, finest.label)
-    boxes = _linked([footprint(each, trial) for each in maps], maps)
+    boxes = [footprint(each, trial) or Box(0, 0, 0, 0) for each in maps]
+    if must_overlap:
+        _check_linked(boxes, maps)
     y0, x0 = min(box.y0 for box in boxes), min(box.x0 for box in boxes)
     shape = (max(box.y1 for box in boxes) - y0, max(box.x1 for box in boxes) - x0)
     if math.prod(shape) > limits.MOST_PIXELS:
@@ -80,14 +84,12 @@ def common_grid(maps: Sequence[Coordinates], pixel_size: float | None = None) ->
     return Coordinates(cards, shape, "the common grid")
 
 
-def _linked(found: list[Box | None], maps: Sequence[Coordinates]) -> list[Box]:
-    boxes = [box or Box(0, 0, 0, 0) for box in found]
+def _check_linked(boxes: list[Box], maps: Sequence[Coordinates]) -> None:
     touching = np.array([[all(one.overlap(other).shape) for other in boxes] for one in boxes])
     group = connected_components(touching, directed=False)[1]
     if group.any():
         main = np.bincount(group).argmax()
         raise apart(*(maps[int(np.argmax(side))].label for side in (group != main, group == main)))
-    return boxes
 
 
 def apart(one: str, other: str) -> AztecfiltError:
