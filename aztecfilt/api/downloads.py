@@ -58,7 +58,7 @@ def _reduce_field(
     with _errors_about(field.name):
         joint = join_bands(bands, context.settings, context.workspace, warnings)
     outcome = Outcome("ok", result=result_of(joint.listing, joint.warnings))
-    return Findings.of_bands(joint, parts), download.join_task(field, list(tasks)), outcome
+    return Findings.of_bands(joint, parts), download.join_task(field.name, list(tasks)), outcome
 
 
 def _reduce_band(task: Task, context: Context) -> tuple[str, MapRun, Findings]:
@@ -96,4 +96,4 @@ def _write_coadd(content: bytes, rows: Rows, context: Context, folder: Path) -> 
 
 def _write_fields(outcomes: Mapping[Task, Outcome], context: Context, folder: Path) -> None:
     there = {replace(task, folder=folder / task.name): each for task, each in outcomes.items()}
-    write_results(folder, there, [], context.command)
+    write_results(folder, there, [], context.command, context.settings.overwrite)

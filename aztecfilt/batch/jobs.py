@@ -20,8 +20,8 @@ _FIGURES = ("DEPTH", "AREA", "ETA", "DERR", "NSOURCES")
 
 def carry_out(task: Task, workspace: Workspace, command: str) -> dict[str, Any]:
     """Returns what an `Outcome` holds as its result."""
-    settings = replace(task.settings, overwrite=True)
-    context = Context(settings, workspace, command, Reader(task.held))
+    settings = task.settings
+    context = Context(settings, workspace, command, Reader(task.held), unattended=True)
     if task.bands:
         joint = multiband.join(context, task.bands, task.folder)
         return result_of(joint.listing, joint.warnings)
@@ -32,7 +32,7 @@ def carry_out(task: Task, workspace: Workspace, command: str) -> dict[str, Any]:
         source = str(target := task.folder / COADD)
         each = task.readings or [settings] * len(task.members)
         with keeping_warnings(warnings):
-            inputs = coadd(context, task.members, each, target, unattended=True)
+            inputs = coadd(context, task.members, each, target)
         notes = about_repeats(warnings, inputs) if task.readings else []
         warnings = [text for text in warnings if text not in notes]
         settings = settings.without_input()

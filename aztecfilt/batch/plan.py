@@ -42,6 +42,10 @@ class Task:
     held: Held | None = field(default=None, compare=False, repr=False)
 
     @property
+    def plots(self) -> bool:
+        return self.settings.plots is not False
+
+    @property
     def awaited(self) -> bool:
         return all(map(_is_awaited, self.members or [self.source]))
 

@@ -1,5 +1,6 @@
 """The batch's own products: the summary, the merged catalog and the index."""
 
+import logging
 import math
 from collections.abc import Mapping
 from pathlib import Path
@@ -8,7 +9,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from aztecfilt.batch.plan import INDEX, MERGED, SUMMARY, Task
-from aztecfilt.batch.worker import Outcome
+from aztecfilt.batch.worker import Outcome, merged_fields
 from aztecfilt.commands.publication import REPORT, write_extra
 from aztecfilt.io.columns import column, unit_of
 from aztecfilt.io.fitsfiles.writer import FitsWriter
@@ -16,7 +17,10 @@ from aztecfilt.io.outputs import Outputs
 from aztecfilt.io.products import table_formats
 from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.io.products.stored_tables import read_catalog
+from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.pipeline.listing import Listing
+
+log = logging.getLogger(__name__)
 
 
 def summary_table(outcomes: Mapping[Task, Outcome]) -> Table:
@@ -37,7 +41,9 @@ def summary_table(outcomes: Mapping[Task, Outcome]) -> Table:
         [
             text("field", [task.name for task in outcomes]),
             text(
-                "status", [outcome.status for outcome in outcomes.values()], "ok, failed or waiting"
+                "status",
+                [outcome.status for outcome in outcomes.values()],
+                "ok, failed, waiting or gone",
             ),
             figure("sources", "NSOURCES", "", "entries in its catalog", ".0f"),
             figure("depth", "DEPTH", "", "median flux error where best covered", ".3g"),
@@ -72,10 +78,26 @@ def merged_listing(catalogs: Mapping[str, Table], command: str) -> Listing:
     return Listing("merged", _merged(catalogs), cards)
 
 
+def _catalogs(tasks: list[Task]) -> dict[str, Table]:
+    """A user may have changed one beyond use."""
+    catalogs = {}
+    for task in tasks:
+        try:
+            catalogs[task.name] = read_catalog(task.folder / MERGED)
+        except AztecfiltError as error:
+            log.warning("%s is left out of the merged catalog: %s", task.name, error)
+    return catalogs
+
+
 def write_results(
-    folder: Path, outcomes: Mapping[Task, Outcome], inputs: list[Path], command: str
+    folder: Path,
+    outcomes: Mapping[Task, Outcome],
+    inputs: list[Path],
+    command: str,
+    overwrite: bool,
+    unattended: bool = False,
 ) -> None:
-    good = [task for task, outcome in outcomes.items() if outcome.status == "ok"]
+    good = merged_fields(outcomes)
     summary = summary_table(outcomes)
 
     def index() -> bytes:
@@ -88,9 +110,9 @@ def write_results(
         ]
         return batch_index(summary, links, command)
 
-    with Outputs([folder / name for name in (INDEX, MERGED, SUMMARY)], inputs, True) as outputs:
-        catalogs = {task.name: read_catalog(task.folder / MERGED) for task in good}
-        merged = merged_listing(catalogs, command)
+    targets = [folder / name for name in (INDEX, MERGED, SUMMARY)]
+    with Outputs(targets, inputs, overwrite, unattended=unattended) as outputs:
+        merged = merged_listing(_catalogs(good), command)
         FitsWriter(outputs.descriptor(folder / MERGED), merged.header).table(
             "CATALOG", merged.table, {}
         )

@@ -2,13 +2,14 @@
 
 import logging
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from aztecfilt.batch import state
 from aztecfilt.batch.plan import COADD, MERGED, Task
+from aztecfilt.io.ledger import Ledger
 from aztecfilt.model.errors import AztecfiltError, BusyError
 from aztecfilt.runtime.startup import with_roomy_stack
 from aztecfilt.runtime.workspace import Workspace
@@ -21,11 +22,18 @@ _PATIENCE = 600
 
 @dataclass(frozen=True)
 class Outcome:
-    """`status` is ok, failed or waiting. `result` holds some cards, a unit and messages."""
+    """`status` is ok, failed, waiting or gone. `result` holds some cards, a unit and messages.
+
+    A field that waits has the result of its last run, if there was one.
+    """
 
     status: str
     message: str = ""
     result: dict[str, Any] = field(default_factory=dict)
+
+
+def merged_fields(outcomes: Mapping[Task, Outcome]) -> list[Task]:
+    return [task for task, outcome in outcomes.items() if outcome.result]
 
 
 def still_copying(paths: Sequence[str]) -> Outcome:
@@ -35,18 +43,22 @@ def still_copying(paths: Sequence[str]) -> Outcome:
 @with_roomy_stack
 def process(task: Task, command: str) -> Outcome:
     """Never raises for a bad field, so that the rest go on."""
-    before = state.sizes(task.inputs())
+    before = state.signatures(task.inputs())
     try:
         result = _run(task, command)
         outcome = Outcome("ok", result=result)
-        if state.sizes(task.inputs()) == before:
-            state.write_stamp(task, before, _products(task), result)
+        products = _products(task)
+        # What only the result that was replaced had must not pass for a part of this one.
+        state.remove_unchanged(set(Ledger(task.folder).files) - set(products))
+        if state.signatures(task.inputs()) == before:
+            settings = state.settings_of(task)
+            state.Stamp.of_run(task.folder, settings, task.plots, before, products, result).save()
     except AztecfiltError as error:
         outcome = Outcome("failed", str(error))
     except Exception as error:
         log.debug("the traceback for %s", task.name, exc_info=True)
         outcome = Outcome("failed", f"{task.source}: {type(error).__name__}: {error}")
-    after = state.sizes(task.inputs())
+    after = state.signatures(task.inputs())
     changed = [path for path in before | after if before.get(path) != after.get(path)]
     return still_copying(changed) if changed else outcome
 
@@ -65,11 +77,6 @@ def _run(task: Task, command: str) -> dict[str, Any]:
     from aztecfilt.batch.jobs import carry_out
 
     settings, deadline = task.settings, time.monotonic() + _PATIENCE
-    if (state.load_stamp(task.folder) or {}).get("settings", {}).get(
-        "map", task.source
-    ) != task.source:
-        state.remove_products(task.folder)
-    state.clear_stamp(task)
     with Workspace(settings.threads or 1, settings.max_memory) as workspace:
         while True:
             try:
