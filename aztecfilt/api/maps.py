@@ -1,5 +1,6 @@
 """The functions that take maps, and the one that reads their results back."""
 
+import logging
 import os
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
@@ -32,8 +33,10 @@ from aztecfilt.model.settings import OPTIONS
 from aztecfilt.pipeline.coadd_run import Repeats, coadd_maps
 from aztecfilt.pipeline.map_run import MapRun
 
+log = logging.getLogger(__name__)
+
 _ONLY_FOR_FILES = {"band", "layout", "overwrite", "plots"}
-_FOR_SEVERAL_MAPS = ("coadd", "align", "colours")
+_FOR_SEVERAL_MAPS = (*command_settings.FOLDER, "colours")
 
 
 @dataclass(frozen=True, eq=False)
@@ -145,7 +148,9 @@ def _run_download(download: Download, context: Context) -> None:
     # In this process, since a new one would run the caller's script again.
     fields, bands, _ = download.run(context.workspace, 1, context.command)
     for task, outcome in (bands | fields).items():
-        if outcome.status != "ok":
+        if outcome.status == "gone":
+            log.warning("%s: %s", task.name, outcome.message)
+        elif outcome.status != "ok":
             raise AztecfiltError(f"{task.name}: {outcome.message}")
 
 

@@ -1,6 +1,5 @@
 """`run FOLDER`: a batch of a download's bands, and then one that joins those of each field."""
 
-import contextlib
 import logging
 import os
 from collections.abc import Iterator
@@ -10,8 +9,16 @@ from typing import Any
 
 from aztecfilt.batch import state
 from aztecfilt.batch.contents import Contents, Sighted, files_in
-from aztecfilt.batch.plan import INDEX, MERGED, SUMMARY, Task, with_absolute_paths
-from aztecfilt.batch.runner import Batch
+from aztecfilt.batch.places import (
+    Place,
+    arranged,
+    has_result,
+    move_results,
+    remembered_places,
+    remove_results,
+)
+from aztecfilt.batch.plan import MERGED, Task, with_absolute_paths
+from aztecfilt.batch.runner import Batch, adopt_merged, with_last_result
 from aztecfilt.batch.sorting import Field, sort_maps
 from aztecfilt.batch.worker import Outcome
 from aztecfilt.io.fitsfiles.reader import Held
@@ -35,13 +42,34 @@ class Download:
         self._settings = with_absolute_paths(settings)
         self._output = output and output.absolute()
         self._held = held
+        self._is_folder = isinstance(source, Path)
+        closed: list[Sighted] = []
         if isinstance(source, Path):
-            self._root, paths = source.absolute(), files_in(source, output)
+            self._root = source.absolute()
+            paths, closed = files_in(source, output)
         else:
             paths = list(dict.fromkeys(path.absolute() for path in source))
             self._root = Path(os.path.commonpath([path.parent for path in paths] or [Path.cwd()]))
         self._contents = Contents(paths, self._output, self._settings, held)
-        self.fields, self.left_out = sort_maps(self._contents)
+        fields, self.left_out = sort_maps([*self._contents, *closed])
+        self._earlier = remembered_places(self._contents.before)
+        # Even --overwrite removes no result while its maps may only be out of reach.
+        self._starts_afresh = settings.overwrite and not any(
+            each.is_fault for each in self.left_out
+        )
+        self._kept_places = self._kept()
+        self.fields, self._places = arranged(fields, self._kept_places)
+
+    def _kept(self) -> list[Place]:
+        """The earlier places that hold a result, or that a run which was killed has begun on."""
+        if self._starts_afresh or not self._output:
+            return []
+        here = {each.path for each in self._contents if not each.reason}
+        return [
+            place
+            for place in self._earlier
+            if has_result(self._output / place.folder) or any(m.path in here for m in place.maps)
+        ]
 
     def _name(self, each: Sighted) -> str:
         return os.path.relpath(each.path, self._root)
@@ -58,8 +86,8 @@ class Download:
                 which = f"band {band}" if band else "of no known band, and so run alone"
                 yield logging.INFO, f"  {field.name}, {which}: {', '.join(map(self._name, maps))}"
         for each in self.left_out:
-            # From cron, a fault is news only once.
-            is_news = each.is_fault and each.path in self._contents.fresh
+            # A fault needs mending, so cron hears of it every time. The rest is news only once.
+            is_news = each.is_fault or (each.is_missed and each.path in self._contents.fresh)
             name, reason = self._name(each), each.reason.replace(f"{self._root}/", "")
             text = reason if reason.startswith(name) else f"{name}: {reason}"
             yield logging.WARNING if is_news else logging.INFO, f"left out: {text}"
@@ -84,17 +112,19 @@ class Download:
                 f"{self._root} is a folder with no map to run; see what was left out"
             )
 
-    def folder_of(self, field: Field) -> Path:
-        output = self._output or Path()
-        return output / field.name if len(self.fields) > 1 else output
+    def _places_of(self, field: str) -> dict[str, Place]:
+        return {place.band: place for place in self._places if place.field == field}
+
+    def _folder(self, relative: str) -> Path:
+        return (self._output or Path()) / relative
 
     def band_tasks(self, field: Field) -> dict[str, Task]:
-        folder, tasks = self.folder_of(field), {}
+        places = self._places_of(field.name)
+        tasks = {}
         for band, maps in field.bands.items():
             own = tuple(replace(self._settings, **_hashable(each.options)) for each in maps)
-            name, place = f"{field.name}, band {band}", folder / band
-            if len(field.bands) == 1:
-                name, place = field.name, folder
+            name = _title(places[band])
+            place = self._folder(places[band].folder)
             if len(maps) == 1:
                 task = Task(name, maps[0].path, place, own[0])
             else:
@@ -117,46 +147,114 @@ class Download:
             for band, maps in field.bands.items()
         }
         first = Batch(sorted(size, key=lambda task: -size[task]), self._output, command, _report)
-        folders = {task.folder for task in size} | set(map(self.folder_of, self.fields))
-        with first.locked(self._settings.overwrite):
-            self._clear_outdated(folders)
-            self._contents.remember(folders)
+        overwrite = self._settings.overwrite
+        with first.locked(overwrite):
+            self._make_room()
             made, ran = first.update(workspace, jobs)
-            finals = [self._final_task(field, bands[field.name], made) for field in self.fields]
-            joins = replace(first, tasks=[task for task in finals if task.bands])
+            gone = self._gone()
+            made |= dict(gone.values())
+            names = dict.fromkeys(place.field for place in self._places)
+            finals = dict(self._final(name, bands.get(name, {}), gone, made) for name in names)
+            joins = replace(first, tasks=[task for task, outcome in finals.items() if not outcome])
             joined, more = joins.update(workspace, jobs)
-            outcomes = {task: (made | joined)[task] for task in finals}
-            if len(outcomes) > 1 and (ran + more or self._is_index_stale(folders)):
-                replace(first, tasks=finals).write_results(outcomes)
+            outcomes = {task: outcome or joined[task] for task, outcome in finals.items()}
+            if self.has_field_folders:
+                more += replace(first, tasks=list(outcomes)).write_results(outcomes, overwrite)
         return outcomes, made, ran + more
 
-    def _final_task(self, field: Field, bands: dict[str, Task], made: dict[Task, Outcome]) -> Task:
-        """The one that gives the field's catalog. A band that has failed costs only itself."""
-        good = {band: task for band, task in bands.items() if made[task].status == "ok"}
-        if len(bands) == 1 or not good:
-            return next(iter(bands.values()))
-        return self.join_task(field, list(good))
+    @property
+    def has_field_folders(self) -> bool:
+        return any(place.field_folder for place in self._places)
 
-    def join_task(self, field: Field, bands: list[str]) -> Task:
+    def _make_room(self) -> None:
+        """Bring the earlier results to their places, and remember those."""
+        assert self._output
+        self._check_same_download()
+        adopt_merged(self._output)
+        if self._starts_afresh:
+            wanted = self._folders(self._places)
+            outdated = self._folders(self._earlier) - wanted
+            remove_results(self._output, outdated)
+        else:
+            move_results(self._output, self._kept_places, self._places)
+        self._contents.remember({"places": [place.as_json() for place in self._places]})
+
+    def _folders(self, places: list[Place]) -> set[Path]:
+        return {self._folder(name) for each in places for name in (each.folder, each.field_folder)}
+
+    def _check_same_download(self) -> None:
+        """Another folder's results, or a mistyped one's, must not be mixed with these."""
+        theirs = [each for place in self._kept_places for each in place.maps]
+        marks = {mark for each in self._contents for mark in each.fingerprints}
+        paths = {each.path for each in self._contents}
+        is_known = any(
+            marks & set(each.fingerprints) or each.path in paths or self._is_inside(each)
+            for each in theirs
+        )
+        if theirs and not is_known and not self._settings.overwrite:
+            raise AztecfiltError(
+                f"{self._output} holds the results of other maps, such as {theirs[0].path}; "
+                "change -o, or pass --overwrite to remove them"
+            )
+
+    def _is_inside(self, each: Sighted) -> bool:
+        return self._is_folder and Path(each.path).is_relative_to(self._root)
+
+    def _gone(self) -> dict[tuple[str, str], tuple[Task, Outcome]]:
+        """The results that have no map now, by their field and band."""
+        present = {(field.name, band) for field in self.fields for band in field.bands}
+        gone = {}
+        for place in self._places:
+            if (place.field, place.band) not in present:
+                folder = self._folder(place.folder)
+                source = place.maps[0].path
+                message = (
+                    f"{source} is gone or cannot be used, so {folder} is kept as it is, and left "
+                    "out of any merged catalog; bring the map back, or remove that result"
+                )
+                task = Task(_title(place), source, folder, self._settings)
+                gone[place.field, place.band] = task, Outcome("gone", message)
+        return gone
+
+    def _final(
+        self,
+        field: str,
+        tasks: dict[str, Task],
+        gone: dict[tuple[str, str], tuple[Task, Outcome]],
+        made: dict[Task, Outcome],
+    ) -> tuple[Task, Outcome | None]:
+        """The task that gives the field's catalog, with its outcome unless a join is due.
+
+        A band that has never been joined costs only itself. A joint catalog never loses one.
+        """
+        places = self._places_of(field)
+        tasks = tasks | {band: gone[field, band][0] for band in places if band not in tasks}
+        if any(place.folder == place.field_folder for place in places.values()):
+            (task,) = tasks.values()
+            return task, made[task]
+        good = [band for band, task in tasks.items() if made[task].status == "ok"]
+        join = self.join_task(field, good or list(tasks))
+        stamp = state.Stamp.load(join.folder) if has_result(join.folder) else None
+        joined = {Path(path).parent.name for path in stamp.inputs} if stamp else set()
+        lacking = [band for band in tasks if band not in good and (band in joined or not good)]
+        if not lacking:
+            return join, None
+        statuses = [made[tasks[band]].status for band in lacking]
+        status = next(each for each in ("failed", "gone", "waiting") if each in statuses)
+        band = lacking[statuses.index(status)]
+        fate = f"{join.folder / MERGED} is not made" + " again" * bool(stamp)
+        return join, with_last_result(Outcome(status, f"{fate} without its band {band}"), join)
+
+    def join_task(self, field: str, bands: list[str]) -> Task:
+        folder = self._folder(next(iter(self._places_of(field).values())).field_folder)
         source = f"the bands {', '.join(bands)}"
-        return Task(field.name, source, self.folder_of(field), self._settings, bands=tuple(bands))
+        return Task(field, source, folder, self._settings, bands=tuple(bands))
 
-    def _is_index_stale(self, folders: set[Path]) -> bool:
-        assert self._output
-        before = {self._output / each for each in self._contents.folders}
-        return before != folders or not (self._output / SUMMARY).exists()
 
-    def _clear_outdated(self, folders: set[Path]) -> None:
-        """The products of fields and bands that are gone would pass for current ones."""
-        assert self._output
-        before = {self._output / each for each in self._contents.folders}
-        for folder in sorted(before - folders, reverse=True):
-            state.remove_products(folder)
-            with contextlib.suppress(OSError):
-                folder.rmdir()
-        if self._output in folders and before and self._output not in before:
-            for name in (SUMMARY, MERGED, INDEX):
-                (self._output / name).unlink(missing_ok=True)
+def _title(place: Place) -> str:
+    return (
+        place.field if place.folder == place.field_folder else f"{place.field}, band {place.band}"
+    )
 
 
 def _report(task: Task, outcome: Outcome, reason: str) -> None:

@@ -21,7 +21,7 @@ from aztecfilt.model.settings import Settings, override
     "-j", "--jobs", type=click.IntRange(min=1), default=1, show_default=True, help="Fields at once."
 )
 @click.option("-n", "--dry-run", is_flag=True, help="Say what would run, and why.")
-@settings_options(*command_settings.RUN)
+@settings_options(*command_settings.RUN, *command_settings.FOLDER)
 def batch(survey: Path, output: Path, jobs: int, dry_run: bool, **options: Any) -> None:
     """Run every field of a survey file that is not up to date.
 

@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from aztecfilt.batch.plan import Task
     from aztecfilt.batch.worker import Outcome
 
+_LEVELS = {"failed": logging.ERROR, "gone": logging.WARNING, "waiting": logging.INFO}
+
 
 def _about_the_batch(record: logging.LogRecord) -> bool:
     return record.name == "aztecfilt" or record.name.startswith("aztecfilt.batch")
@@ -26,8 +28,7 @@ def log_only_the_batch(verbose: bool) -> None:
 def report_unfinished(outcomes: dict["Task", "Outcome"]) -> None:
     for task, outcome in outcomes.items():
         if outcome.status != "ok":
-            level = logging.ERROR if outcome.status == "failed" else logging.INFO
-            console.log.log(level, "%s: %s", task.name, outcome.message)
+            console.log.log(_LEVELS[outcome.status], "%s: %s", task.name, outcome.message)
 
 
 def run_folder(source: Path, output: Path, options: dict[str, Any]) -> Path | None:
@@ -41,9 +42,10 @@ def run_folder(source: Path, output: Path, options: dict[str, Any]) -> Path | No
     report_unfinished(every := bands | fields)
     if failed := [task.name for task, outcome in every.items() if outcome.status == "failed"]:
         raise AztecfiltError(f"{'; '.join(failed)} failed; the rest is in {output}")
-    if len(fields) > 1:
+    if download.has_field_folders:
         state = "updated" if ran else "up to date"
-        console.say(f"{len(fields)} fields in {output}, {state}; see {output / 'index.html'}")
+        count = f"{len(fields)} field{'s' * (len(fields) > 1)}"
+        console.say(f"{count} in {output}, {state}; see {output / 'index.html'}")
     elif all(outcome.status == "ok" for outcome in fields.values()):
         if ran:
             return output / "catalog.fits"

@@ -52,7 +52,7 @@ def show_catalog(table: "Table", path: Path) -> None:
 @click.command(cls=Command)
 @product_argument("MAP|FOLDER")
 @output_option("DIR", "Folder for the products.")
-@settings_options(*command_settings.RUN)
+@settings_options(*command_settings.RUN, *command_settings.FOLDER)
 def run(source: str, output: Path, **options: Any) -> None:
     """From a map, or a folder of maps, to a catalog.
 

@@ -4,6 +4,7 @@ from aztecfilt.model.settings import settings_in
 
 STAGES = ("psd", "psf", "filter", "calibrate", "findsources", "deboost")
 RUN = ("input", "products", *STAGES, "cluster")
+FOLDER = ("coadd", "align")  # beside those of RUN, wherever maps are coadded or joined
 COADD = (
     *("coadd", "align", "symmetrize", "coverage", "variance", "sigma", "kernel", "kernel_flux"),
     *("beam", "fwhm", "beam_area", "band", "layout", "unit", "frequency", "mask", "within"),

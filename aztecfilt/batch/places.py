@@ -1,0 +1,163 @@
+"""Where each band's result lies in the output folder, now and in the runs before.
+
+A result keeps its name for as long as it is there, also while its maps are gone.
+"""
+
+import contextlib
+import logging
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from aztecfilt.batch import state
+from aztecfilt.batch.contents import Sighted
+from aztecfilt.batch.sorting import Field, are_one_band, are_one_field, distinct, sort_maps
+from aztecfilt.io.ledger import Ledger
+from aztecfilt.io.outputs import exists
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+
+@dataclass(frozen=True)
+class Place:
+    """One band of one field. The folders are relative to the output, and may both be empty."""
+
+    field: str
+    band: str
+    field_folder: str
+    folder: str
+    maps: list[Sighted]
+
+    def as_json(self) -> dict[str, Any]:
+        return asdict(self)
+
+
+def remembered_places(memory: dict[str, Any]) -> list[Place]:
+    with contextlib.suppress(KeyError, TypeError, AttributeError):
+        if "places" in memory:
+            return [
+                Place(**each | {"maps": [Sighted(**own) for own in each["maps"]]})
+                for each in memory["places"]
+                if ".." not in Path(each["folder"]).parts and not Path(each["folder"]).is_absolute()
+            ]
+        # The first releases remembered only the files, from which their plan follows.
+        return arranged(sort_maps(Sighted(**each) for each in memory["files"].values())[0], [])[1]
+    return []
+
+
+def has_result(folder: Path) -> bool:
+    return (folder / "catalog.fits").exists()
+
+
+def arranged(fields: Sequence[Field], earlier: Sequence[Place]) -> tuple[list[Field], list[Place]]:
+    """The fields under their lasting names, and the places of their bands and of those now gone."""
+    known: dict[str, dict[str, list[Sighted]]] = {}
+    for place in earlier:
+        known.setdefault(place.field, {})[place.band] = place.maps
+    names = _lasting_names({field.name: field.bands for field in fields}, known, _same_field)
+    renamed = []
+    for name, field in zip(names, fields, strict=True):
+        bands = _lasting_names(field.bands, known.get(name, {}), _same_band)
+        renamed.append(Field(name, dict(zip(bands, field.bands.values(), strict=True))))
+    every = {field.name: known.get(field.name, {}) | field.bands for field in renamed}
+    every |= {name: bands for name, bands in known.items() if name not in every}
+    # Subfolders, once there, stay. A script that reads them must not break when a map goes.
+    has_fields = len(every) > 1 or any(place.field_folder for place in earlier)
+    places = []
+    for name, maps in every.items():
+        field_folder = name if has_fields else ""
+        has_bands = len(maps) > 1 or any(
+            place.field == name and place.folder != place.field_folder for place in earlier
+        )
+        for band, own in maps.items():
+            folder = str(Path(field_folder, band)) if has_bands else field_folder
+            places.append(Place(name, band, field_folder, folder, own))
+    return renamed, places
+
+
+def _lasting_names(
+    present: dict[str, T], known: dict[str, T], is_same: Callable[[T, T], bool]
+) -> list[str]:
+    """A name for each that is present: that of the same one before, or one that none has had."""
+    names: dict[str, str] = {}
+    for name, own in present.items():
+        free = [old for old in known if old not in names.values()]
+        # Its own name first, since two known ones may both be like it.
+        free.sort(key=lambda old: old != name)
+        if (match := next((old for old in free if is_same(own, known[old])), None)) is not None:
+            names[name] = match
+    new = [name for name in present if name not in names]
+    names |= zip(new, distinct([*known, *new])[len(known) :], strict=True)
+    return [names[name] for name in present]
+
+
+def _same_field(one: dict[str, list[Sighted]], other: dict[str, list[Sighted]]) -> bool:
+    ours, theirs = ([each for maps in bands.values() for each in maps] for bands in (one, other))
+    if "" in one or "" in other:
+        # A map of no known band is a field by itself, though others may share its place.
+        return one.keys() == other.keys() and _same_band(ours, theirs)
+    return any(are_one_field(a, b) or _same_map(a, b) for a in ours for b in theirs)
+
+
+def _same_band(one: list[Sighted], other: list[Sighted]) -> bool:
+    return are_one_band(one[0], other[0]) or any(_same_map(a, b) for a in one for b in other)
+
+
+def _same_map(one: Sighted, other: Sighted) -> bool:
+    """A copy, or a new version under the same name that shows the same band and place."""
+    if one.fingerprints == other.fingerprints:
+        return True
+    is_there = one.axes != "sky" or are_one_field(one, other)
+    is_that_band = (one.band, one.frequencies) == (other.band, other.frequencies)
+    return one.path == other.path and is_there and is_that_band
+
+
+def move_results(output: Path, earlier: Sequence[Place], places: Sequence[Place]) -> None:
+    """Into their subfolders, when a second band or a second field has come."""
+    now = {(place.field, place.band): place for place in places}
+    joints = {}
+    for old in earlier:
+        new = now[old.field, old.band]
+        _move(output / old.folder, output / new.folder, output)
+        if old.folder != old.field_folder:
+            joints[output / old.field_folder] = output / new.field_folder
+    for source, target in joints.items():
+        _move(source, target, output)
+
+
+def _move(source: Path, target: Path, output: Path) -> None:
+    """If it is cut short, the same call finishes it."""
+    if source == target:
+        return
+    state.adopt(source)
+    ledger = Ledger(source)
+    paths = [path for path in (*ledger.files, source / state.STAMP) if path.exists()]
+    for path in paths:
+        if (target / path.name).exists():
+            raise exists(target / path.name)
+    if paths:
+        log.info("the result in %s moves to %s", source, target)
+        target.mkdir(parents=True, exist_ok=True)
+        ledger.hand_over(Ledger(target))
+    for path in paths:
+        path.rename(target / path.name)
+    ledger.remove()
+    if source != output:
+        with contextlib.suppress(OSError):
+            source.rmdir()
+
+
+def remove_results(output: Path, folders: set[Path]) -> None:
+    """All the files that runs wrote there, and no other."""
+    for folder in sorted(folders, reverse=True):
+        state.adopt(folder)
+        ledger = Ledger(folder)
+        for path in (*ledger.files, folder / state.STAMP):
+            path.unlink(missing_ok=True)
+        ledger.remove()
+        if folder != output:
+            with contextlib.suppress(OSError):
+                folder.rmdir()
