@@ -12,9 +12,9 @@ import numpy as np
 from aztecfilt.batch.contents import Sighted
 from aztecfilt.batch.state import STAMP
 from aztecfilt.io.fitsfiles.reader import Held, Reader
-from aztecfilt.io.instruments.detection import files_beside
+from aztecfilt.io.instruments.detection import bands_in, files_beside
 from aztecfilt.io.instruments.layout import EXTENSION
-from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequencies
+from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequencies, stokes_of
 from aztecfilt.io.maps.opening import OpenField, open_field, sign_of_filtering
 from aztecfilt.io.maps.roles import is_rms_map
 from aztecfilt.io.products.catalog_file import iau_name
@@ -35,36 +35,84 @@ _ROLES = {
     "noise": r"(noise|jk|jack(knife)?|realization)s?([-_. ]?\d+)?",
     "kernel": r"kernel",
     "beam": r"psf|beam",
-    "": r"mask|flags?|snr|s2n|n?hits|exp(time|osure)?|pb",
+    # After another word, "pb" marks a map that is corrected for the primary beam.
+    "": r"mask|flags?|snr|s2n|n?hits|exp(time|osure)?|sumwt"
+    r"|(?<!image[-_.])(?<!model[-_.])(?<!residual[-_.])pb",
 }
-_SIGNAL = r"[-_. ](im|img|image|map|signal|sci|flux|data)$"
+_SIGNAL = r"([-_. ](im|img|image|map|signal|sci|flux|data))?([-_.](pbcor|pb|tt0))*$"
+# What an imager or a source finder leaves beside a map, by the last word of its name.
+_BY_PRODUCTS = {
+    "a residual": r"resid(uals?)?",
+    "a model": r"model",
+    "a dirty image": r"dirty",
+    "a background": r"bkg|bg|background",
+    "a term of a spectrum": r"alpha|beta|tt[1-9]",
+}
 _FITS_STARTS = (b"SIMPLE  =", b"CDF\x01", b"CDF\x02")
 _LATTICE = 20  # places along each axis
 
 
 def sight_all(
     paths: list[Path], output: Path | None, settings: Settings, held: Held | None
-) -> dict[str, Sighted]:
-    """The paths must hold all the files of their folders that are of the download."""
+) -> dict[str, list[Sighted]]:
+    """Each file's bands. The paths must hold all of the download's files in their folders."""
     named = {path: _role_of(path) for path in paths}
-    parts = {part: path for path in paths for part in files_beside(path) if part != path}
+    parts = {part for path in paths for part in _files_beside(path) if part != path}
     found = {}
     for path in (path for path in paths if not named[path] and path not in parts):
-        stem = re.sub(_SIGNAL, "", _stem(path), flags=re.IGNORECASE)
         beside = {
             other: role[1]
             for other, role in named.items()
-            if role and other.parent == path.parent and role[0] in (stem, _stem(path))
+            if role and other.parent == path.parent and role[0] in (_subject(path), _stem(path))
         }
         with quietly():
-            found[str(path)] = _sighted(Reader(held), path, beside, output, settings)
-    users = {part: each for each in found.values() for part in each.uses if part != each.path}
-    for name in map(str, paths):
-        if name in users:
-            found[name] = Sighted(name, f"it is read with {Path(users[name].path).name}")
+            bands = _sighted(Reader(held), path, beside, output, settings)
+        found[str(path)] = [_as_by_product(each, paths) for each in bands]
+    users = {
+        part: each
+        for bands in found.values()
+        for each in bands
+        for part in each.uses
+        if part != each.path
+    }
+    subjects = {(path.parent, _subject(path)) for path in map(Path, found)}
+    for path in paths:
+        if (name := str(path)) in users:
+            found[name] = [Sighted(name, f"it is read with {Path(users[name].path).name}")]
         elif name not in found:
-            found[name] = Sighted(name, "by its name it goes with a map, and no map here needs it")
+            role = named[path]
+            is_orphan = bool(role and (path.parent, role[0]) not in subjects)
+            reason = "by its name it goes with a map, and no map here needs it"
+            found[name] = [Sighted(name, reason, is_missed=is_orphan)]
     return found
+
+
+def _files_beside(path: Path) -> list[Path]:
+    try:
+        return files_beside(path)
+    except OSError:
+        return []  # The file itself will be reported.
+
+
+def _subject(path: Path) -> str:
+    """What its name has in common with those of the files that go with it."""
+    return re.sub(_SIGNAL, "", _stem(path), flags=re.IGNORECASE)
+
+
+def _as_by_product(each: Sighted, paths: list[Path]) -> Sighted:
+    """By its name, a map may be something other than the sky, or a cruder form of another map."""
+    path = Path(each.path)
+    for quantity, words in _BY_PRODUCTS.items():
+        if re.search(rf"(^|[-_. ])({words})([-_.](pb|pbcor|tt0))*$", _stem(path), re.IGNORECASE):
+            if each.is_fault:
+                # Such as a model that has no beam.
+                return Sighted(each.path, f"by its name it is {quantity}, and no map to run")
+            return replace(each, quantity=quantity)
+    corrected = rf"{re.escape(_stem(path))}[-_.]pb(cor)?{EXTENSION}"
+    twins = (other for other in paths if other.parent == path.parent and not _role_of(other))
+    if any(re.fullmatch(corrected, other.name, re.IGNORECASE) for other in twins):
+        return replace(each, quantity="not corrected for the primary beam")
+    return each
 
 
 def _stem(path: Path) -> str:
@@ -74,33 +122,47 @@ def _stem(path: Path) -> str:
 def _role_of(path: Path) -> tuple[str, str] | None:
     """The name of the map that it would go with, and the option that it would be given with."""
     for option, words in _ROLES.items():
-        if match := re.fullmatch(rf"(?:(.*)[-_. ])?(?:{words}){EXTENSION}", path.name, re.I):
+        if match := re.fullmatch(
+            rf"(?:(.*)[-_. ])?(?:{words})(?:\.tt\d)?{EXTENSION}", path.name, re.I
+        ):
             return re.sub(_SIGNAL, "", match[1] or "map", flags=re.IGNORECASE), option
     return None
 
 
 def _sighted(
     reader: Reader, path: Path, beside: dict[Path, str], output: Path | None, settings: Settings
-) -> Sighted:
+) -> list[Sighted]:
     try:
         if reason := _why_no_map(reader, path, output):
-            return Sighted(str(path), reason)
-        opened = open_field(reader, str(path), settings)
-        if options := _lacking(reader, opened, beside, settings):
-            settings = replace(settings, **options)
-            opened = open_field(reader, str(path), settings)
-        if evidence := sign_of_filtering(opened.roles):
-            return Sighted(str(path), f"it is already filtered, to judge by {evidence}")
-        return replace(
-            _described(opened, settings), options=options, uses=list(map(str, reader.paths))
-        )
+            return [Sighted(str(path), reason)]
+        bands = () if settings.band else bands_in(reader.open(path))
+        choices = [{"band": band} for band in bands] or [{}]
+        return [_band_sighted(reader, path, beside, settings, each) for each in choices]
     except UsageError:
         raise
     except AztecfiltError as error:
-        return Sighted(str(path), str(error), is_fault=True)
+        return [Sighted(str(path), str(error), is_fault=True)]
     except Exception as error:  # One odd file must not stop the rest.
         log.debug("the traceback for %s", path, exc_info=True)
-        return Sighted(str(path), f"{type(error).__name__}: {error}", is_fault=True)
+        return [Sighted(str(path), f"{type(error).__name__}: {error}", is_fault=True)]
+
+
+def _band_sighted(
+    reader: Reader, path: Path, beside: dict[Path, str], settings: Settings, chosen: dict[str, Any]
+) -> Sighted:
+    settings = replace(settings, **chosen)
+    opened = open_field(reader, str(path), settings)
+    if options := _lacking(reader, opened, beside, settings):
+        settings = replace(settings, **options)
+        opened = open_field(reader, str(path), settings)
+    if evidence := sign_of_filtering(opened.roles):
+        reason = f"it is already filtered, to judge by {evidence}"
+        return replace(_described(opened, settings), reason=reason, is_missed=True)
+    beam = 0.0
+    if not (settings.psf or settings.fwhm == "fit"):
+        beam = make_psf(opened.field, settings.symmetrize).shape.fwhm * opened.field.grid.size
+    uses = list(map(str, reader.paths))
+    return replace(_described(opened, settings), beam=beam, options=chosen | options, uses=uses)
 
 
 def _why_no_map(reader: Reader, path: Path, output: Path | None) -> str:
@@ -145,9 +207,6 @@ def _lacking(
 
 def _described(opened: OpenField, settings: Settings) -> Sighted:
     field, coordinates, unit = opened.field, opened.sky.coordinates, opened.sky.unit
-    beam = 0.0
-    if not (settings.psf or settings.fwhm == "fit"):
-        beam = make_psf(field, settings.symmetrize).shape.fwhm * field.grid.size
     step = math.ceil(max(coordinates.shape) / _LATTICE)
     seen = np.nan_to_num(thinned(field.signal, step)) != 0
     if not seen.any():
@@ -167,7 +226,6 @@ def _described(opened: OpenField, settings: Settings) -> Sighted:
         target=opened.sky.target,
         band=band_name(opened),
         frequencies=frequencies(opened, settings.frequency),
-        beam=beam,
         unit="flux" if unit.millijansky else unit.fits.lstrip("mun") or unit.text,
         axes="sky" if coordinates.is_sky else " ".join(coordinates.types),
         place_name=name,
@@ -175,4 +233,6 @@ def _described(opened: OpenField, settings: Settings) -> Sighted:
         spacing=math.radians(step * field.grid.size / 3600),
         pixels=math.prod(coordinates.shape),
         fingerprints=fingerprints_of(opened),
+        quantity="" if (stokes := stokes_of(opened)) == "I" else f"Stokes {stokes}",
+        pixel_size=field.grid.size,
     )
