@@ -1,5 +1,6 @@
 """The manual's commands run, and its reference is complete."""
 
+import ast
 import re
 import shlex
 import subprocess
@@ -79,3 +80,31 @@ def test_every_layout_link_and_flag_in_the_manual_is_real():
         for link in re.findall(r"\]\((?!http)([^)#]+)", text):
             assert (page.parent / link).exists(), link
     assert all(f"`{layout.name}`" in (ROOT / "docs/inputs.md").read_text() for layout in LAYOUTS)
+
+
+def test_every_flag_that_a_message_names_exists_for_the_commands_that_can_give_it():
+    flags = {
+        command: {name for p in each.params for name in p.opts + p.secondary_opts}
+        for command, each in cli.commands.items()
+    }
+    # The packages whose messages are about a command's own options.
+    speakers = {
+        "run": "batch coadding multiband pipeline/coadd pipeline/band_join pipeline/members "
+        "io/maps preparation noise filtering reduction catalog runtime commands/stages",
+        "coadd": "coadding pipeline/coadd pipeline/members commands/coadd",
+        "multiband": "multiband pipeline/band_join commands/multiband",
+        "photometry": "pipeline/list_photometry pipeline/band_photometry io/lists/positions",
+    }
+    checked = 0
+    for path in (ROOT / "aztecfilt").rglob("*.py"):
+        module = str(path.relative_to(ROOT / "aztecfilt"))
+        own = [
+            flags[name] for name, its in speakers.items() if module.startswith(tuple(its.split()))
+        ]
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.Constant) and isinstance(node.value, str):
+                for named in re.findall(r"(?<![\w-])--[a-z]+(?:-[a-z]+)*(?![\w-])", node.value):
+                    checked += 1
+                    for known in own or [set().union({"--help", "--version"}, *flags.values())]:
+                        assert named in known, f"{module}:{node.lineno} names {named}"
+    assert checked > 100

@@ -120,9 +120,12 @@ def test_a_later_run_redoes_only_what_has_changed(tmp_path):
     redone = {name for name, time in changed(out).items() if time != before[name]}
     assert redone == {"catalog.fits", "250/catalog.fits"}
 
-    # With one band left, the other's products must not pass for current ones.
+    before = changed(out)
     (source / "wide.fits").unlink()
-    command("run", source, *FAST, "-o", out)
+    said = command("run", source, *FAST, "-q", "-o", out).err
+    assert "wide.fits is gone" in said and str(out / "350") in said and changed(out) == before
+
+    command("run", source, *FAST, "--overwrite", "-o", out)
     assert (
         list(changed(out)) == ["catalog.fits"]
         and "flux" in read_table(out / "catalog.fits").columns
