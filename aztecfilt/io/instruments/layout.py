@@ -65,7 +65,9 @@ class Layout:
     beam_by_band: bool = False
     beam: Callable[[FitsFile, str], GaussianBeam | None] = lambda file, band: None
     beam_in_arcsec: bool = False
-    unit: Callable[[FitsFile], str] = lambda file: ""
+    unit: Callable[[FitsFile], str] = lambda file: ""  # of a map that states none
+    # What the usual cards state, completed from the pipeline's own cards and conventions.
+    full_unit: Callable[[FitsFile, str], str] = lambda file, stated: stated
     filtered: str = "(?!)"  # a pattern in the names of files that the pipeline has filtered
     filtered_planes: str = "(?!)"  # and one for the names of such HDUs
     band_ends_in_stokes: bool = False

@@ -1,17 +1,60 @@
-"""MUSTANG-2, as the MIDAS pipeline writes it. The unit is in the file's name."""
+"""MUSTANG-2, as the MIDAS pipeline writes it."""
 
 import re
 
-from aztecfilt.io.instruments.layout import Layout, Place, round_beam
+from astropy import units as u
 
-_MAP = r"((?:Kelvin|Jyperbeam)_.*)_map_(iter\d+)"
-_NOMINAL_BEAM = round_beam("MUSTANG-2", 9.0)  # That of the GBT at 90 GHz.
+from aztecfilt.io.fitsfiles.reader import FitsFile
+from aztecfilt.io.instruments.layout import Layout, Place, round_beam
+from aztecfilt.model.records import GaussianBeam
+
+_PIPELINES_NAME = re.compile(r"(Kelvin|Jyperbeam|Jy)_.*_(?:map|noise)_iter\d+")
+_TEMPERATURE = re.compile(r"(m|u|)(?:K|Kelvin)", re.IGNORECASE)
+_FREQUENCY = 90 * u.GHz  # the band's nominal centre
+_CORE = 8.9  # arcsec; with the wing, the instrument team's double Gaussian
+_WING = (0.03, 25.0)  # its share of the peak, and its FWHM in arcsec
+_TYPICAL_AREA = 124.0  # arcsec²; it runs from 108 to 140 with the state of the dish
+
+
+def _recognise(file: FitsFile) -> object:
+    own_cards = file.text("UNITS") and (file.text("ANTGAIN") or file.named("wtmap"))
+    return own_cards or file.text("JY2K") or _PIPELINES_NAME.match(file.path.name)
+
+
+def _jansky_per_kelvin(file: FitsFile) -> float | None:
+    """Despite its name, JY2K is Jy for each kelvin. ANTGAIN is the inverse. Unset is −1."""
+    for keyword, power in (("JY2K", 1), ("ANTGAIN", -1)):
+        value = file.primary.number(keyword) or file.images[0].cards.number(keyword)
+        if value and value > 0:
+            return value**power
+    return None
+
+
+def _full_unit(file: FitsFile, stated: str) -> str:
+    """Its kelvins are the main beam's brightness temperature."""
+    text = stated or file.text("UNITS")
+    if not text and (named := _PIPELINES_NAME.match(file.path.name)):
+        text = named[1]
+    if not (temperature := _TEMPERATURE.fullmatch(text)):
+        return text
+    kelvin = f"{temperature[1].lower()}K"
+    gain = _jansky_per_kelvin(file)
+    return f"{kelvin} at {gain:.6g} Jy/K" if gain else f"{kelvin}_RJ"
+
+
+def _beam(file: FitsFile, band: str) -> GaussianBeam:
+    """The gain was measured on a point, so it gives the beam's area during these observations."""
+    area = _TYPICAL_AREA
+    if gain := _jansky_per_kelvin(file):
+        area = gain / u.K.to(u.Jy / u.arcsec**2, 1.0, u.brightness_temperature(_FREQUENCY))
+    return round_beam("MUSTANG-2", _CORE, float(area), _WING)
+
 
 MIDAS = Layout(
     "midas",
-    lambda file: re.match(_MAP, file.path.name),
-    weights={Place(1): "coverage"},
-    noise=Place(0, (_MAP, "{}_noise_{}")),
-    beam=lambda file, band: _NOMINAL_BEAM,
-    unit=lambda file: "K" if file.path.name.startswith("Kelvin") else "Jy/beam",
+    _recognise,
+    weights={Place("wtmap"): "coverage", Place(1): "coverage"},
+    noise=Place(0, (r"(.*)_map(_iter\d+)", "{}_noise{}")),
+    beam=_beam,
+    full_unit=_full_unit,
 )

@@ -72,7 +72,7 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
     if coordinates.leaves_the_sky:
         log.debug("pixels that have no position on the sky are taken as unobserved")
         signal = SkyOnly(signal, coordinates)
-    factors = [_unit_factor(hdu, roles, settings) for hdu in roles.noise]
+    factors = [_unit_factor(reader, hdu, roles, settings) for hdu in roles.noise]
     field = Field(
         roles.signal.label if len(roles.file.images) > 1 else str(roles.file.path),
         signal,
@@ -195,7 +195,8 @@ def _unit_text(hdu: Hdu) -> str:
 
 
 def _unit(roles: Roles, settings: Settings) -> MapUnit:
-    text = settings.unit or _unit_text(roles.signal) or _unit_text(roles.file.hdus[0])
+    stated = _unit_text(roles.signal) or _unit_text(roles.file.hdus[0])
+    text = settings.unit or roles.layout.full_unit(roles.file, stated)
     unit = parse_unit(text or roles.layout.unit(roles.file))
     unit = at_frequency(unit, settings.frequency, roles.signal.label)
     if settings.unit and not (unit.fits or unit.millijansky):
@@ -216,9 +217,10 @@ def _unit(roles: Roles, settings: Settings) -> MapUnit:
     return unit
 
 
-def _unit_factor(noise: Hdu, roles: Roles, settings: Settings) -> float:
+def _unit_factor(reader: Reader, noise: Hdu, roles: Roles, settings: Settings) -> float:
     """Realizations set the errors, so theirs must be the signal's unit. --unit applies to both."""
-    own, signal = _unit_text(noise), _unit_text(roles.signal)
+    own = roles.layout.full_unit(reader.open(noise.path), _unit_text(noise))
+    signal = roles.layout.full_unit(roles.file, _unit_text(roles.signal))
     if settings.unit or not own or not signal or own == signal:
         return 1.0
     first, second = parse_unit(own), parse_unit(signal)

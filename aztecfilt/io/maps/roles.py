@@ -100,6 +100,7 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
     by_name = layout in (OWN, GENERIC)
     found_noise = at(layout.own_noise) or at(layout.noise)
     weights = [(hdu, k) for place, k in layout.weights.items() for hdu in at(place)]
+    weights = list(dict.fromkeys(weights))  # A plane may be known both by name and by place.
     if by_name and len(found_noise) == 1 and is_rms_map(found_noise[0]):
         weights, found_noise = weights or [(found_noise[0], "sigma")], []
     if weight is None and weights:

@@ -32,6 +32,8 @@ _WORDS = {
     **_ANGLES,
 }
 _CMB = 2.7255 * u.K  # Fixsen 2009
+# A temperature with the telescope's gain, such as "mK at 0.8 Jy/K".
+_WITH_GAIN = re.compile(r"([mu]?K) at (\d*\.?\d+(?:e[-+]?\d+)?) ?Jy/K")
 _UNKNOWN = ("", "n/a", "none", "unknown", "undefined")
 
 
@@ -79,6 +81,9 @@ class MapUnit:
 def parse_unit(text: str) -> MapUnit:
     if text.strip().lower() in _UNKNOWN:
         return MapUnit()
+    if (match := _WITH_GAIN.fullmatch(text.strip())) and float(match[2]) > 0:
+        jansky = float(match[2]) * u.Unit(match[1]).to(u.K)
+        return replace(parse_unit(match[1]), text=text, millijansky=u.Jy.to(u.mJy, jansky))
     if (unit := lenient_unit(text)) is None:
         return MapUnit(text)
     per = u.dimensionless_unscaled
@@ -96,6 +101,8 @@ def parse_unit(text: str) -> MapUnit:
 
 def at_frequency(unit: MapUnit, gigahertz: float | None, name: str) -> MapUnit:
     """A temperature as the surface brightness that it is there. Any other unit stays."""
+    if unit.millijansky:
+        return unit  # A measured gain is better than one from the beam's area.
     if not (gigahertz and unit.fits and u.Unit(unit.fits).is_equivalent(u.K)):
         return unit
     if not (scale := re.search("cmb|rj|mb", unit.text, re.IGNORECASE)):
