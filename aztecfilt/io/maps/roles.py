@@ -14,8 +14,10 @@ from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, expand, listing, spl
 from aztecfilt.io.instruments.detection import detect_layout, layout_named
 from aztecfilt.io.instruments.generic import GENERIC, OWN
 from aztecfilt.io.instruments.layout import Layout, Place
+from aztecfilt.io.instruments.toltec import TOLTEC
 from aztecfilt.io.maps.cubes import plane_of, stokes_at
 from aztecfilt.model.errors import AztecfiltError
+from aztecfilt.model.images import Floats, Plane
 from aztecfilt.model.settings import Settings, flag
 from aztecfilt.numerics.robust import robust_width
 from aztecfilt.runtime.planes import read, thinned
@@ -25,6 +27,8 @@ log = logging.getLogger(__name__)
 # One observation is noisier than a coadd of two by 41%, and a jackknife matches its map.
 _NOISE_MISMATCH = 0.15
 _UNIT_PEAK = 0.03  # A kernel this near 1 corrects for nothing.
+_STRAY_NEGATIVES = 0.01  # the share of an error map that resampling may leave below 0
+_PROBED_ROWS = 16  # These span several beams.
 _WEIGHT_KINDS = ("coverage", "variance", "sigma")
 _BEAM_NAMES = "kernel|psf|beam|kernel_I"
 _NEVER_A_SIGNAL = (
@@ -72,15 +76,15 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
         if settings.beam
         else None
     )
-    noise = [hdu for pattern in settings.noise for hdu in _named_noise(reader, pattern)]
-
-    taken = {hdu for hdu in (weight, kernel, beam, *noise) if hdu}
     if selector is None:
         band = _band(file, layout, settings.band)
-        signal = _signal(file, layout, band, taken)
     else:
         signal = _one(_images(file.select(selector), argument), "the signal", f"'{path}[N]'")
         band = layout.band_of(signal) or layout.default_band or settings.band or ""
+    noise = [hdu for each in settings.noise for hdu in _named_noise(reader, each, layout, band)]
+    taken = {hdu for hdu in (weight, kernel, beam, *noise) if hdu}
+    if selector is None:
+        signal = _signal(file, layout, band, taken)
 
     def at(place: Place | None) -> list[Hdu]:
         if place is None:
@@ -188,28 +192,58 @@ def _check_count(count: int, name: str) -> None:
         )
 
 
-def _named_noise(reader: Reader, argument: str) -> list[Hdu]:
+def _named_noise(reader: Reader, argument: str, layout: Layout, band: str) -> list[Hdu]:
     pattern, selector = split_selector(argument)
-    found, paths = [], expand(pattern)
+    paths = expand(pattern)
     _check_count(len(paths), argument)
+    found = []
     for path in paths:
         file = _sky_file(reader, str(path), "a noise realization")
-        if selector is not None:
+        if selector is None:
+            found += _realizations_in(file, layout, band)
+        else:
             found += _images(file.select(selector), f"{path}[{selector}]")
-            continue
-        if len(file.images) == 1:
-            found += file.images
-            continue
-        layout = detect_layout(file)
-        band = layout.default_band
-        named = _in(file, r"(noise|jackknife|realization)s?[_ -]?\d*|(signal|noise)_\d+_I", "")
-        if layout.name == "crush" or not named:
-            # A jackknife is often laid out like the map itself, weights and all.
-            other = {h for p in layout.weights if not p.beside for h in _in(file, p.hdu, band)}
-            named = _in(file, layout.signal, band) if other or "_noise_iter" in path.name else []
-            named = named or [h for h in file.images if h not in other and not _is_auxiliary(h)]
-        found += named or file.images
-    return found
+    # Neither a file's name nor an HDU's need show that it holds weights.
+    weights = [hdu for hdu in found if _is_never_negative(hdu)]
+    if len(weights) == len(found):
+        raise AztecfiltError(
+            f"{weights[0].label} is hardly ever negative, so it is not a noise realization; if it "
+            "holds weights or errors, pass it with --coverage, --variance or --sigma"
+        )
+    if weights:
+        log.info("--noise leaves out planes that are never negative, as %s is", weights[0].label)
+    return [hdu for hdu in found if hdu not in weights]
+
+
+def _realizations_in(file: FitsFile, of_map: Layout, band: str) -> list[Hdu]:
+    """The file may have lost the cards by which the map's layout is known."""
+    if len(file.images) == 1:
+        return file.images
+    layouts = (detect_layout(file), of_map)
+    places = [place for layout in layouts for place in (*layout.weights, layout.hits)]
+    # Only a file's own layout can say what an HDU is by its number.
+    places = [p for p in places if p and (p in layouts[0].weights or not isinstance(p.hdu, int))]
+    weights = {hdu for p in places if not p.beside for hdu in _in(file, p.hdu, band)}
+    for place in (GENERIC.noise, of_map.own_noise, of_map.noise, TOLTEC.noise):
+        if place and not isinstance(place.hdu, int):
+            named = _in(file, place.hdu, band if place is of_map.noise else "I")
+            # A lone NOISE may be an error map.
+            if set(named) - weights and not (len(named) == 1 and _is_never_negative(named[0])):
+                return named
+    # A jackknife is often laid out like the map itself, weights and all.
+    for layout in layouts:
+        if (weights or layout.bands) and (named := _in(file, layout.signal, band)):
+            return named
+    others = [hdu for hdu in file.images if hdu not in weights and not _is_auxiliary(hdu)]
+    return others or file.images
+
+
+def _is_never_negative(hdu: Hdu) -> bool:
+    """A few rows clear a true realization, so that thousands need not be read twice."""
+    plane = hdu.plane()
+    middle = plane.shape[0] // 2
+    rows = plane[max(middle - _PROBED_ROWS // 2, 0) : middle + _PROBED_ROWS // 2, :]
+    return not _often_negative(rows) and _is_positive(plane)
 
 
 def _distinct(noise: list[Hdu], signal: Hdu, name: str) -> list[Hdu]:
@@ -262,10 +296,17 @@ def _signal(file: FitsFile, layout: Layout, band: str, taken: set[Hdu]) -> Hdu:
 
 def is_rms_map(hdu: Hdu) -> bool:
     """Pipelines call both a realization and an error map "noise". Only the first goes negative."""
-    plane = hdu.plane()
+    return hdu.plane_count == 1 and _is_positive(hdu.plane())
+
+
+def _is_positive(plane: Plane) -> bool:
     values = thinned(plane, 7) if min(plane.shape) > 100 else read(plane)
-    values = values[np.isfinite(values)]
-    return hdu.plane_count == 1 and bool((values > 0).any()) and (values < 0).mean() < 0.01
+    return bool((values > 0).any()) and not _often_negative(values)
+
+
+def _often_negative(values: Floats) -> bool:
+    """Zeros are left out, since they may fill most of a map's frame."""
+    return bool((values < 0).sum() > _STRAY_NEGATIVES * (np.abs(values) > 0).sum())
 
 
 def _stored_name(file: FitsFile) -> str:
