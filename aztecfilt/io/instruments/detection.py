@@ -8,6 +8,7 @@ from aztecfilt.io.instruments.aztec import AZTEC, MACANA
 from aztecfilt.io.instruments.boa import BOA
 from aztecfilt.io.instruments.crush import CRUSH
 from aztecfilt.io.instruments.generic import GENERIC, OWN
+from aztecfilt.io.instruments.interferometers import PBCOR
 from aztecfilt.io.instruments.layout import Layout
 from aztecfilt.io.instruments.mustang2 import MIDAS
 from aztecfilt.io.instruments.nika2 import NIKA2, PIIC
@@ -19,13 +20,14 @@ from aztecfilt.model.errors import UsageError
 from aztecfilt.model.settings import nearest
 
 # The first that recognises a file reads it. CRUSH comes early, since it serves many instruments.
-LAYOUTS = (MACANA, AZTEC, CRUSH, TOLTEC, SCUBA2, NIKA2, SPIRE, PACS, BOA, MIDAS, PIIC, ACT)
+LAYOUTS = (MACANA, AZTEC, CRUSH, TOLTEC, SCUBA2, NIKA2, SPIRE, PACS, BOA, MIDAS, PIIC, ACT, PBCOR)
 
 
 def files_beside(path: Path) -> list[Path]:
     """The files that some layout would read along with this map."""
     places = (p for layout in LAYOUTS for p in (*layout.weights, layout.kernel, layout.noise))
-    return [other for place in places if place and place.beside for other in place.files(path)]
+    found = (other for place in places if place and place.beside for other in place.files(path))
+    return list(dict.fromkeys(found))
 
 
 def layout_named(name: str) -> Layout:

@@ -10,6 +10,8 @@ from aztecfilt.io.fitsfiles.hdus import Hdu
 from aztecfilt.io.fitsfiles.reader import FitsFile, natural_order
 from aztecfilt.model.records import GaussianBeam
 
+PRIMARY_BEAM = "primary beam"  # a kind of weight, beside coverage, variance and sigma
+
 
 @dataclass(frozen=True)
 class Place:
@@ -51,6 +53,8 @@ class Layout:
     name: str
     recognise: Callable[[FitsFile], object]
     signal: str | int = 0
+    # Whether it is no instrument's own: its HDUs have the usual names, and rivals are an error.
+    is_generic: bool = False
     weights: Mapping[Place, str] = field(default_factory=dict)
     hits: Place | None = None
     kernel: Place | None = None

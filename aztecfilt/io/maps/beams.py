@@ -14,7 +14,6 @@ from aztecfilt.io.fitsfiles.cards import Cards
 from aztecfilt.io.fitsfiles.hdus import Hdu
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.instruments.detection import LAYOUTS
-from aztecfilt.io.instruments.generic import GENERIC, OWN
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.roles import Roles
 from aztecfilt.io.maps.units import lenient_unit
@@ -55,7 +54,7 @@ def _named_beam(roles: Roles, grid: PixelGrid) -> GaussianBeam | None:
         if beam := _from_history(cards):
             return beam
     layouts = [roles.layout]
-    if roles.layout in (OWN, GENERIC):
+    if roles.layout.is_generic:
         layouts = [layout for layout in LAYOUTS if layout.recognise(roles.file)]
     return next(filter(None, (layout.beam(roles.file, roles.band) for layout in layouts)), None)
 

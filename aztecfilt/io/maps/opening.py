@@ -9,6 +9,7 @@ import numpy as np
 
 from aztecfilt.io.fitsfiles.hdus import Hdu, StoredRealizations
 from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.io.instruments.layout import PRIMARY_BEAM
 from aztecfilt.io.maps.beams import beam_image, gaussian_beam
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.distortion import distortion_of
@@ -33,6 +34,7 @@ _UNIT_CARDS = ("BUNIT", "UNIT", "SIGUNIT", "ZUNITS", "QTTY____")  # The last is 
 _TO_WEIGHT = {
     "variance": lambda variance: 1 / variance.astype(float),
     "sigma": lambda sigma: np.sign(sigma) / sigma.astype(float) ** 2,
+    PRIMARY_BEAM: lambda response: np.maximum(response, 0).astype(float) ** 2,
 }
 
 
@@ -48,7 +50,7 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
     roles = assign_roles(reader, argument, settings)
     coordinates, unit = _coordinates(roles, settings), _unit(roles, settings)
     options = {
-        roles.weight: f"--{roles.weight_kind}",
+        roles.weight: roles.weight_flag,
         roles.hits: "--coverage",
         roles.mask: "--coverage",
     }
@@ -241,7 +243,7 @@ def _weight(roles: Roles) -> Plane | None:
     if not matched and roles.weight.plane_count > 1 and not roles.layout.stokes_cube:
         raise AztecfiltError(
             f"{roles.weight.label} is a cube of {roles.weight.plane_count} planes, unlike the "
-            f"signal; pass the matching map with --{roles.weight_kind}"
+            f"signal; pass the matching map with {roles.weight_flag}"
         )
     weight: Plane = roles.weight.plane(roles.signal_plane if matched else 0)
     if roles.weight_kind in _TO_WEIGHT:

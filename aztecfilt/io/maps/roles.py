@@ -13,7 +13,7 @@ from aztecfilt.io.fitsfiles.hdus import Hdu
 from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, expand, listing, split_selector
 from aztecfilt.io.instruments.detection import detect_layout, layout_named
 from aztecfilt.io.instruments.generic import GENERIC, OWN
-from aztecfilt.io.instruments.layout import Layout, Place
+from aztecfilt.io.instruments.layout import PRIMARY_BEAM, Layout, Place
 from aztecfilt.io.instruments.toltec import TOLTEC
 from aztecfilt.io.maps.cubes import plane_of, stokes_at
 from aztecfilt.model.errors import AztecfiltError
@@ -50,6 +50,11 @@ class Roles:
     kernel: Hdu | None
     beam: Hdu | None
     noise: list[Hdu]
+
+    @property
+    def weight_flag(self) -> str:
+        """The flag that would replace the weights."""
+        return flag(self.weight_kind if self.weight_kind in _WEIGHT_KINDS else "coverage")
 
     @property
     def stokes(self) -> str:
@@ -101,19 +106,13 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
         found = [hdu for other in files for hdu in _in(other, place.hdu, band)]
         return [hdu for hdu in found if hdu is not signal and hdu not in taken]
 
-    by_name = layout in (OWN, GENERIC)
     found_noise = at(layout.own_noise) or at(layout.noise)
-    weights = [(hdu, k) for place, k in layout.weights.items() for hdu in at(place)]
-    weights = list(dict.fromkeys(weights))  # A plane may be known both by name and by place.
-    if by_name and len(found_noise) == 1 and is_rms_map(found_noise[0]):
-        weights, found_noise = weights or [(found_noise[0], "sigma")], []
-    if weight is None and weights:
-        own = [item for item in weights if layout is OWN and item[0].name.upper() == "COVERAGE"]
-        rivals = (
-            (own or weights) if by_name else [w for w in weights if w[0].name == weights[0][0].name]
-        )
-        remedy = f"--coverage, --variance or --sigma '{path}[N]'"
-        weight, kind = _one([hdu for hdu, _ in rivals], "the weight", remedy), rivals[0][1]
+    weights = {hdu: k for place, k in layout.weights.items() for hdu in at(place)}
+    if layout.is_generic and len(found_noise) == 1 and is_rms_map(found_noise[0]):
+        weights = weights or {found_noise[0]: "sigma"}
+        found_noise = []
+    if weight is None and (weight := _best_weight(weights, layout, signal)):
+        kind = weights[weight]
     if not (kernel or beam or settings.fwhm or settings.psf) and (kernels := at(layout.kernel)):
         kernel = _one(kernels, "the kernel", f"--kernel '{path}[N]'")
     if settings.fwhm == "fit" and not (kernel or beam or settings.psf):
@@ -125,6 +124,35 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
     hits, mask = (next(iter(at(place)), None) for place in (layout.hits, layout.mask))
     plane = plane_of(signal, layout, settings.band)
     return Roles(file, layout, band, signal, plane, weight, kind, hits, mask, kernel, beam, noise)
+
+
+def _best_weight(kinds: dict[Hdu, str], layout: Layout, signal: Hdu) -> Hdu | None:
+    """The candidates come in the layout's order of preference."""
+    usable = (hdu for hdu in kinds if kinds[hdu] != PRIMARY_BEAM or _is_primary_beam(hdu, signal))
+    if (best := next(usable, None)) is None:
+        return None
+    rivals = [hdu for hdu in kinds if hdu.path == best.path]
+    if layout is OWN:
+        rivals = [hdu for hdu in rivals if hdu.name.upper() == "COVERAGE"] or rivals
+    elif not layout.is_generic:
+        rivals = [hdu for hdu in rivals if hdu.name == best.name]
+    return _one(rivals, "the weight", f"--coverage, --variance or --sigma '{best.path}[N]'")
+
+
+def _is_primary_beam(hdu: Hdu, signal: Hdu) -> bool:
+    """The image may have been cut since, and a dirty beam may be called "beam" too."""
+    if hdu.shape[-2:] != signal.shape[-2:]:
+        cause = "has another size than the image"
+    elif not _is_positive(hdu.plane()):
+        cause = "is not positive"
+    else:
+        return True
+    log.warning(
+        "%s %s, so it is not used as the primary beam; pass that beam's square with --coverage",
+        hdu.path,
+        cause,
+    )
+    return False
 
 
 def _warn_of_unused_kernel(kernels: list[Hdu]) -> None:
@@ -179,7 +207,7 @@ def _named_image(reader: Reader, argument: str, option: str, usual_names: str) -
         found = _images(file.select(selector), argument)
     else:
         found = next((hdus for name in usual_names.split("|") if (hdus := _in(file, name, ""))), [])
-        if not found and option == "--beam" and detect_layout(file) not in (OWN, GENERIC):
+        if not found and option == "--beam" and not detect_layout(file).is_generic:
             found = _in(file, detect_layout(file).signal, detect_layout(file).default_band)
     return _one(found or file.images, f"the image for {option}", f"{option} '{path}[N]'")
 
