@@ -57,6 +57,7 @@ class GaussianBeam:
     solid_angle: float | None = None
     origin: str = "FWHM"
     area_origin: str = ""  # if the area is not this beam's own
+    lacks_pixel_window: bool = False  # The map shows it averaged over each pixel.
 
     @classmethod
     def given(cls, fwhm: float | tuple[float, float, float], origin: str) -> "GaussianBeam":
@@ -100,6 +101,7 @@ class BeamImage:
     name: str
     flux: float | None = None
     oriented: bool = False
+    lacks_pixel_window: bool = False  # The map shows it averaged over each pixel.
 
 
 @dataclass(frozen=True, eq=False)

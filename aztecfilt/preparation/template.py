@@ -2,6 +2,7 @@
 
 import logging
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,18 +30,32 @@ _LARGEST_RADIUS = 8
 _NOTABLE_ASYMMETRY = 0.02
 # A template whose sum is under this share of its core's has a negative ring.
 _LEAST_SUM_WITHOUT_RING = 0.9
+# In pixels. Averaging over a pixel spreads a template by half of one.
+_WINDOW_MARGIN = 1
 
 
 def make_psf(field: Field, symmetrize: bool) -> Psf:
     """The template on the map's pixels, from the field's image of a point or its named beam."""
     if field.beam_image is not None:
-        return _from_image(field, field.beam_image, symmetrize and not field.beam_image.oriented)
+        psf = _from_image(field, field.beam_image, symmetrize and not field.beam_image.oriented)
+        return _averaged_over_pixels(psf) if field.beam_image.lacks_pixel_window else psf
     if field.beam is None:
         raise AztecfiltError(
             f"{field.name} names no beam, and no instrument whose beam is known; "
             "give one with --fwhm, --beam or --kernel, or measure it on the map with --fwhm fit"
         )
-    return _from_gaussian(field, field.beam)
+    psf = _from_gaussian(field, field.beam)
+    return _averaged_over_pixels(psf) if field.beam.lacks_pixel_window else psf
+
+
+def _averaged_over_pixels(psf: Psf) -> Psf:
+    """The sum and the solid angle stay and the peak falls, so amplitudes are those on the sky."""
+    image = np.pad(psf.image, _WINDOW_MARGIN)
+    window = np.outer(np.sinc(np.fft.fftfreq(len(image))), np.sinc(np.fft.rfftfreq(len(image))))
+    image = np.fft.irfft2(np.fft.rfft2(image) * window, image.shape)
+    middle = len(image) // 2
+    shape = fit_core(image, middle, middle, psf.origin)[3]
+    return replace(psf, image=image, shape=shape, origin=f"{psf.origin}, with the pixel window")
 
 
 def supplied_psf(field: Field, image: Floats, name: str, solid_angle: float | None) -> Psf:

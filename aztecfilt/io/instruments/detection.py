@@ -3,7 +3,7 @@
 from pathlib import Path
 
 from aztecfilt.io.fitsfiles.reader import FitsFile
-from aztecfilt.io.instruments.act import ACT
+from aztecfilt.io.instruments.act import ACT, IVAR
 from aztecfilt.io.instruments.aztec import AZTEC, MACANA
 from aztecfilt.io.instruments.boa import BOA
 from aztecfilt.io.instruments.crush import CRUSH
@@ -20,7 +20,22 @@ from aztecfilt.model.errors import UsageError
 from aztecfilt.model.settings import nearest
 
 # The first that recognises a file reads it. CRUSH comes early, since it serves many instruments.
-LAYOUTS = (MACANA, AZTEC, CRUSH, TOLTEC, SCUBA2, NIKA2, SPIRE, PACS, BOA, MIDAS, PIIC, ACT, PBCOR)
+LAYOUTS = (
+    MACANA,
+    AZTEC,
+    CRUSH,
+    TOLTEC,
+    SCUBA2,
+    NIKA2,
+    SPIRE,
+    PACS,
+    BOA,
+    MIDAS,
+    PIIC,
+    ACT,
+    IVAR,
+    PBCOR,
+)
 
 
 def files_beside(path: Path) -> list[Path]:

@@ -69,6 +69,8 @@ class Layout:
     beam_by_band: bool = False
     beam: Callable[[FitsFile, str], GaussianBeam | None] = lambda file, band: None
     beam_in_arcsec: bool = False
+    # Whether the pixels average the sky, which a model of the beam then leaves out.
+    pixel_window: Callable[[FitsFile], bool] = lambda file: False
     unit: Callable[[FitsFile], str] = lambda file: ""  # of a map that states none
     # What the usual cards state, completed from the pipeline's own cards and conventions.
     full_unit: Callable[[FitsFile, str], str] = lambda file, stated: stated

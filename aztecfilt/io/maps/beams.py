@@ -4,6 +4,7 @@ import contextlib
 import logging
 import math
 import re
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -30,9 +31,20 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
+# A beam on pixels under this share of the map's is a model. On the map's own it may be a star.
+_MODEL_PIXELS = 0.75
+
 
 def gaussian_beam(roles: Roles, settings: Settings, grid: PixelGrid) -> GaussianBeam | None:
     """With --fwhm fit, this is the beam that the measured one replaces."""
+    beam = _stated_beam(roles, settings, grid)
+    is_used = not (settings.fwhm == "fit" or settings.psf or roles.kernel or roles.beam)
+    if beam and is_used and roles.layout.pixel_window(roles.file):
+        return replace(beam, lacks_pixel_window=True)
+    return beam
+
+
+def _stated_beam(roles: Roles, settings: Settings, grid: PixelGrid) -> GaussianBeam | None:
     if not isinstance(settings.fwhm, float | int | tuple):
         return _named_beam(roles, grid)
     known = None
@@ -143,6 +155,7 @@ def beam_image(
             f"{hdu.label} is {'×'.join(map(str, hdu.shape[::-1]))}, too large for a beam; "
             "cut out one plane around the source"
         )
+    map_pixel = grid.size
     primary = reader.open(hdu.path).primary
     cards = wcs_cards(hdu.cards, primary)
     if not cards and hdu.path != roles.file.path:
@@ -157,7 +170,9 @@ def beam_image(
         settings.kernel_flux if roles.kernel else None,
         hdu.cards.card("ORIENTED")[0] is True,
     )
-    return BeamImage(read(hdu.plane()), grid, hdu.label, flux, oriented)
+    is_model = not roles.kernel and grid.size < _MODEL_PIXELS * map_pixel
+    lacks_window = is_model and roles.layout.pixel_window(roles.file)
+    return BeamImage(read(hdu.plane()), grid, hdu.label, flux, oriented, lacks_window)
 
 
 def _stamp_grid(stamp: Coordinates, grid: PixelGrid) -> PixelGrid:
