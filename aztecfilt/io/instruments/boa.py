@@ -5,7 +5,7 @@ from aztecfilt.io.instruments.layout import Layout, Place
 BOA = Layout(
     "boa",
     lambda file: file.text("CREATOR").upper().startswith("BOA"),
-    signal="Intensity",
-    weights={Place("Weight"): "coverage"},
+    # The planes are the signal, the weight and the coverage, but all may be named Intensity.
+    weights={Place("Weight"): "coverage", Place("Intensity", nth=1): "coverage"},
     kernel=Place("PSF"),
 )

@@ -20,11 +20,13 @@ class Place:
     `hdu` is a number, or a pattern for the EXTNAME in which ``{band}`` stands for the band, or a
     function that makes such a pattern from the band. With `beside`, the plane is in other files:
     `beside[0]` is matched against the map's file name, and its groups fill the ``{}`` of
-    `beside[1]`, the pattern for theirs.
+    `beside[1]`, the pattern for theirs. With `nth`, it is one of several HDUs of that name,
+    counted from 0.
     """
 
     hdu: str | int | Callable[[str], str] = 0
     beside: tuple[str, str] | None = None
+    nth: int | None = None
 
     def files(self, path: Path) -> list[Path]:
         if self.beside is None:

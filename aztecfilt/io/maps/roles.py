@@ -103,7 +103,7 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
             for f in files
             if f is file or Path(f.text("DATAFILE")).name in ("", _stored_name(file))
         )
-        found = [hdu for other in files for hdu in _in(other, place.hdu, band)]
+        found = [hdu for other in files for hdu in _at(other, place, band)]
         return [hdu for hdu in found if hdu is not signal and hdu not in taken]
 
     found_noise = at(layout.own_noise) or at(layout.noise)
@@ -200,6 +200,11 @@ def _in(file: FitsFile, which: str | int | Callable[[str], str], band: str) -> l
     return [hdu for hdu in file.named(pattern) if hdu.is_image]
 
 
+def _at(file: FitsFile, place: Place, band: str) -> list[Hdu]:
+    found = _in(file, place.hdu, band)
+    return found if place.nth is None else found[place.nth : place.nth + 1]
+
+
 def _named_image(reader: Reader, argument: str, option: str, usual_names: str) -> Hdu:
     path, selector = split_selector(argument)
     file = _sky_file(reader, path, option if option in ("--kernel", "--beam") else "a weight map")
@@ -251,7 +256,7 @@ def _realizations_in(file: FitsFile, of_map: Layout, band: str) -> list[Hdu]:
     places = [place for layout in layouts for place in (*layout.weights, layout.hits)]
     # Only a file's own layout can say what an HDU is by its number.
     places = [p for p in places if p and (p in layouts[0].weights or not isinstance(p.hdu, int))]
-    weights = {hdu for p in places if not p.beside for hdu in _in(file, p.hdu, band)}
+    weights = {hdu for p in places if not p.beside for hdu in _at(file, p, band)}
     for place in (GENERIC.noise, of_map.own_noise, of_map.noise, TOLTEC.noise):
         if place and not isinstance(place.hdu, int):
             named = _in(file, place.hdu, band if place is of_map.noise else "I")
