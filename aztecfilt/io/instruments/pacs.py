@@ -25,10 +25,11 @@ _BEAMS = {
 _RED_MAJOR, _RED_MINOR, _RED_TURN = 10.6, 9.2, 5.0
 # The FWHM in arcsec by which a mode smears the beam beyond a 20″/s scan, as the mean of two crossed
 # scans, at 70 or 100 µm and at 160 µm. They follow the widths in the PACS note PICC-ME-TN-033.
+# Two long smears add up to a cross, which a fit sees as narrower than their mean in quadrature.
 _SMEARS = {
     "fast scan": (4.9, 3.9),
     "slow parallel scan": (2.0, 2.0),
-    "fast parallel scan": (7.6, 7.0),
+    "fast parallel scan": (6.9, 6.9),
 }
 
 

@@ -8,6 +8,7 @@ from scipy import ndimage
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.maps.opening import open_field
 from aztecfilt.model.settings import Settings
+from aztecfilt.preparation.template import make_psf
 from tests.io.sky import header
 from tests.library.tools import gaussian
 from tests.support import command, read_table, run
@@ -115,3 +116,18 @@ def test_a_frequency_turns_a_temperature_into_flux(unit, frequency, per_kelvin, 
         assert each["flux"].unit == "mJy" and each["flux"][0] == pytest.approx(50, rel=0.005)
     arguments = path, "--unit", "K", "--frequency", frequency, "-o", tmp_path / "plain"
     assert "--unit K_CMB or --unit K_RJ" in command("run", *arguments, status=1).err
+
+
+@pytest.mark.parametrize("band", [70.0, 100.0])
+def test_the_parallel_beam_gives_the_flux_of_two_crossed_scans(band, tmp_path):
+    def template(name, **mode):
+        cards = {"INSTRUME": "PACS", "WAVELNTH": band, **mode}
+        path = herschel(tmp_path / name, NOISE, cards, CDELT1=-1 / 3600, CDELT2=1 / 3600)
+        psf = make_psf(open_field(Reader(), str(path), Settings()).field, symmetrize=False)
+        return np.pad(psf.image, 100 - len(psf.image) // 2), psf.solid_angle
+
+    slow, slow_area = template("slow.fits")
+    fast, fast_area = template("fast.fits", CUSMODE="SpirePacsParallel", SCANSP="high")
+    point = sum(ndimage.gaussian_filter1d(slow, 10.7 / 2.355, axis) for axis in (0, 1)) / 2
+    amplitude = (point * fast).sum() / (fast**2).sum()
+    assert amplitude * fast_area == pytest.approx(slow_area, rel=0.01)
