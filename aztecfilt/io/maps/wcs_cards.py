@@ -28,7 +28,7 @@ _FRAMES = {
 # These name the kind of coordinates, as TolTEC does, and leave the frame to EQUINOX.
 _NO_FRAME = ("", "RADEC", "EQUATORIAL", "CELESTIAL", "ECLIPTIC")
 # BoA's offsets in azimuth and elevation. They are linear, and a dash too long for a projection.
-_BOA_OFFSET = re.compile(r"(OLON|OLAT)--[A-Z]{3}")
+_BOA_OFFSETS = {"OLON--": "AZOFFSET", "OLAT--": "ELOFFSET"}
 _OLD_MATRIX = re.compile(r"(PC|CD)0+([12])_?0+([12])")
 
 
@@ -46,7 +46,8 @@ def wcs_cards(cards: Cards, primary: Cards) -> dict[str, Any]:
     unused = r"CD\d|CROTA" if has_pc else r"CDELT|CROTA" if has_cd else "$^"
     found = {key: value for key, value in found.items() if not re.match(unused, key)}
     for axis in "12":
-        kind = _BOA_OFFSET.sub(r"\1", cards.text(f"CTYPE{axis}").upper())
+        kind = cards.text(f"CTYPE{axis}").upper()
+        kind = _BOA_OFFSETS.get(kind[:6], kind)
         unit = (cards.text(f"CUNIT{axis}") or cards.text(f"CRUNIT{axis}") or "deg").lower()
         found[f"CTYPE{axis}"] = kind or "LINEAR"
         found[f"CUNIT{axis}"] = fits_spelling(lenient_unit(unit)) or unit

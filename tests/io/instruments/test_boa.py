@@ -27,5 +27,6 @@ def test_horizontal_offsets_stay_in_arcsec(path):
     cards = header(CTYPE1="OLON--SFL", CTYPE2="OLAT--SFL", CUNIT1="arcsec", CUNIT2="arcsec")
     cards.update(CDELT1=3.0, CDELT2=3.0, CRVAL1=1.0, CRVAL2=-2.0, CRPIX1=61, CRPIX2=61)
     columns = position_columns(boa(path, cards).sky, np.array([50.0]), np.array([70.0]))
-    assert [(each.name, each.unit) for each in columns] == [("olon", "arcsec"), ("olat", "arcsec")]
+    assert [each.name for each in columns] == ["azoffset", "eloffset"]
+    assert [each.unit for each in columns] == ["arcsec", "arcsec"]
     assert [each[0] for each in columns] == pytest.approx([-29, 28])
