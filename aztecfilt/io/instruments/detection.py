@@ -59,8 +59,9 @@ def detect_layout(file: FitsFile) -> Layout:
     own = bool(file.named("signal"))
     for layout in LAYOUTS:
         # A map repacked under our names may well keep its instrument's header.
+        names_its_signal = layout.signal != 0 and not layout.is_generic
         repacked = (
-            own and layout not in (CRUSH, MACANA) and (file.named("coverage") or layout.signal != 0)
+            own and layout not in (CRUSH, MACANA) and (file.named("coverage") or names_its_signal)
         )
         if not repacked and layout.recognise(file):
             return layout

@@ -253,9 +253,8 @@ def _realizations_in(file: FitsFile, of_map: Layout, band: str) -> list[Hdu]:
     if len(file.images) == 1:
         return file.images
     layouts = (detect_layout(file), of_map)
-    places = [place for layout in layouts for place in (*layout.weights, layout.hits)]
     # Only a file's own layout can say what an HDU is by its number.
-    places = [p for p in places if p and (p in layouts[0].weights or not isinstance(p.hdu, int))]
+    places = [*layouts[0].weights, *(p for p in of_map.weights if not isinstance(p.hdu, int))]
     weights = {hdu for p in places if not p.beside for hdu in _at(file, p, band)}
     for place in (GENERIC.noise, of_map.own_noise, of_map.noise, TOLTEC.noise):
         if place and not isinstance(place.hdu, int):
