@@ -6,6 +6,7 @@ from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.instruments.act import ACT, IVAR
 from aztecfilt.io.instruments.aztec import AZTEC, MACANA
 from aztecfilt.io.instruments.boa import BOA
+from aztecfilt.io.instruments.ccddata import CCDDATA
 from aztecfilt.io.instruments.crush import CRUSH
 from aztecfilt.io.instruments.generic import GENERIC, OWN
 from aztecfilt.io.instruments.interferometers import PBCOR
@@ -20,8 +21,10 @@ from aztecfilt.model.errors import UsageError
 from aztecfilt.model.settings import nearest
 
 # The first that recognises a file reads it. CRUSH comes early, since it serves many instruments.
+# So does CCDData, which keeps an instrument's header but not its planes.
 LAYOUTS = (
     MACANA,
+    CCDDATA,
     AZTEC,
     CRUSH,
     TOLTEC,

@@ -22,7 +22,7 @@ from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Box, Plane
 from aztecfilt.model.records import Field
 from aztecfilt.model.settings import Settings
-from aztecfilt.runtime.planes import DerivedPlane
+from aztecfilt.runtime.planes import DerivedPlane, thinned
 
 log = logging.getLogger(__name__)
 
@@ -31,6 +31,7 @@ _FILTERED = re.compile(r"(?<![a-z])(match(ed)?|wiener|optimal(ly)?)[-_ ]?filter"
 _FILTERED_PLANE = re.compile(rf"{_FILTERED.pattern}|(?<![a-z])(filtered|m_?filt|mf(?![a-z]))", re.I)
 _DESCRIBING_CARDS = ("PRODUCT", "TYPE", "MAPTYPE", "FILTTYPE", "RECIPE", "LABEL", "TITLE")
 _UNIT_CARDS = ("BUNIT", "UNIT", "SIGUNIT", "ZUNITS", "QTTY____")  # The last is Herschel's.
+_JUDGED_SIDE = 200  # pixels along each axis, which are plenty to tell what a mask covers
 _TO_WEIGHT = {
     "variance": lambda variance: 1 / variance.astype(float),
     "sigma": lambda sigma: np.sign(sigma) / sigma.astype(float) ** 2,
@@ -63,13 +64,7 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
     coordinates, grid = choice.coordinates, choice.coordinates.grid
     signal: Plane = roles.signal.plane(roles.signal_plane)
     if roles.mask:
-        log.debug("pixels that are not 0 in %s are taken as unobserved", roles.mask.label)
-        signal = DerivedPlane(
-            lambda values, mask: np.where(mask == 0, values, np.nan),
-            signal.dtype,
-            signal,
-            roles.mask.plane(),
-        )
+        signal = _masked(signal, roles.mask, roles)
     signal = choice.signal(signal)
     if coordinates.leaves_the_sky:
         log.debug("pixels that have no position on the sky are taken as unobserved")
@@ -90,10 +85,30 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
     return OpenField(field, Sky(coordinates, unit, target), roles, choice.box)
 
 
+def _masked(signal: Plane, hdu: Hdu, roles: Roles) -> Plane:
+    log.debug("pixels that are not 0 in %s are taken as unobserved", hdu.label)
+    mask = hdu.plane(roles.signal_plane if hdu.plane_count == roles.signal.plane_count else 0)
+    # Nothing but its form says that this mask is CCDData's, and in other masks 1 is good.
+    if roles.layout.is_generic and not (roles.weight and "UTYPE" in roles.weight.cards):
+        step = 1 + max(signal.shape) // _JUDGED_SIDE
+        hidden = thinned(mask, step)[np.abs(thinned(signal, step)) > 0] != 0
+        if 2 * hidden.sum() > hidden.size:
+            log.warning(
+                "%s hides most of the map, since 1 is taken as bad; if 1 is good, give --layout "
+                "image, and pass that HDU with --within",
+                hdu.label,
+            )
+    return DerivedPlane(
+        lambda values, bad: np.where(bad == 0, values, np.nan), signal.dtype, signal, mask
+    )
+
+
 def _choices(roles: Roles, label: Callable[[Hdu], str]) -> str:
     parts = [f"{label(roles.signal)} (layout {roles.layout.name})"]
     if roles.weight:
         parts.append(f"{roles.weight_kind} {label(roles.weight)}")
+    if roles.mask:
+        parts.append(f"mask {label(roles.mask)}")
     if image := roles.kernel or roles.beam:
         parts.append(f"{'kernel' if roles.kernel else 'beam'} {label(image)}")
     if count := sum(hdu.plane_count for hdu in roles.noise):

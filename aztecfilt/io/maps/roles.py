@@ -11,6 +11,7 @@ import numpy as np
 from aztecfilt.io.fitsfiles import limits
 from aztecfilt.io.fitsfiles.hdus import Hdu
 from aztecfilt.io.fitsfiles.reader import FitsFile, Reader, expand, listing, split_selector
+from aztecfilt.io.instruments.ccddata import stated_kind
 from aztecfilt.io.instruments.detection import detect_layout, layout_named
 from aztecfilt.io.instruments.generic import GENERIC, OWN
 from aztecfilt.io.instruments.layout import PRIMARY_BEAM, Layout, Place
@@ -73,6 +74,11 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
         if given := getattr(settings, name):
             patterns = [str(place.hdu) for place, k in GENERIC.weights.items() if k == name]
             weight, kind = _named_image(reader, given, flag(name), patterns[0]), name
+            if (stated := stated_kind(weight)) not in ("", name):
+                raise AztecfiltError(
+                    f"{weight.label} is not for {flag(name)}, since its UTYPE is "
+                    f"{weight.cards.text('UTYPE')}; pass it with {flag(stated)}"
+                )
     kernel = (
         _named_image(reader, settings.kernel, "--kernel", _BEAM_NAMES) if settings.kernel else None
     )
@@ -112,7 +118,7 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
         weights = weights or {found_noise[0]: "sigma"}
         found_noise = []
     if weight is None and (weight := _best_weight(weights, layout, signal)):
-        kind = weights[weight]
+        kind = stated_kind(weight) or weights[weight]
     if not (kernel or beam or settings.fwhm or settings.psf) and (kernels := at(layout.kernel)):
         kernel = _one(kernels, "the kernel", f"--kernel '{path}[N]'")
     if settings.fwhm == "fit" and not (kernel or beam or settings.psf):
