@@ -179,8 +179,20 @@ def _sky_file(reader: Reader, path: str, wanted: str) -> FitsFile:
         raise AztecfiltError(
             f"{path} is a {kind} product of aztecfilt, not {wanted}; pass the unfiltered original"
         )
+    if is_healpix(file):
+        raise AztecfiltError(
+            f"{path} is a HEALPix map, and only flat images can be searched; cut one from it, with "
+            "reproject.reproject_from_healpix or healpy.gnomview, and save that with its WCS"
+        )
     _images(file.hdus, path)
     return file
+
+
+def is_healpix(file: FitsFile) -> bool:
+    """Whether the file holds such a list of pixels, and no image."""
+    return not file.images and any(
+        hdu.cards.text("PIXTYPE").upper() == "HEALPIX" or "NSIDE" in hdu.cards for hdu in file.hdus
+    )
 
 
 def _images(hdus: list[Hdu], name: str) -> list[Hdu]:

@@ -151,3 +151,11 @@ def test_a_huge_header_is_refused_under_a_memory_cap(path):
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (10**9, 10**9)),
     )  # fmt: skip
     assert done.returncode == 1 and f"{limits.MOST_PIXELS:,}" in done.stderr
+
+
+@pytest.mark.parametrize("cards", [{"PIXTYPE": "HEALPIX"}, {"NSIDE": 4, "ORDERING": "RING"}])
+def test_a_healpix_map_is_refused_by_name(cards, path):
+    column = fits.Column("I_STOKES", "E", array=np.zeros(192))
+    fits.BinTableHDU.from_columns([column], fits.Header(cards)).writeto(path)
+    message = command("run", path, "-o", path.parent / "out", status=1).err
+    assert f"{path} is a HEALPix map" in message and "reproject_from_healpix" in message
