@@ -126,22 +126,29 @@ class StoredPlane(PickledAsArray):
 
 
 class StoredRealizations:
-    """The planes of some HDUs, in order, each times its HDU's factor."""
+    """The planes of some HDUs, in order, each times its HDU's factor.
 
-    def __init__(self, hdus: list[Hdu], factors: list[float] | None = None) -> None:
-        self._hdus, self._factors = hdus, factors or [1.0] * len(hdus)
-        self._ends = list(itertools.accumulate(hdu.plane_count for hdu in hdus))
+    `chosen` lists the planes to use of each HDU. The default is all.
+    """
+
+    def __init__(
+        self, hdus: list[Hdu], factors: list[float] | None = None, chosen: list[range] | None = None
+    ) -> None:
+        self._hdus = hdus
+        self._factors = factors or [1.0] * len(hdus)
+        self._chosen = chosen or [range(hdu.plane_count) for hdu in hdus]
+        self._ends = list(itertools.accumulate(map(len, self._chosen)))
 
     def __len__(self) -> int:
         return self._ends[-1]
 
     def describe(self, index: int) -> str:
         hdu = self._hdus[which := bisect.bisect_right(self._ends, index)]
-        plane = index - self._ends[which] + hdu.plane_count + 1
+        plane = self._chosen[which][index - self._ends[which]] + 1
         return hdu.label if hdu.plane_count == 1 else f"plane {plane} of {hdu.label}"
 
     def planes(self, box: Box) -> Iterator[Floats]:
-        for hdu, factor in zip(self._hdus, self._factors, strict=True):
-            for index in range(hdu.plane_count):
+        for hdu, factor, chosen in zip(self._hdus, self._factors, self._chosen, strict=True):
+            for index in chosen:
                 plane = hdu.plane(index)[box.slices]
                 yield plane if factor == 1 else plane * factor

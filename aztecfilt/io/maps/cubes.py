@@ -22,7 +22,7 @@ def plane_of(signal: Hdu, layout: Layout, band: str | None) -> int:
     if band and band.isdecimal() and 1 <= int(band) <= count:
         return int(band) - 1
     remedy = f"choose one with --band 1 to --band {count}"
-    if band or not holds_only_stokes(signal, layout):
+    if band or not _holds_only_stokes(signal, layout):
         raise AztecfiltError(f"{signal.label} is a cube of {count} planes; {remedy}")
     if _stokes_axis(signal) is None:
         return 0
@@ -40,7 +40,15 @@ def plane_of(signal: Hdu, layout: Layout, band: str | None) -> int:
     return names.index("I")
 
 
-def holds_only_stokes(cube: Hdu, layout: Layout) -> bool:
+def planes_like(noise: Hdu, signal: Hdu, plane: int, layout: Layout) -> range:
+    """All the planes of `noise`, unless it is a Stokes cube like the signal."""
+    is_alike = noise.plane_count == signal.plane_count > 1
+    if is_alike and _holds_only_stokes(noise, layout):
+        return range(plane, plane + 1)
+    return range(noise.plane_count)
+
+
+def _holds_only_stokes(cube: Hdu, layout: Layout) -> bool:
     """Whether the planes differ in their Stokes parameter and in nothing else."""
     axis = _stokes_axis(cube)
     if axis is None:

@@ -70,12 +70,13 @@ def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
         log.debug("pixels that have no position on the sky are taken as unobserved")
         signal = SkyOnly(signal, coordinates)
     factors = [_unit_factor(reader, hdu, roles, settings) for hdu in roles.noise]
+    noise = StoredRealizations(roles.noise, factors, roles.noise_planes) if roles.noise else None
     field = Field(
         roles.signal.label if len(roles.file.images) > 1 else str(roles.file.path),
         signal,
         choice.weight(_weight(roles)),
         grid,
-        choice.noise(StoredRealizations(roles.noise, factors) if roles.noise else None),
+        choice.noise(noise),
         gaussian_beam(roles, settings, grid),
         beam_image(reader, roles, settings, grid),
         unit.area(grid.area),
@@ -111,7 +112,7 @@ def _choices(roles: Roles, label: Callable[[Hdu], str]) -> str:
         parts.append(f"mask {label(roles.mask)}")
     if image := roles.kernel or roles.beam:
         parts.append(f"{'kernel' if roles.kernel else 'beam'} {label(image)}")
-    if count := sum(hdu.plane_count for hdu in roles.noise):
+    if count := sum(map(len, roles.noise_planes)):
         more = " on" * (len(roles.noise) > 1)
         parts.append(
             f"{count} noise realization{'s' * (count > 1)} from {label(roles.noise[0])}{more}"

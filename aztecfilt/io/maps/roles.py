@@ -16,7 +16,7 @@ from aztecfilt.io.instruments.detection import detect_layout, layout_named
 from aztecfilt.io.instruments.generic import GENERIC, OWN
 from aztecfilt.io.instruments.layout import PRIMARY_BEAM, Layout, Place
 from aztecfilt.io.instruments.toltec import TOLTEC
-from aztecfilt.io.maps.cubes import plane_of, stokes_at
+from aztecfilt.io.maps.cubes import plane_of, planes_like, stokes_at
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats, Plane
 from aztecfilt.model.settings import Settings, flag
@@ -56,6 +56,11 @@ class Roles:
     def weight_flag(self) -> str:
         """The flag that would replace the weights."""
         return flag(self.weight_kind if self.weight_kind in _WEIGHT_KINDS else "coverage")
+
+    @property
+    def noise_planes(self) -> list[range]:
+        """For each HDU of `noise`, the planes that are realizations of the signal's noise."""
+        return [planes_like(hdu, self.signal, self.signal_plane, self.layout) for hdu in self.noise]
 
     @property
     def stokes(self) -> str:

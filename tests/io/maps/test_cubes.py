@@ -8,6 +8,7 @@ from astropy.io import fits
 
 from aztecfilt.io.maps.identity import stokes_of
 from aztecfilt.model.errors import AztecfiltError
+from aztecfilt.model.images import Box
 from tests.io.reading import opened_with
 from tests.io.sky import header, image, write
 
@@ -54,3 +55,11 @@ def test_toltec_names_the_parameter_in_the_hdu(path):
     write(path, *(image(np.ones((8, 8)), f"signal_{each}") for each in "IQ"), INSTRUME="TolTEC")
     assert stokes_of(opened_with(path)[0]) == "I"
     assert stokes_of(opened_with(path, "--band", "Q")[0]) == "Q"
+
+
+def test_a_jackknife_of_all_parameters_gives_only_the_maps_own(path, tmp_path):
+    noise = cube(tmp_path / "noise.fits", (4, 1))
+    with fits.open(noise, "update") as hdus:
+        hdus[0].data *= -1
+    field = opened_with(cube(path, (4, 1)), "--noise", noise)[0].field
+    assert [plane[0, 0] for plane in field.noise.planes(Box.whole((8, 8)))] == [-1]
