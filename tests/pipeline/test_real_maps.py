@@ -7,6 +7,8 @@ from astropy.io import fits
 from scipy import ndimage
 
 import aztecfilt
+from aztecfilt.numerics.robust import robust_width
+from tests.io.reading import opened_with
 from tests.library import catalogs, combining, consistency, real, size_peers, survey
 from tests.library.real import positions
 from tests.library.tools import nearest
@@ -285,3 +287,21 @@ def test_python_gives_the_commands_catalog_in_each_layout(pattern, reduce):
     assert catalog.colnames == expected.colnames
     for name in ("x", "flux", "flux_err", "flags", "flux_total"):
         np.testing.assert_array_equal(catalog[name], expected[name])
+
+
+def test_mustang2s_brightest_peak_is_in_millijansky(real_data):
+    opened, reduction = opened_with(*real_data.glob("mustang2/*_map_*"))
+    per_kelvin = opened.sky.unit.to_flux(reduction.psf.solid_angle, opened.field.grid.area)
+    assert 2.31e-3 * per_kelvin == pytest.approx(1.85, rel=0.002)
+    assert 108 < reduction.psf.solid_angle < 140
+    assert len(opened.field.noise) == 1
+
+
+def test_almas_noise_follows_its_primary_beam(real_data):
+    field = opened_with(*real_data.glob("alma/*pbcor*"))[0].field
+    signal = field.signal[:, :]
+    weight = field.weight[:, :]
+    whitened = signal * np.sqrt(weight)
+    inner, outer = (robust_width(whitened[part]) for part in (weight > 0.5, weight < 0.2))
+    assert robust_width(signal[weight < 0.2]) > 1.5 * robust_width(signal[weight > 0.5])
+    assert outer == pytest.approx(inner, rel=0.25)

@@ -11,8 +11,8 @@ from aztecfilt.model.records import GaussianBeam
 _PIPELINES_NAME = re.compile(r"(Kelvin|Jyperbeam|Jy)_.*_(?:map|noise)_iter\d+")
 _TEMPERATURE = re.compile(r"(m|u|)(?:K|Kelvin)", re.IGNORECASE)
 _FREQUENCY = 90 * u.GHz  # the band's nominal centre
-_CORE = 8.9  # arcsec; with the wing, the instrument team's double Gaussian
-_WING = (0.03, 25.0)  # its share of the peak, and its FWHM in arcsec
+# In arcsec. The wing changes with the dish and the map's filter, so it counts only in the area.
+_CORE = 9.0
 _TYPICAL_AREA = 124.0  # arcsec²; it runs from 108 to 140 with the state of the dish
 
 
@@ -47,7 +47,7 @@ def _beam(file: FitsFile, band: str) -> GaussianBeam:
     area = _TYPICAL_AREA
     if gain := _jansky_per_kelvin(file):
         area = gain / u.K.to(u.Jy / u.arcsec**2, 1.0, u.brightness_temperature(_FREQUENCY))
-    return round_beam("MUSTANG-2", _CORE, float(area), _WING)
+    return round_beam("MUSTANG-2", _CORE, float(area))
 
 
 MIDAS = Layout(

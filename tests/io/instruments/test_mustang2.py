@@ -50,7 +50,7 @@ def test_a_noise_map_in_jansky_is_brought_to_the_maps_kelvin(tmp_path):
 
 
 def test_stored_products_keep_the_gain(path, tmp_path):
-    point = 0.97 * gaussian((64, 64), 32, 32, 8.9 / 3) + 0.03 * gaussian((64, 64), 32, 32, 25 / 3)
+    point = gaussian((64, 64), 32, 32, 9 / 3)
     values = 0.01 * point + np.random.default_rng(0).normal(0, 2e-5, point.shape)
     write(path, primary(values, UNITS="Kelvin", JY2K=GAIN), image(np.ones((64, 64)), "wtmap"))
     direct = run(path, tmp_path, "--frequency", "90GHz")
