@@ -7,7 +7,6 @@ from astropy.io import fits
 from scipy import ndimage
 
 import aztecfilt
-from aztecfilt.numerics.robust import robust_width
 from tests.io.reading import opened_with
 from tests.library import catalogs, combining, consistency, real, size_peers, survey
 from tests.library.real import positions
@@ -297,11 +296,7 @@ def test_mustang2s_brightest_peak_is_in_millijansky(real_data):
     assert len(opened.field.noise) == 1
 
 
-def test_almas_noise_follows_its_primary_beam(real_data):
+def test_almas_weights_are_its_primary_beams_square(real_data):
     field = opened_with(*real_data.glob("alma/*pbcor*"))[0].field
-    signal = field.signal[:, :]
-    weight = field.weight[:, :]
-    whitened = signal * np.sqrt(weight)
-    inner, outer = (robust_width(whitened[part]) for part in (weight > 0.5, weight < 0.2))
-    assert robust_width(signal[weight < 0.2]) > 1.5 * robust_width(signal[weight > 0.5])
-    assert outer == pytest.approx(inner, rel=0.25)
+    response = fits.getdata(*real_data.glob("alma/*.pb.fits"))
+    np.testing.assert_allclose(field.weight[:, :], response**2, rtol=1e-6)
