@@ -10,7 +10,7 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 
-from aztecfilt.io.ds9 import REGION_ERRORS, parse_regions
+from aztecfilt.io.ds9 import Shape, holds_regions, read_shapes
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.angles import degrees, equatorial_frame, is_sexagesimal, with_parts_joined
 from aztecfilt.io.lists.table_files import read_user_table, table_in_memory
@@ -39,11 +39,6 @@ _UCDS = {
     "equatorial": (r"pos[._]eq[._]ra", r"pos[._]eq[._]dec"),
     "galactic": (r"pos[._]gal(actic)?[._]lon", r"pos[._]gal(actic)?[._]lat"),
 }
-_REGION = re.compile(
-    r"^\s*(?:\w+\s*;\s*)?[-+]?(?:\w+ )?(?:circle|point|ellipse|box|annulus|[eb]?panda)"
-    r"\s*[( ]\s*[-+\d]",
-    re.MULTILINE,
-)
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +64,7 @@ def read_positions(
         argument is given
         and path.is_file()
         and not is_fits_file(path)
-        and _REGION.search(text := read_text(path))
+        and holds_regions(text := read_text(path))
     ):
         reader.note(path)
         return _from_regions(argument, text, sky)
@@ -242,36 +237,37 @@ def _on_sky(name: str, where: SkyCoord, sky: Sky) -> tuple[Floats, Floats, list[
     return *sky.coordinates.pixels_of_icrs(where), place
 
 
-def _targets_only(text: str) -> str:
-    """One shape for each place that the user marked, in the spelling that the library reads."""
-    text = re.sub(r"(?i)\b(?:box)?(?:circle|box|diamond|cross|x|arrow) +point\b", "point", text)
-    drawings = "text|vector|ruler|compass|projection|line"
-    text = re.sub(rf"(?im)(^|;)[ \t]*(?:# *)?[-+]?(?:{drawings})[ \t]*[( ] *[-+\d].*$", r"\1", text)
-    # The library makes a region of every ring. All have one centre, so a point serves.
-    rings = r"(?i)\b(?:annulus|ellipse|box|[eb]?panda)[ \t]*[( ] *([^\s,]+)[ ,]+([^\s,)]+)[^#;|\n]*"
-    return re.sub(rings, r"point(\1,\2) ", text.replace("−", "-"))
-
-
 def _from_regions(name: str, text: str, sky: Sky) -> Positions:
-    try:
-        regions = parse_regions(_targets_only(text))
-        if not all(hasattr(region, "center") for region in regions):
-            raise ValueError("one of its shapes has no centre")
-        if not (regions := [region for region in regions if region.meta.get("include", True)]):
-            raise ValueError("all of them are excluded")
-    except REGION_ERRORS as error:
+    shapes = read_shapes(name, text)
+    targets = [shape for shape in shapes if shape.is_included and not shape.is_background]
+    if not targets:
         raise AztecfiltError(
-            f"cannot read the regions in {name} ({error}); save circles or points, in fk5, icrs or "
-            "image"
-        ) from None
-    labels = [str(region.meta.get("text", "")) for region in regions]
-    places = [f"region {number}" for number in range(1, len(regions) + 1)]
-    own = UserTable(name, [UserColumn("name", np.array(labels))] * any(labels), places)
-    centres = [region.center for region in regions]
-    if all(hasattr(centre, "icrs") for centre in centres):
-        icrs = np.array([(c.icrs.ra.deg, c.icrs.dec.deg) for c in centres])
-        return Positions(*_on_sky(name, SkyCoord(*icrs.T, unit="deg"), sky), own)
-    if any(hasattr(centre, "icrs") for centre in centres):
-        raise AztecfiltError(f"{name} mixes sky and image regions; save them all in one system")
-    x, y = np.array([centre.xy for centre in centres], float).T
+            f"{name} marks no target, once excluded and background regions are left out; save "
+            "circles or points, in fk5, icrs or image"
+        )
+    if others := len(shapes) - len(targets):
+        log.info("excluded or background regions in %s: %d; they are no targets", name, others)
+    labels = [shape.name for shape in targets]
+    columns = [UserColumn("name", np.array(labels))] if any(labels) else []
+    own = UserTable(name, columns, [shape.place.rpartition(", ")[2] for shape in targets])
+    if all(shape.is_on_sky for shape in targets):
+        return Positions(*_on_sky(name, _sky_centres(targets), sky), own)
+    if len({shape.system for shape in targets}) > 1:
+        raise AztecfiltError(
+            f"{name} mixes {' and '.join(sorted({shape.system for shape in targets}))} regions; "
+            "save them all in one system"
+        )
+    x, y = np.array([shape.centre().xy for shape in targets], float).T
     return Positions(x, y, position_columns(sky, x, y), own)
+
+
+def _sky_centres(shapes: list[Shape]) -> SkyCoord:
+    """In ICRS. Each system's are converted together, which is far quicker than one by one."""
+    icrs = np.empty((2, len(shapes)))
+    for system in {shape.system for shape in shapes}:
+        rows = [row for row, shape in enumerate(shapes) if shape.system == system]
+        centres = [shapes[row].centre() for row in rows]
+        angles = np.array([(each.data.lon.deg, each.data.lat.deg) for each in centres])
+        where = SkyCoord(*angles.T, unit="deg", frame=centres[0].frame.name).icrs
+        icrs[:, rows] = where.ra.deg, where.dec.deg
+    return SkyCoord(*icrs, unit="deg")

@@ -1,18 +1,18 @@
 """--mask and --within: the parts of a map that DS9 regions or a FITS mask pick out."""
 
 import logging
-import re
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from aztecfilt.io.ds9 import REGION_ERRORS, parse_regions
+from aztecfilt.io.ds9 import Shape, read_shapes, stated_corner
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.maps.common_grid import footprint, pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
+from aztecfilt.io.maps.physical import PixelSystem, image_labelled
+from aztecfilt.io.maps.region_areas import NOWHERE, MapOnSky, PixelArea, SkyArea
 from aztecfilt.io.maps.wcs_cards import wcs_cards
 from aztecfilt.io.text import is_fits_file, read_text
 from aztecfilt.model.errors import AztecfiltError
@@ -23,52 +23,62 @@ log = logging.getLogger(__name__)
 
 
 class _Regions:
-    def __init__(self, path: Path, coordinates: Coordinates) -> None:
-        from regions import SkyRegion
-
-        try:
-            found = parse_regions(read_text(path))
-            if not coordinates.is_sky and any(isinstance(each, SkyRegion) for each in found):
-                raise ValueError(f"they are on the sky, and {coordinates.label} is not")
-            found = [each for each in found if not re.match("Point|Line|Text", type(each).__name__)]
-            own = [r.to_pixel(coordinates.wcs) if isinstance(r, SkyRegion) else r for r in found]
-            if not any(region.meta.get("include", True) for region in own):
-                raise ValueError("none of them has an area to include")
-        except REGION_ERRORS as error:
-            raise AztecfiltError(
-                f"cannot use the regions in {path} ({error}); save circles, ellipses, boxes or "
-                "polygons from DS9"
-            ) from None
+    def __init__(self, reader: Reader, path: Path, coordinates: Coordinates) -> None:
+        text = read_text(path)
+        shapes = _with_area(path, read_shapes(str(path), text))
+        systems = {"image": PixelSystem.starting_at(*stated_corner(text) or (0, 0))}
+        if any(shape.system == "physical" for shape in shapes):
+            systems["physical"] = PixelSystem.physical(image_labelled(reader, coordinates.label))
+        sky = MapOnSky(coordinates)
         whole = Box.whole(coordinates.shape)
         # Excluded shapes come last, so that they cut into the rest.
-        own.sort(key=lambda region: not region.meta.get("include", True))
-        self._shapes = [
-            (region, _box_of(region).overlap(whole), bool(region.meta.pop("include", True)))
-            for region in own
+        self._areas = [
+            (area, area.box.overlap(whole), shape.is_included)
+            for shape in sorted(shapes, key=lambda shape: not shape.is_included)
+            for area in _areas_of(shape, sky, systems)
         ]
-        boxes = [box for _, box, _ in self._shapes if all(box.shape)] or [Box(0, 0, 0, 0)]
+        boxes = [box for _, box, _ in self._areas if all(box.shape)] or [NOWHERE]
         self.reach = Box(
             min(box.y0 for box in boxes), max(box.y1 for box in boxes),
             min(box.x0 for box in boxes), max(box.x1 for box in boxes),
         )  # fmt: skip
 
     def in_box(self, box: Box) -> Mask:
-        from regions import PixCoord
-
         chosen = np.zeros(box.shape, bool)
-        for region, own, is_included in self._shapes:
+        for area, own, is_included in self._areas:
             if all((shared := own.overlap(box)).shape):
-                y, x = np.mgrid[shared.slices]
-                chosen[shared.within(box)][region.contains(PixCoord(x, y))] = is_included
+                y, x = np.mgrid[shared.slices].astype(float)
+                chosen[shared.within(box)][area.contains(x, y)] = is_included
         return chosen
 
 
-def _box_of(region: Any) -> Box:
+def _with_area(path: Path, shapes: list[Shape]) -> list[Shape]:
+    areas = [shape for shape in shapes if shape.kind != "point"]
+    if not any(shape.is_included for shape in areas):
+        raise AztecfiltError(
+            f"cannot use the regions in {path} (none of them has an area to include); save "
+            "circles, ellipses, boxes or polygons from DS9"
+        )
+    if points := len(shapes) - len(areas):
+        log.warning(
+            "points have no area, so the %d in %s choose no pixel; draw circles in their place",
+            points,
+            path,
+        )
+    return areas
+
+
+def _areas_of(
+    shape: Shape, sky: MapOnSky, systems: dict[str, PixelSystem]
+) -> list[PixelArea | SkyArea]:
+    if not shape.is_on_sky:
+        return [PixelArea(region, systems[shape.system]) for region in shape.regions()]
+    if not sky.coordinates.is_sky:
+        raise shape.fault(f"is on the sky, and {sky.coordinates.label} is not", "save it in image")
     try:
-        box = region.bounding_box
-    except ValueError:  # It lies where the map's projection does not reach.
-        return Box(0, 0, 0, 0)
-    return Box(box.iymin, box.iymax, box.ixmin, box.ixmax)
+        return [SkyArea(region, sky) for region in shape.regions()]
+    except ValueError as error:
+        raise shape.fault(str(error), "draw it as smaller shapes") from None
 
 
 class _Image:
@@ -120,7 +130,7 @@ class Selection:
             source = _Image(reader, argument, coordinates)
         else:
             reader.note(Path(argument))
-            source = _Regions(Path(argument), coordinates)
+            source = _Regions(reader, Path(argument), coordinates)
         self._reach = reach = source.reach
         self.box: Box | None = None
         if all(reach.shape):
