@@ -1,6 +1,7 @@
 """--mask and --within: the parts of a map that DS9 regions or a FITS mask pick out."""
 
 import logging
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -20,6 +21,9 @@ from aztecfilt.model.images import Box, Floats, Mask, NamedRealizations, Plane
 from aztecfilt.runtime.planes import read, strips
 
 log = logging.getLogger(__name__)
+
+_MOST_MASKED = 0.5  # of the data. A mask that takes more is likely to mark the good pixels.
+_SAMPLED_ROWS = 128  # enough to measure that share to about 1%, without reading a large map
 
 
 class _Regions:
@@ -186,6 +190,7 @@ class Choice:
     def __init__(
         self, reader: Reader, mask: str | None, within: str | None, coordinates: Coordinates
     ) -> None:
+        self._mask_name = mask
         self._mask = Selection(reader, mask, coordinates) if mask else None
         self._within = Selection(reader, within, coordinates) if within else None
         self.box, self.coordinates = Box.whole(coordinates.shape), coordinates
@@ -204,8 +209,30 @@ class Choice:
         self.coordinates = coordinates.cut_to(box)
 
     def signal(self, plane: Plane) -> Plane:
+        if self._mask and (share := self._masked_share(plane, self._mask)) > _MOST_MASKED:
+            log.warning(
+                "--mask %s removes %.0f%% of the data in %s; if it marks the pixels to keep, as "
+                "a mask in which 1 is good does, give it to --within instead",
+                self._mask_name,
+                100 * share,
+                self.coordinates.label,
+            )
         chosen = self._within or self._mask
         return _Cut(plane, self.box, self._within, self._mask) if chosen else plane
+
+    def _masked_share(self, plane: Plane, mask: Selection) -> float:
+        """Of the pixels that hold data. To mask a wide blank border is no mistake."""
+        box = self.box
+        observed = 0
+        masked = 0
+        for row in range(box.y0, box.y1, math.ceil(box.shape[0] / _SAMPLED_ROWS)):
+            line = Box(row, row + 1, box.x0, box.x1)
+            has_data = np.nan_to_num(plane[line.slices]) != 0
+            if self._within:
+                has_data &= self._within.in_box(line)
+            observed += int(has_data.sum())
+            masked += int((has_data & mask.in_box(line)).sum())
+        return masked / max(observed, 1)
 
     def weight(self, plane: Plane | None) -> Plane | None:
         return _Cut(plane, self.box, None, None) if plane is not None and self._within else plane

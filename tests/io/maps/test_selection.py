@@ -85,3 +85,36 @@ def test_the_two_share_out_the_sources(path):
 def test_regions_that_choose_nothing_are_refused(text, cause, path):
     with pytest.raises(AztecfiltError, match=cause):
         opened(path, within=regions(path, text + "\n"))
+
+
+@pytest.mark.parametrize(
+    "shape", ['circle(0,58,sixty")', "circle(0,58)", "circle(0,58,20p)", "panda(0,58,0,90,1,0,1,1)"]
+)
+def test_an_unreadable_shape_stops_with_its_line(shape, path):
+    with pytest.raises(AztecfiltError, match=r"chosen\.reg, line 2"):
+        opened(path, mask=regions(path, f"{CIRCLE}{shape}\n"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "image; box(20,30,5,3)",
+        "physical; box(140,80,10,6)",
+        "# INX0=7 INY0=9\nimage; box(13,21,5,3)",
+    ],
+)
+def test_pixel_regions_may_count_from_another_image(text, path):
+    standard(path, LTM1_1=0.5, LTM2_2=0.5, LTV1=-50, LTV2=-10)
+    field = open_field(Reader(), str(path), Settings(mask=str(regions(path, text)))).field
+    expected = ~np.isfinite(SIGNAL)
+    expected[28:31, 17:22] = True
+    np.testing.assert_array_equal(np.isnan(read(field.signal)), expected)
+
+
+@pytest.mark.parametrize("good_is_one", [True, False])
+def test_a_mask_that_takes_most_of_the_data_is_warned_of(good_is_one, path, caplog):
+    good = APART < 60
+    standard(path, np.where(good, SIGNAL, np.nan))
+    fits.writeto(mask := path.with_name("mask.fits"), (good == good_is_one) * 1, header())
+    open_field(Reader(), str(path), Settings(mask=str(mask)))
+    assert ("removes 100%" in caplog.text and "--within" in caplog.text) == good_is_one
