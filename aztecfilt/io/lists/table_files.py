@@ -13,7 +13,7 @@ from astropy.table import Table
 
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.lists.text_tables import from_text
-from aztecfilt.io.lists.user_tables import UserColumn, UserTable
+from aztecfilt.io.lists.user_tables import UserColumn, UserTable, long_numbers_as_text
 from aztecfilt.io.text import is_fits_file, read_text
 from aztecfilt.model.errors import AztecfiltError
 
@@ -131,6 +131,7 @@ def _through_astropy(name: str, load: Callable[[], Table]) -> UserTable:
                 str,
                 mask=values.mask,
             )
+        values = long_numbers_as_text(values)
         if values.dtype.kind in "iub" and np.ma.is_masked(values):
             values = values.astype(float)
         blank = {"U": "", "f": np.nan}.get(values.dtype.kind)

@@ -11,6 +11,7 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats
 
 _BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "--", "-")
+_LARGEST_EXACT = 2**53  # A float rounds whole numbers beyond this.
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u202f": " ", "\u2009": " ", "\u200b": ""})
 
 
@@ -87,7 +88,7 @@ class UserTable:
         """Numbers where all of a text column is numbers. An identifier such as 007 stays text."""
         cells = [plain(cell) for cell in column.values] if column.values.dtype.kind == "U" else []
         if all(map(is_blank, cells)) or any(
-            re.fullmatch(r"0\d+|\d{16,}|.*[_dD ].*", c) for c in cells
+            re.fullmatch(r"0\d+|[-+]?\d{16,}|.*[_dD ].*", c) for c in cells
         ):
             return column
         try:
@@ -96,6 +97,14 @@ class UserTable:
             return column
         whole = all(re.fullmatch(r"[-+]?\d+", cell) for cell in cells)
         return UserColumn(column.name, values.astype(np.int64) if whole else values, column.unit)
+
+
+def long_numbers_as_text(values: NDArray[Any]) -> NDArray[Any]:
+    """Identifiers with a blank among them become text, if floats would round them."""
+    if values.dtype.kind not in "iu" or not np.ma.is_masked(values):
+        return values
+    is_long = (np.abs(np.ma.compressed(values).astype(float)) >= _LARGEST_EXACT).any()
+    return values.astype(str) if is_long else values
 
 
 def plain(cell: object) -> str:

@@ -12,6 +12,7 @@ from numpy.typing import NDArray
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.lists.table_files import read_user_table
+from aztecfilt.io.lists.user_tables import long_numbers_as_text
 from aztecfilt.io.products.provenance import History, inherited, readable
 from aztecfilt.io.products.table_formats import header_values
 from aztecfilt.io.text import is_fits_file
@@ -51,6 +52,7 @@ def read_stored_table(reader: Reader, argument: str) -> tuple[Table, History, st
 
 def plain_values(values: NDArray[Any]) -> NDArray[Any]:
     """Native numbers or text, with a blank for each that is masked."""
+    values = long_numbers_as_text(values)
     blank: Any = {"f": np.nan, "S": b"", "U": "", "O": ""}.get(values.dtype.kind, 0)
     values = np.ma.filled(values, blank)
     return values.astype(str if values.dtype.kind in "SUO" else values.dtype.newbyteorder("="))

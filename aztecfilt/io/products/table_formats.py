@@ -22,6 +22,7 @@ from aztecfilt.model.images import Floats, Rows
 
 FITS_SUFFIXES = (".fits", ".fit", ".fts")
 TEXT_SUFFIXES = (".ecsv", ".csv", ".vot", ".tex", ".reg")
+_LABELS = ("name", "id", "source_id", "row")  # The first of these columns names the regions.
 _UCDS = {
     "name": "meta.id;meta.main",
     "ra": "pos.eq.ra;meta.main",
@@ -134,7 +135,7 @@ def _regions(table: Table, title: str, marks: Marks) -> str:
         else:
             shapes.append(ellipse(centre, 2 * major * unit, 2 * minor * unit, angle * u.deg))
     plain = str.maketrans("{};", "(),")
-    labels = table.columns.get("name", table.columns.get("id", table["row"]))
+    labels = next(table[name] for name in _LABELS if name in table.colnames)
     for shape, label in zip(shapes, labels, strict=True):
         shape.meta["text"] = one_line(label).translate(plain)
     text = regions.Regions(shapes).serialize(format="ds9") or "# Region file format: DS9\n"
