@@ -17,7 +17,7 @@ from aztecfilt.io.products.psf_file import stamp_cards
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box
 from aztecfilt.pipeline.band_photometry import BandMaps, measure_bands
-from aztecfilt.pipeline.list_photometry import ListFluxes, Targets, measure_list
+from aztecfilt.pipeline.list_photometry import ListFluxes, Targets, measure_list, pixels_of
 from aztecfilt.pipeline.listing import Listing
 from aztecfilt.pipeline.map_stages import CalibratedMap
 from aztecfilt.report import survey_figures
@@ -44,7 +44,8 @@ def photometry(
     context: Context, maps: CalibratedMap | BandMaps, positions: str | Table, target: Path | None
 ) -> Listing:
     """With no `target`, nothing is written."""
-    targets = Targets.open(context.reader, positions, maps.sky, context.settings)
+    pixels = maps.pixels() if isinstance(maps, BandMaps) else pixels_of(maps)
+    targets = Targets.open(context.reader, positions, maps.sky, pixels, context.settings)
 
     def measured() -> ListFluxes:
         if isinstance(maps, BandMaps):

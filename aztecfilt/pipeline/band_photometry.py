@@ -10,6 +10,7 @@ from astropy.table import Column, Table
 
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.io.fitsfiles.reader import FitsFile, Reader
+from aztecfilt.io.lists.pixel_lists import ProductPixels
 from aztecfilt.io.lists.positions import Positions
 from aztecfilt.io.maps.common_grid import pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
@@ -22,7 +23,13 @@ from aztecfilt.io.products.stored_tables import read_stored_table
 from aztecfilt.io.products.table_formats import Marks
 from aztecfilt.model.images import Floats
 from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.list_photometry import RECORDED_SETTINGS, ListFluxes, Targets, measure_list
+from aztecfilt.pipeline.list_photometry import (
+    RECORDED_SETTINGS,
+    ListFluxes,
+    Targets,
+    measure_list,
+    pixels_of,
+)
 from aztecfilt.pipeline.listing import Listing
 from aztecfilt.pipeline.map_stages import CalibratedMap
 from aztecfilt.runtime.quiet import warnings_about
@@ -63,6 +70,23 @@ class BandMaps:
             for name in bands_in(reader, file)["band"].tolist()
         }
         return cls.stored(reader, file, maps)
+
+    def pixels(self) -> ProductPixels:
+        """The joint grid extends one band's pixels, so that band's map is the whole map."""
+        grid = self.sky.coordinates
+        probes = np.array([[0.0, 1, 0], [0, 0, 1]]) + np.c_[list(grid.middle)]
+        shifts = {
+            name: np.array(pixel_map(grid, maps.sky.coordinates)(*probes)) - probes
+            for name, maps in self.maps.items()
+        }
+        # Bands on one grid differ only by rounding, and the first of them is taken.
+        name = min(shifts, key=lambda name: np.ptp(shifts[name], axis=1).max().round(4))
+        dx, dy = shifts[name][:, 0].round(3)
+        own = pixels_of(self.maps[name])
+        corner = (own.corner[0] + dx, own.corner[1] + dy)
+        return replace(
+            own, corner=corner, coordinates=grid, snr_at=lambda x, y: own.snr_at(x + dx, y + dy)
+        )
 
     def places(self, joint: Positions, align: bool) -> dict[str, Positions]:
         """Where each band shows the sources at these pixels of the joint grid."""

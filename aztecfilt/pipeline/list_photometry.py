@@ -2,6 +2,7 @@
 
 import logging
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Self
 
 import numpy as np
@@ -10,14 +11,17 @@ from astropy.table import Column, Table
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.list_columns import Groups, read_groups, read_hint
+from aztecfilt.io.lists.pixel_lists import ProductPixels, corner_in
 from aztecfilt.io.lists.positions import Positions, read_positions
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.products.photometry_file import measured_columns, photometry_table, stacks_table
 from aztecfilt.io.products.provenance import History, settings_cards
 from aztecfilt.model.geometry import PixelGrid
+from aztecfilt.model.images import Floats
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.listing import Listing
 from aztecfilt.pipeline.map_stages import CalibratedMap
+from aztecfilt.runtime.planes import read, strips
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.photometry import Photometry
 from aztecfilt.survey.stacking import Stack
@@ -35,10 +39,38 @@ class Targets:
     groups: Groups | None
 
     @classmethod
-    def open(cls, reader: Reader, given: str | Table, sky: Sky, settings: Settings) -> Self:
-        places = read_positions(reader, given, sky, settings.columns)
+    def open(
+        cls, reader: Reader, given: str | Table, sky: Sky, pixels: ProductPixels, settings: Settings
+    ) -> Self:
+        places = read_positions(reader, given, sky, settings.columns, pixels)
         groups = read_groups(places.own, settings.stack_by) if settings.stack_by else None
         return cls(places, groups)
+
+
+def pixels_of(maps: CalibratedMap) -> ProductPixels:
+    cards = maps.cards
+    corner = corner_in(cards) or (0, 0)
+    return ProductPixels(
+        corner,
+        str(cards.get("INMAP", "")),
+        maps.sky.coordinates,
+        partial(_snr_at, maps),
+        any(corner),
+    )
+
+
+def _snr_at(maps: CalibratedMap, x: Floats, y: Floats) -> Floats:
+    """At the nearest pixels, and NaN off the map."""
+    calibrated = maps.calibrated
+    snr = np.full(len(x), np.nan)
+    x, y = np.rint(x), np.rint(y)
+    for strip in strips(calibrated.signal.shape):
+        here = (x >= strip.x0) & (x < strip.x1) & (y >= strip.y0) & (y < strip.y1)
+        if here.any():
+            at = (y[here].astype(int) - strip.y0, x[here].astype(int) - strip.x0)
+            weight = read(calibrated.coverage, strip)[at]
+            snr[here] = read(calibrated.signal, strip)[at] * np.sqrt(weight)
+    return snr
 
 
 @dataclass(frozen=True, eq=False)

@@ -10,9 +10,10 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 
-from aztecfilt.io.ds9 import Shape, holds_regions, read_shapes
+from aztecfilt.io.ds9 import Shape, holds_regions, read_shapes, stated_corner
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.angles import degrees, equatorial_frame, is_sexagesimal, with_parts_joined
+from aztecfilt.io.lists.pixel_lists import ProductPixels, corner_in
 from aztecfilt.io.lists.table_files import read_user_table, table_in_memory
 from aztecfilt.io.lists.text_tables import join_sexagesimal
 from aztecfilt.io.lists.user_tables import UserColumn, UserTable, simplified
@@ -55,9 +56,16 @@ class Positions:
 
 
 def read_positions(
-    reader: Reader, given: str | Table, sky: Sky, chosen: tuple[str, ...] | None
+    reader: Reader,
+    given: str | Table,
+    sky: Sky,
+    chosen: tuple[str, ...] | None,
+    pixels: ProductPixels | None = None,
 ) -> Positions:
-    """`chosen` names the two columns, where the file leaves that open."""
+    """`chosen` names the two columns, where the file leaves that open.
+
+    Without `pixels`, a list in pixels is taken to be in those of `sky`.
+    """
     argument = given if isinstance(given, str) else "the table of positions"
     path = Path(argument)
     if (
@@ -67,7 +75,7 @@ def read_positions(
         and holds_regions(text := read_text(path))
     ):
         reader.note(path)
-        return _from_regions(argument, text, sky)
+        return _from_regions(reader, argument, text, sky, pixels)
     axes = dict(_AXES)
     if not sky.coordinates.is_sky:
         own_axes = position_columns(sky, np.empty(0), np.empty(0))
@@ -96,6 +104,9 @@ def read_positions(
         "positions: %s and %s of %s, as %s coordinates", pair[0].name, pair[1].name, argument, frame
     )
     x, y, place = _locate(table, frame, pair, sky)
+    if frame == "pixel" and pixels:
+        x, y = pixels.place(argument, np.array([x, y]), corner_in(table.cards))
+        place = position_columns(sky, x, y)
     # The columns of the position come back in standard form, so under the same name they are not
     # kept.
     returned = {column.name for column in place} | ({"x", "y"} if frame == "pixel" else set())
@@ -110,7 +121,7 @@ def _with_sexagesimal_joined(table: UserTable) -> UserTable:
     if {len(row) for row in rows} != {len(table.columns) - 4}:
         return table
     columns = [UserColumn(f"col{n}", np.array(v)) for n, v in enumerate(zip(*rows, strict=True), 1)]
-    return UserTable(table.path, columns, table.places, has_header=False)
+    return replace(table, columns=columns)
 
 
 def _pick(
@@ -237,7 +248,9 @@ def _on_sky(name: str, where: SkyCoord, sky: Sky) -> tuple[Floats, Floats, list[
     return *sky.coordinates.pixels_of_icrs(where), place
 
 
-def _from_regions(name: str, text: str, sky: Sky) -> Positions:
+def _from_regions(
+    reader: Reader, name: str, text: str, sky: Sky, pixels: ProductPixels | None
+) -> Positions:
     shapes = read_shapes(name, text)
     targets = [shape for shape in shapes if shape.is_included and not shape.is_background]
     if not targets:
@@ -258,6 +271,10 @@ def _from_regions(name: str, text: str, sky: Sky) -> Positions:
             "save them all in one system"
         )
     x, y = np.array([shape.centre().xy for shape in targets], float).T
+    if pixels and targets[0].system == "physical":
+        x, y = pixels.place_physical(reader, name, np.array([x, y]))
+    elif pixels:
+        x, y = pixels.place(name, np.array([x, y]), stated_corner(text))
     return Positions(x, y, position_columns(sky, x, y), own)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from astropy.table import Table
 
+from aztecfilt.io.ds9 import stated_corner
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.lists.text_tables import from_text
 from aztecfilt.io.lists.user_tables import UserColumn, UserTable, long_numbers_as_text
@@ -40,6 +41,15 @@ def read_user_table(
         return _from_fits(reader, argument, path, selector)
     text = read_text(path)
     reader.note(path)
+    table = _from_any_text(reader, argument, path, text, is_header)
+    if corner := stated_corner(text):
+        return replace(table, cards=table.cards | {"INX0": corner[0], "INY0": corner[1]})
+    return table
+
+
+def _from_any_text(
+    reader: Reader, argument: str, path: Path, text: str, is_header: Callable[[list[str]], bool]
+) -> UserTable:
     start = text.lstrip()
     if start.startswith("<") and "<VOTABLE" in start[:2000].upper():
         return _through_astropy(argument, lambda: _from_votable(text))
@@ -74,7 +84,8 @@ def _from_fits(reader: Reader, argument: str, path: Path, selector: str | None) 
     columns = [
         replace(c, ucd=ucds.get(c.name, "").lower(), frame=c.frame or frame) for c in table.columns
     ]
-    return replace(table, columns=columns)
+    primary = {key: file.primary.text(key) for key in file.primary}
+    return replace(table, columns=columns, cards=primary | table.cards)
 
 
 def _frame_of(cards: Mapping[str, object]) -> str:
@@ -97,6 +108,7 @@ def _from_votable(text: str) -> Table:
     }
     only = next(iter(frames.values())) if len(set(frames.values())) == 1 else ""
     table = (own := document.get_first_table()).to_table(use_names_over_ids=True)
+    table.meta.update({info.name: info.value for info in own.infos})
     for field, column in zip(own.fields, table.itercols(), strict=True):
         column.meta["frame"] = frames.get(field.ref, only)
     return table
@@ -113,7 +125,9 @@ def _through_astropy(name: str, load: Callable[[], Table]) -> UserTable:
         raise AztecfiltError(
             f"cannot read the table in {name} ({reason}); export it again"
         ) from None
-    columns, frame = [], _frame_of({str(k).upper(): v for k, v in table.meta.items()})
+    cards = {str(key).upper(): value for key, value in table.meta.items()}
+    frame = _frame_of(cards)
+    columns = []
     for key in table.colnames:
         if hasattr(column := table[key], "icrs"):
             columns += [
@@ -138,4 +152,4 @@ def _through_astropy(name: str, load: Callable[[], Table]) -> UserTable:
         unit, meta = str(getattr(column, "unit", None) or ""), column.info.meta or {}
         ucd, own = str(meta.get("ucd", "")).lower(), str(meta.get("frame", frame))
         columns.append(UserColumn(key, values.filled(blank), unit, ucd, own))
-    return UserTable(name, columns, [f"row {n}" for n in range(1, len(table) + 1)])
+    return UserTable(name, columns, [f"row {n}" for n in range(1, len(table) + 1)], cards=cards)

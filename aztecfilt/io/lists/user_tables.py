@@ -1,7 +1,7 @@
 """A user's table, and the numbers in its cells as people write them."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -31,12 +31,16 @@ class UserColumn:
 
 @dataclass(frozen=True, eq=False)
 class UserTable:
-    """`places` names each row for a message. Columns read from text are still text."""
+    """`places` names each row for a message. Columns read from text are still text.
+
+    `cards` are what the file says of the whole table, by keys in upper case.
+    """
 
     path: str
     columns: list[UserColumn]
     places: list[str]
     has_header: bool = True
+    cards: dict[str, Any] = field(default_factory=dict)
 
     def fault(self, row: int, column: UserColumn, cause: str) -> AztecfiltError:
         return AztecfiltError(

@@ -14,7 +14,9 @@ from astropy.table import Column, Table
 from numpy.typing import NDArray
 
 from aztecfilt.io.columns import one_line
+from aztecfilt.io.ds9 import corner_comment
 from aztecfilt.io.fitsfiles.writer import Header
+from aztecfilt.io.lists.pixel_lists import corner_in
 from aztecfilt.io.products.latex import plain_latex
 from aztecfilt.model.errors import UsageError
 from aztecfilt.model.geometry import PixelGrid
@@ -72,6 +74,8 @@ def as_text(suffix: str, table: Table, header: Header, marks: Marks | None = Non
         return _votable(exact)
     if suffix == ".reg":
         text = _regions(table, title, marks or Marks(0.0, PixelGrid.square(1)))
+        if "ra" not in table.colnames and (corner := corner_in(exact.meta)):
+            text = text.replace("\n", f"\n{corner_comment(*map(int, corner))}\n", 1)
     elif suffix == ".tex":
         text = plain_latex(table, title)
     elif suffix == ".csv":
