@@ -20,6 +20,7 @@ from aztecfilt.commands import photometry as photometry_command
 from aztecfilt.commands import survey
 from aztecfilt.io.columns import column, unit_of
 from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.io.lists.table_files import sky_columns
 from aztecfilt.io.products.provenance import History, search_settings
 from aztecfilt.io.products.stored_tables import plain_values
 from aztecfilt.model import command_settings
@@ -56,7 +57,8 @@ def photometry(
 
     Args:
         result: A Result, its folder, or a calibrated.fits. Several bands give one table of all.
-        positions: A Table, a SkyCoord, or the path of a list.
+        positions: A Table, a SkyCoord, or the path of a list. Any proper motions move them to
+            the map's DATE-OBS, from their `ref_epoch` or `obstime`.
         output: A file for the table. Default: nothing is written.
         stack: Also give the mean flux. For one band it is ``meta["STACKFLX"]``, with its error
             ``meta["STACKERR"]``. For several it is the group "all" of ``meta["STACKS"]``.
@@ -70,8 +72,7 @@ def photometry(
     """
     options |= {"stack": stack, "stack_by": stack_by, "prior_column": prior_column, "align": align}
     if isinstance(positions, SkyCoord):
-        where = positions.icrs.reshape(-1)
-        positions = Table({"ra": where.ra.deg, "dec": where.dec.deg})
+        positions = Table(sky_columns(positions))
     if not isinstance(positions, Table | str | os.PathLike):
         raise UsageError(
             f"positions must be a Table, a SkyCoord or a path, not a {type(positions).__name__}"

@@ -90,7 +90,7 @@ class ListFluxes:
 def measure_list(
     maps: CalibratedMap, targets: Targets, settings: Settings, workspace: Workspace
 ) -> ListFluxes:
-    places = targets.places
+    places = _at_date_of(maps, targets.places)
     groups = targets.groups
     name = places.own.path
     hint = read_hint(places.own, settings.prior_column) if settings.prior_column else None
@@ -133,6 +133,15 @@ def measure_list(
         {"STACKS": stacks_table(groups.names, stacks, factor, unit)} if groups else {},
     )
     return ListFluxes(listing, measured, stack, named)
+
+
+def _at_date_of(maps: CalibratedMap, places: Positions) -> Positions:
+    """With `x` and `y` moved by any proper motions. The listed coordinates stay as they are."""
+    if not places.motions:
+        return places
+    date = str(maps.cards.get("DATE-OBS", ""))
+    dx, dy = places.motions.shifts(maps.sky.coordinates, date, maps.marks.fwhm)
+    return replace(places, x=places.x + dx, y=places.y + dy)
 
 
 def _aligned(

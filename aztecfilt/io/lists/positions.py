@@ -13,6 +13,7 @@ from astropy.table import Column, Table
 from aztecfilt.io.ds9 import Shape, holds_regions, read_shapes, stated_corner
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.angles import degrees, equatorial_frame, is_sexagesimal, with_parts_joined
+from aztecfilt.io.lists.motions import Motions, read_motions
 from aztecfilt.io.lists.pixel_lists import ProductPixels, corner_in
 from aztecfilt.io.lists.table_files import read_user_table, table_in_memory
 from aztecfilt.io.lists.text_tables import join_sexagesimal
@@ -44,7 +45,7 @@ _UCDS = {
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """`x` and `y` are NaN where a row has none.`place` holds its columns of world coordinates.
+    """`x` and `y` are NaN where a row has none. `place` holds its columns of world coordinates.
 
     `own` holds the user's other columns.
     """
@@ -53,6 +54,7 @@ class Positions:
     y: Floats
     place: list[Column]
     own: UserTable
+    motions: Motions | None = None
 
 
 def read_positions(
@@ -111,7 +113,8 @@ def read_positions(
     # kept.
     returned = {column.name for column in place} | ({"x", "y"} if frame == "pixel" else set())
     own = [table.typed(c) for c in table.columns if not (c in pair and c.name.lower() in returned)]
-    return Positions(x, y, place, replace(table, columns=own))
+    motions = read_motions(table, pair[0], place[0].data, place[1].data) if frame in _AXES else None
+    return Positions(x, y, place, replace(table, columns=own), motions)
 
 
 def _with_sexagesimal_joined(table: UserTable) -> UserTable:

@@ -9,6 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from astropy import units as u
+from astropy.coordinates import SkyCoord
 from astropy.table import Table
 
 from aztecfilt.io.ds9 import stated_corner
@@ -81,8 +83,12 @@ def _from_fits(reader: Reader, argument: str, path: Path, selector: str | None) 
     table, cards = _through_astropy(argument, tables[0].table), tables[0].cards
     frame = _frame_of({key: cards.text(key) or file.primary.text(key) for key in _FRAME_KEYS})
     ucds = {cards.text(f"TTYPE{key[4:]}"): cards.text(key) for key in cards if key[:4] == "TUCD"}
+    notes = {cards.text(f"TTYPE{key[5:]}"): cards.text(key) for key in cards if key[:5] == "TCOMM"}
     columns = [
-        replace(c, ucd=ucds.get(c.name, "").lower(), frame=c.frame or frame) for c in table.columns
+        replace(c, description=c.description or notes.get(c.name, "")) for c in table.columns
+    ]
+    columns = [
+        replace(c, ucd=ucds.get(c.name, "").lower(), frame=c.frame or frame) for c in columns
     ]
     primary = {key: file.primary.text(key) for key in file.primary}
     return replace(table, columns=columns, cards=primary | table.cards)
@@ -96,8 +102,20 @@ def table_in_memory(table: Table, name: str) -> UserTable:
     return _through_astropy(name, lambda: table)
 
 
+def sky_columns(where: SkyCoord) -> dict[str, u.Quantity]:
+    """The ICRS position, with any proper motion and its epoch, under Gaia's names."""
+    icrs = where.icrs
+    columns = {"ra": icrs.ra.deg * u.deg, "dec": icrs.dec.deg * u.deg}
+    if "s" in where.data.differentials:
+        columns["pmra"] = icrs.pm_ra_cosdec.to(u.mas / u.yr)
+        columns["pmdec"] = icrs.pm_dec.to(u.mas / u.yr)
+        if where.obstime is not None:
+            columns["ref_epoch"] = np.broadcast_to(where.obstime.jyear, where.shape) * u.yr
+    return {name: values.reshape(-1) for name, values in columns.items()}
+
+
 def _from_votable(text: str) -> Table:
-    """Each column's `meta` names the frame that it refers to, or else the file's only one."""
+    """Each column's `meta` has the frame and epoch that it refers to, or the file's only ones."""
     from astropy.io import votable
 
     text = re.sub(r"^\s*<\?xml.*?\?>", '<?xml version="1.0"?>', text)
@@ -107,10 +125,13 @@ def _from_votable(text: str) -> Table:
         for each in document.iter_coosys()
     }
     only = next(iter(frames.values())) if len(set(frames.values())) == 1 else ""
+    epochs = {each.ID: each.epoch or "" for each in document.iter_coosys()}
+    only_epoch = next(iter(epochs.values())) if len(set(epochs.values())) == 1 else ""
     table = (own := document.get_first_table()).to_table(use_names_over_ids=True)
     table.meta.update({info.name: info.value for info in own.infos})
     for field, column in zip(own.fields, table.itercols(), strict=True):
         column.meta["frame"] = frames.get(field.ref, only)
+        column.meta["epoch"] = epochs.get(field.ref, only_epoch)
     return table
 
 
@@ -131,8 +152,8 @@ def _through_astropy(name: str, load: Callable[[], Table]) -> UserTable:
     for key in table.colnames:
         if hasattr(column := table[key], "icrs"):
             columns += [
-                UserColumn(f"{key}_{n}", getattr(column.icrs, n).deg, "deg", frame="icrs")
-                for n in ("ra", "dec")
+                UserColumn(f"{key}_{part}", values.value, str(values.unit), frame="icrs")
+                for part, values in sky_columns(column).items()
             ]
             continue
         values: Any = np.ma.asarray(getattr(column, "value", column))
@@ -151,5 +172,7 @@ def _through_astropy(name: str, load: Callable[[], Table]) -> UserTable:
         blank = {"U": "", "f": np.nan}.get(values.dtype.kind)
         unit, meta = str(getattr(column, "unit", None) or ""), column.info.meta or {}
         ucd, own = str(meta.get("ucd", "")).lower(), str(meta.get("frame", frame))
-        columns.append(UserColumn(key, values.filled(blank), unit, ucd, own))
+        epoch = str(meta.get("epoch", ""))
+        about = column.info.description or ""
+        columns.append(UserColumn(key, values.filled(blank), unit, ucd, own, epoch, about))
     return UserTable(name, columns, [f"row {n}" for n in range(1, len(table) + 1)], cards=cards)

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats
 
-_BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "--", "-")
+_BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "--", "-", "~")
 _LARGEST_EXACT = 2**53  # A float rounds whole numbers beyond this.
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u202f": " ", "\u2009": " ", "\u200b": ""})
 
@@ -19,7 +19,7 @@ _SIGNS = str.maketrans({"−": "-", "–": "-", "\u202f": " ", "\u2009": " ", "\
 class UserColumn:
     """As the user wrote it: the name may repeat another's, and the unit may be any text.
 
-    `ucd` and `frame` are what the file declares of it, such as pos.eq.ra and "FK4 B1950".
+    The rest is what the file declares of it, such as pos.eq.ra, "FK4 B1950" and J2016.0.
     """
 
     name: str
@@ -27,6 +27,8 @@ class UserColumn:
     unit: str = ""
     ucd: str = ""
     frame: str = ""
+    epoch: str = ""
+    description: str = ""
 
 
 @dataclass(frozen=True, eq=False)
