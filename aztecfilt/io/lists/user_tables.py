@@ -2,6 +2,7 @@
 
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -50,22 +51,27 @@ class UserTable:
             f"{cause}"
         )
 
+    @cached_property
+    def _marks(self) -> tuple[bool, bool]:
+        """Whether any number in the table has a decimal comma, and whether any has a point."""
+        cells = (plain(c) for each in self.columns for c in each.values if isinstance(c, str))
+        numeric = [cell for cell in cells if re.fullmatch(r"[-+\d.,eE]*\d", cell)]
+        thousands = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
+        has_comma = any("," in cell and not thousands.fullmatch(cell) for cell in numeric)
+        return has_comma, any("." in cell for cell in numeric)
+
     def numbers(self, column: UserColumn, comma_is_decimal: bool = False) -> Floats:
         """NaN for a blank. A comma that could also mark thousands is an error, not a guess."""
         if column.values.dtype.kind in "fiu":
             return column.values.astype(float)
         cells = [re.sub(r"(?<=\d)[ '](?=\d{3})", "", plain(cell)) for cell in column.values]
-        thousands = re.compile(r"[-+]?[1-9]\d{0,2}(,\d{3})+(\.\d*)?")
-        everything = [
-            plain(c) for other in self.columns for c in other.values if isinstance(c, str)
-        ]
-        numeric = [cell for cell in everything if re.fullmatch(r"[-+\d.,eE]*\d", cell)]
-        decimal = comma_is_decimal or any("," in c and not thousands.fullmatch(c) for c in numeric)
+        has_decimal_comma, has_point = self._marks
+        decimal = comma_is_decimal or has_decimal_comma
         values = np.full(len(cells), np.nan)
         for row, cell in enumerate(cells):
             if is_blank(cell):
                 continue
-            if "," in cell and not decimal and not any("." in other for other in numeric):
+            if "," in cell and not decimal and not has_point:
                 raise self.fault(
                     row, column, "whose comma may mark decimals or thousands; use a point"
                 )
