@@ -29,7 +29,7 @@ _RATE = u.mas / u.yr
 _UNIT_IN_NAME = r"(?:(mas|arcsec)(?:per)?(?:yr|year|a)1?)?"
 _EAST = rf"(?:coords?|skycoord|sky)?(?:pm|mu)(?:ra|alpha)(?:cosdec?|cosdelta)?{_UNIT_IN_NAME}"
 _NORTH = rf"(?:coords?|skycoord|sky)?(?:pm|mu)(?:de|dec|delta){_UNIT_IN_NAME}"
-_REFERENCE_EPOCH = r"(?:coords?|skycoord|sky)?(?:ref|pos|coo)epoch(?:yr)?"
+_REFERENCE_EPOCH = r".*(?:ref|pos|coo)epoch(?:yr)?"
 _ANY_EPOCH = r"(?:epoch|ep|eppos|obstime)(?:yr)?"
 _EPOCH_IN_TEXT = re.compile(r"\bep(?:och)?\s*[=:]?\s*J?(\d{4}(?:\.\d+)?)", re.IGNORECASE)
 

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 from astropy import units as u
-from astropy.coordinates import SkyCoord
+from astropy.coordinates import RadialDifferential, SkyCoord
 from astropy.table import Table
 
 from aztecfilt.io.ds9 import stated_corner
@@ -21,6 +21,8 @@ from aztecfilt.io.text import is_fits_file, read_text
 from aztecfilt.model.errors import AztecfiltError
 
 _FRAME_KEYS = ("RADESYS", "RADECSYS", "EQUINOX")
+# These mark a SkyCoord's motion, whatever its column is called.
+_UCDS = {"pmra": "pos.pm;pos.eq.ra", "pmdec": "pos.pm;pos.eq.dec"}
 # What shows that a text is in each of astropy's formats.
 _TEXT_FORMATS = {
     "ecsv": r"\A# %ECSV",
@@ -106,7 +108,9 @@ def sky_columns(where: SkyCoord) -> dict[str, u.Quantity]:
     """The ICRS position, with any proper motion and its epoch, under Gaia's names."""
     icrs = where.icrs
     columns = {"ra": icrs.ra.deg * u.deg, "dec": icrs.dec.deg * u.deg}
-    if "s" in where.data.differentials:
+    if "s" in (rates := where.data.differentials) and not isinstance(
+        rates["s"], RadialDifferential
+    ):
         columns["pmra"] = icrs.pm_ra_cosdec.to(u.mas / u.yr)
         columns["pmdec"] = icrs.pm_dec.to(u.mas / u.yr)
         if where.obstime is not None:
@@ -152,7 +156,9 @@ def _through_astropy(name: str, load: Callable[[], Table]) -> UserTable:
     for key in table.colnames:
         if hasattr(column := table[key], "icrs"):
             columns += [
-                UserColumn(f"{key}_{part}", values.value, str(values.unit), frame="icrs")
+                UserColumn(
+                    f"{key}_{part}", values.value, str(values.unit), _UCDS.get(part, ""), "icrs"
+                )
                 for part, values in sky_columns(column).items()
             ]
             continue

@@ -132,7 +132,7 @@ class SkyArea:
         from regions import PixCoord
 
         positions = self._sky.position(x.ravel(), y.ravel())
-        inside = np.isfinite(positions).all(axis=0)
+        inside = np.isfinite(positions[0] + positions[1])
         if inside.any():
             inside[inside] = self._flat.contains(PixCoord(*self._in_plane(positions[:, inside])))
         return inside.reshape(x.shape)

@@ -56,6 +56,14 @@ def test_an_epoch_that_the_file_declares(tmp_path):
     np.testing.assert_allclose(shift(table), 10, atol=0.01)
 
 
+def test_a_column_of_skycoords_moves_only_by_a_proper_motion():
+    place = {"ra": [150] * u.deg, "dec": [-0.26] * u.deg, "obstime": Time("J2015")}
+    moving = SkyCoord(**place, pm_ra_cosdec=[500] * RATE, pm_dec=[500] * RATE)
+    np.testing.assert_allclose(shift(Table({"coord": moving})), 5, atol=0.01)
+    receding = SkyCoord(**place, radial_velocity=[30] * u.km / u.s)
+    assert read_positions(Reader(), Table({"coord": receding}), SKY, None).motions is None
+
+
 @pytest.mark.parametrize("speed", [500, 5])
 @pytest.mark.parametrize(("date", "cause"), [(DATE, "epoch is unknown"), ("", "no DATE-OBS")])
 def test_an_unknown_epoch_is_warned_of_if_it_could_matter(date, cause, speed, caplog):
