@@ -103,10 +103,10 @@ def corner_comment(x0: int, y0: int) -> str:
     return f"# INX0={x0} INY0={y0}"
 
 
-def stated_corner(text: str) -> tuple[int, int] | None:
-    """What a `corner_comment` says, if the text has one."""
+def corner_cards(text: str) -> dict[str, int]:
+    """What a `corner_comment` says, as the cards of a table. Empty if the text has none."""
     found = _CORNER.search(text)
-    return (int(found[1]), int(found[2])) if found else None
+    return {"INX0": int(found[1]), "INY0": int(found[2])} if found else {}
 
 
 def read_shapes(path: str, text: str) -> list[Shape]:

@@ -72,21 +72,10 @@ class BandMaps:
         return cls.stored(reader, file, maps)
 
     def pixels(self) -> ProductPixels:
-        """The joint grid extends one band's pixels, so that band's map is the whole map."""
-        grid = self.sky.coordinates
-        probes = np.array([[0.0, 1, 0], [0, 0, 1]]) + np.c_[list(grid.middle)]
-        shifts = {
-            name: np.array(pixel_map(grid, maps.sky.coordinates)(*probes)) - probes
-            for name, maps in self.maps.items()
-        }
-        # Bands on one grid differ only by rounding, and the first of them is taken.
-        name = min(shifts, key=lambda name: np.ptp(shifts[name], axis=1).max().round(4))
-        dx, dy = shifts[name][:, 0].round(3)
-        own = pixels_of(self.maps[name])
-        corner = (own.corner[0] + dx, own.corner[1] + dy)
-        return replace(
-            own, corner=corner, coordinates=grid, snr_at=lambda x, y: own.snr_at(x + dx, y + dy)
-        )
+        """The finest band comes first, as the one on which a list is likeliest to be drawn."""
+        bands = [own for maps in self.maps.values() for own in pixels_of(maps).maps]
+        bands.sort(key=lambda own: round(own.coordinates.grid.size, 3))
+        return ProductPixels(self.sky.coordinates, bands)
 
     def places(self, joint: Positions, align: bool) -> dict[str, Positions]:
         """Where each band shows the sources at these pixels of the joint grid."""

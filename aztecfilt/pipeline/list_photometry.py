@@ -11,7 +11,7 @@ from astropy.table import Column, Table
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.list_columns import Groups, read_groups, read_hint
-from aztecfilt.io.lists.pixel_lists import ProductPixels, corner_in
+from aztecfilt.io.lists.pixel_lists import MapPixels, ProductPixels, corner_in
 from aztecfilt.io.lists.positions import Positions, read_positions
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.products.photometry_file import measured_columns, photometry_table, stacks_table
@@ -49,14 +49,10 @@ class Targets:
 
 def pixels_of(maps: CalibratedMap) -> ProductPixels:
     cards = maps.cards
-    corner = corner_in(cards) or (0, 0)
-    return ProductPixels(
-        corner,
-        str(cards.get("INMAP", "")),
-        maps.sky.coordinates,
-        partial(_snr_at, maps),
-        any(corner),
-    )
+    grid = maps.sky.coordinates
+    source = str(cards.get("INMAP", ""))
+    own = MapPixels(source, corner_in(cards) or (0, 0), grid, partial(_snr_at, maps))
+    return ProductPixels(grid, [own])
 
 
 def _snr_at(maps: CalibratedMap, x: Floats, y: Floats) -> Floats:

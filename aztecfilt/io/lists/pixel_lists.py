@@ -1,13 +1,17 @@
 """Which image a list's pixels were counted in: the whole map, or the products of its cutout."""
 
+import contextlib
 import logging
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from aztecfilt.io.ds9 import corner_comment
 from aztecfilt.io.fitsfiles.reader import Reader
+from aztecfilt.io.maps.common_grid import pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.physical import PixelSystem, image_labelled
 from aztecfilt.io.maps.wcs_cards import wcs_cards
@@ -18,7 +22,8 @@ log = logging.getLogger(__name__)
 
 _SOURCE_SNR = 4.0  # Noise exceeds this at one position in 30,000.
 _FEWEST_SOURCES = 3  # Fewer could lie under a misread list by chance.
-_CLEAR_RATIO = 4  # of the sources under one reading to those under the other
+_CLEAR_RATIO = 4  # of the sources under one reading to those under any other
+_SAME_PIXEL = 0.01  # Readings that differ by less are one.
 
 Corner = tuple[float, float]
 
@@ -37,40 +42,27 @@ def corner_in(cards: Mapping[str, Any]) -> Corner | None:
 
 
 @dataclass(frozen=True, eq=False)
-class ProductPixels:
-    """The products' pixels, which start at `corner` of the map that has the label `source`.
+class MapPixels:
+    """One map's products, whose `coordinates` start at `corner` of the image labelled `source`.
 
-    `snr_at` gives their S/N at some pixels, and NaN off the map. `is_cutout` says that --within
-    moved the corner, as the joint grid of several bands also may.
+    `snr_at` gives their S/N at some pixels, and NaN off the map.
     """
 
-    corner: Corner
     source: str
+    corner: Corner
     coordinates: Coordinates
     snr_at: Callable[[Floats, Floats], Floats]
-    is_cutout: bool
 
-    def place(self, name: str, listed: Floats, stated: Corner | None) -> Floats:
-        """A list's [(x, y), row] in these pixels. `stated` is the corner that the list gives."""
-        if stated:
-            return listed + np.c_[list(stated)] - np.c_[list(self.corner)]
-        return self._likelier(name, listed - np.c_[list(self.corner)], listed, self.is_cutout)
-
-    def place_physical(self, reader: Reader, name: str, listed: Floats) -> Floats:
+    def physical(self, reader: Reader, name: str) -> PixelSystem:
         """The products have no LTV cards, so the map itself is asked for them."""
-        try:
+        with contextlib.suppress(AztecfiltError, OSError):
             image = image_labelled(reader, self.source)
-            cards = wcs_cards(image.cards, reader.open(image.path).primary)
-        except (AztecfiltError, OSError):
-            image = None
-        if image is None or not self._is_cut_from(cards):
-            raise AztecfiltError(
-                f"{name} is in physical coordinates, which only the header of the original map "
-                f"defines, and {self.source or 'that'} is not at hand; save the regions in fk5 or "
-                "image"
-            )
-        on_map = PixelSystem.physical(image).to_image(*listed)
-        return self._likelier(name, on_map - np.c_[list(self.corner)], listed, favour_map=True)
+            if self._is_cut_from(wcs_cards(image.cards, reader.open(image.path).primary)):
+                return PixelSystem.physical(image)
+        raise AztecfiltError(
+            f"{name} is in physical coordinates, which only the header of the original map "
+            f"defines, and {self.source or 'that'} is not at hand; save the regions in fk5 or image"
+        )
 
     def _is_cut_from(self, cards: Mapping[str, Any]) -> bool:
         """Another file may since have taken the map's name. One with no WCS cannot be checked."""
@@ -79,47 +71,103 @@ class ProductPixels:
         own = self.coordinates.cards
         starts = [cards[f"CRPIX{axis}"] - own[f"CRPIX{axis}"] for axis in "12"]
         apart = [cards[f"CRVAL{axis}"] - own[f"CRVAL{axis}"] for axis in "12"]
-        return bool(np.allclose(starts, self.corner, atol=0.01) and np.allclose(apart, 0))
+        return bool(np.allclose(starts, self.corner, atol=_SAME_PIXEL) and np.allclose(apart, 0))
 
-    def _likelier(self, name: str, of_map: Floats, of_products: Floats, favour_map: bool) -> Floats:
-        """One of the two readings of a list. Unless the data clearly decide, there is a warning."""
-        if np.allclose(of_map, of_products, equal_nan=True):
-            return of_products
-        by_map = self._sources_at(of_map)
-        by_products = self._sources_at(of_products)
-        most = max(by_map, by_products)
-        sources_differ = most > _CLEAR_RATIO * min(by_map, by_products)
-        is_clear = sources_differ and most >= _FEWEST_SOURCES
-        if sources_differ:
-            is_of_products = by_products > by_map
-        elif favour_map:
-            is_of_products = self._holds(of_products).all() and not self._holds(of_map).any()
-        else:
-            is_of_products = True
-        # A list that was drawn on the products would not run off them.
-        fits_only_map = self._holds(of_map).all() and not self._holds(of_products).all()
-        images = ("the whole map", "the products" + " of the --within cutout" * self.is_cutout)
-        taken, other = images[::-1] if is_of_products else images
-        if is_clear or (fits_only_map and not is_of_products):
+
+@dataclass(frozen=True, eq=False)
+class ProductPixels:
+    """The `grid` on which lists are placed, and the `maps` on which one may have been drawn.
+
+    Lists are arrays of [(x, y), row]. A *reading* is a list in the pixels of `grid`, if it was
+    drawn on the image that its key names.
+    """
+
+    grid: Coordinates
+    maps: Sequence[MapPixels]
+
+    def place(self, name: str, listed: Floats, cards: Mapping[str, Any]) -> Floats:
+        """`cards` are the list's own, which may say where its pixels start."""
+        if stated := corner_in(cards):
+            named = [each for each in self.maps if each.source == cards.get("INMAP")]
+            on_map = listed + np.c_[list(stated)]
+            return self._likeliest(name, dict(self._reading(m, on_map) for m in named or self.maps))
+        readings = dict(self._reading(each, listed) for each in self.maps)
+        if any(any(each.corner) for each in self.maps):
+            return self._likeliest(name, readings | {"the --within cutout": listed})
+        return self._likeliest(name, {"the products": listed} | readings)
+
+    def place_physical(self, reader: Reader, name: str, listed: Floats) -> Floats:
+        readings = dict(
+            self._reading(each, each.physical(reader, name).to_image(*listed)) for each in self.maps
+        )
+        return self._likeliest(name, readings | {"the products": listed})
+
+    def _reading(self, own: MapPixels, on_map: Floats) -> tuple[str, Floats]:
+        pixels = _carried(on_map - np.c_[list(own.corner)], own.coordinates, self.grid)
+        return f"the whole of {own.source or 'the map'}", pixels
+
+    def _likeliest(self, name: str, readings: dict[str, Floats]) -> Floats:
+        """The first, unless the data favour another. If they leave doubt, there is a warning."""
+        distinct: dict[str, Floats] = {}
+        for image, pixels in readings.items():
+            is_same = partial(np.allclose, pixels, rtol=0, atol=_SAME_PIXEL, equal_nan=True)
+            if not any(map(is_same, distinct.values())):
+                distinct[image] = pixels
+        if len(distinct) == 1:
+            return next(iter(distinct.values()))
+        taken, is_clear = self._judged(distinct)
+        if is_clear:
             log.info("the pixels in %s are those of %s, to judge by where they lie", name, taken)
         else:
+            others = " or ".join(image for image in distinct if image != taken)
             log.warning(
-                "the pixels in %s are taken as those of %s, but could be those of %s; give sky "
-                "positions, or say where image pixels start with a line '# INX0=0 INY0=0' for the "
-                "whole map, or '# INX0=%.0f INY0=%.0f' for the products (cards, in a FITS table)",
+                "the pixels in %s are taken as those of %s, but could be those of %s; %s",
                 name,
                 taken,
-                other,
-                *self.corner,
+                others,
+                self._remedy(),
             )
-        return of_products if is_of_products else of_map
+        return distinct[taken]
+
+    def _judged(self, readings: dict[str, Floats]) -> tuple[str, bool]:
+        """The likeliest, and whether it is clearly right."""
+        sources = {image: self._sources_at(pixels) for image, pixels in readings.items()}
+        best, second = sorted(sources, key=lambda image: -sources[image])[:2]
+        if sources[best] > _CLEAR_RATIO * sources[second]:
+            return best, sources[best] >= _FEWEST_SOURCES
+        rivals = [image for image in readings if _CLEAR_RATIO * sources[image] >= sources[best]]
+        landing = [image for image in rivals if self._holds(readings[image]).any()]
+        taken = (landing or rivals)[0]
+        # The first reading needs no proof but that the list fits it, and runs off in all others.
+        fitting = [image for image in readings if self._holds(readings[image]).all()]
+        return taken, fitting == [taken] == list(readings)[:1]
+
+    def _remedy(self) -> str:
+        if len(self.maps) > 1 or not any(corner := self.maps[0].corner):
+            return "give sky positions"
+        return (
+            "give sky positions, or add to a list in image pixels the line "
+            f"'{corner_comment(0, 0)}' for the whole map, or '{corner_comment(*map(int, corner))}' "
+            "for the cutout (in a FITS table, those two cards)"
+        )
 
     def _sources_at(self, pixels: Floats) -> int:
+        """In the map that shows the most."""
         distinct = np.unique(np.rint(pixels[:, np.isfinite(pixels).all(axis=0)]), axis=1)
-        return int(np.count_nonzero(self.snr_at(*distinct) > _SOURCE_SNR))
+        snr = (each.snr_at(*_carried(distinct, self.grid, each.coordinates)) for each in self.maps)
+        return max(int(np.count_nonzero(each > _SOURCE_SNR)) for each in snr)
 
     def _holds(self, pixels: Floats) -> Mask:
         """For each row that has a position."""
         x, y = pixels[:, np.isfinite(pixels).all(axis=0)]
-        height, width = self.coordinates.shape
+        height, width = self.grid.shape
         return np.asarray((x > -1) & (x < width) & (y > -1) & (y < height))
+
+
+def _carried(pixels: Floats, source: Coordinates, target: Coordinates) -> Floats:
+    if source is target:
+        return pixels
+    result = np.full(pixels.shape, np.nan)
+    if (known := np.isfinite(pixels[0] + pixels[1])).any():
+        result[:, known] = pixel_map(source, target)(*pixels[:, known])
+    return result

@@ -10,11 +10,11 @@ import numpy as np
 from astropy.coordinates import SkyCoord
 from astropy.table import Column, Table
 
-from aztecfilt.io.ds9 import Shape, holds_regions, read_shapes, stated_corner
+from aztecfilt.io.ds9 import Shape, corner_cards, holds_regions, read_shapes
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.angles import degrees, equatorial_frame, is_sexagesimal, with_parts_joined
 from aztecfilt.io.lists.motions import Motions, read_motions
-from aztecfilt.io.lists.pixel_lists import ProductPixels, corner_in
+from aztecfilt.io.lists.pixel_lists import ProductPixels
 from aztecfilt.io.lists.table_files import read_user_table, table_in_memory
 from aztecfilt.io.lists.text_tables import join_sexagesimal
 from aztecfilt.io.lists.user_tables import UserColumn, UserTable, simplified
@@ -107,7 +107,7 @@ def read_positions(
     )
     x, y, place = _locate(table, frame, pair, sky)
     if frame == "pixel" and pixels:
-        x, y = pixels.place(argument, np.array([x, y]), corner_in(table.cards))
+        x, y = pixels.place(argument, np.array([x, y]), table.cards)
         place = position_columns(sky, x, y)
     # The columns of the position come back in standard form, so under the same name they are not
     # kept.
@@ -277,7 +277,7 @@ def _from_regions(
     if pixels and targets[0].system == "physical":
         x, y = pixels.place_physical(reader, name, np.array([x, y]))
     elif pixels:
-        x, y = pixels.place(name, np.array([x, y]), stated_corner(text))
+        x, y = pixels.place(name, np.array([x, y]), corner_cards(text))
     return Positions(x, y, position_columns(sky, x, y), own)
 
 

@@ -13,7 +13,7 @@ from astropy import units as u
 from astropy.coordinates import RadialDifferential, SkyCoord
 from astropy.table import Table
 
-from aztecfilt.io.ds9 import stated_corner
+from aztecfilt.io.ds9 import corner_cards
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.lists.text_tables import from_text
 from aztecfilt.io.lists.user_tables import UserColumn, UserTable, long_numbers_as_text
@@ -46,9 +46,7 @@ def read_user_table(
     text = read_text(path)
     reader.note(path)
     table = _from_any_text(reader, argument, path, text, is_header)
-    if corner := stated_corner(text):
-        return replace(table, cards=table.cards | {"INX0": corner[0], "INY0": corner[1]})
-    return table
+    return replace(table, cards=table.cards | corner_cards(text))
 
 
 def _from_any_text(

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 
-from aztecfilt.io.ds9 import Shape, read_shapes, stated_corner
+from aztecfilt.io.ds9 import Shape, corner_cards, read_shapes
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.maps.common_grid import footprint, pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
@@ -30,7 +30,7 @@ class _Regions:
     def __init__(self, reader: Reader, path: Path, coordinates: Coordinates) -> None:
         text = read_text(path)
         shapes = _with_area(path, read_shapes(str(path), text))
-        systems = {"image": PixelSystem.starting_at(*stated_corner(text) or (0, 0))}
+        systems = {"image": PixelSystem.starting_at(*corner_cards(text).values() or (0, 0))}
         if any(shape.system == "physical" for shape in shapes):
             systems["physical"] = PixelSystem.physical(image_labelled(reader, coordinates.label))
         sky = MapOnSky(coordinates)

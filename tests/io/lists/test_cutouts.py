@@ -1,5 +1,7 @@
 """Lists in pixels, after --within has moved the products' corner."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from astropy.table import Table
@@ -8,6 +10,7 @@ from astropy.wcs import WCS
 from aztecfilt import AztecfiltError, export
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.positions import read_positions
+from aztecfilt.model.images import Box
 from aztecfilt.pipeline.list_photometry import pixels_of
 from aztecfilt.pipeline.map_stages import CalibratedMap
 from tests.io.sky import SOURCES, catalog_of, header, standard
@@ -55,7 +58,7 @@ def test_the_sources_show_which_pixels_are_meant(system, pixels, folder, caplog)
 def test_blank_sky_gets_a_warning_unless_the_list_says(comment, expected, folder, caplog):
     (folder / "list.csv").write_text(f"{comment}\nx,y\n60,85\n")
     np.testing.assert_allclose(placed(folder, folder / "list.csv"), expected + np.c_[[0, 25]])
-    assert ("could be those of the products" in caplog.text) == (not comment)
+    assert ("could be those of the --within cutout" in caplog.text) == (not comment)
 
 
 @pytest.mark.parametrize("suffix", [".fits", ".ecsv", ".vot", ".reg"])
@@ -65,6 +68,16 @@ def test_our_own_pixels_say_where_they_start(suffix, folder, caplog):
     row["y"] += 25  # onto blank sky, where only the cards can tell
     export(row, path := folder / f"own{suffix}")
     np.testing.assert_allclose(placed(folder, path), [row["x"], row["y"]], atol=1e-6)
+    assert "WARNING" not in caplog.text
+
+
+def test_of_several_bands_the_sources_show_on_which_a_list_was_drawn(folder, caplog):
+    pixels = pixels_of(CalibratedMap.open(Reader(), str(folder / "out/calibrated.fits")))
+    (own,) = pixels.maps
+    shifted = own.coordinates.cut_to(Box(0, 80, 9, 80))
+    other = replace(own, source="other", coordinates=shifted, snr_at=lambda x, y: 0 * x)
+    found = replace(pixels, maps=[other, own]).place("list", ON_MAP, {})
+    np.testing.assert_allclose(found, ON_MAP - CORNER)
     assert "WARNING" not in caplog.text
 
 
