@@ -21,6 +21,7 @@ from aztecfilt.model.images import Floats, Mask
 log = logging.getLogger(__name__)
 
 _SOURCE_SNR = 4.0  # Noise exceeds this at one position in 30,000.
+_ON_PEAK = 0.5  # of a row's best S/N in any reading. Less may be a bright source's wing.
 _FEWEST_SOURCES = 3  # Fewer could lie under a misread list by chance.
 _CLEAR_RATIO = 4  # of the sources under one reading to those under any other
 _SAME_PIXEL = 0.01  # Readings that differ by less are one.
@@ -131,7 +132,7 @@ class ProductPixels:
 
     def _judged(self, readings: dict[str, Floats]) -> tuple[str, bool]:
         """The likeliest, and whether it is clearly right."""
-        sources = {image: self._sources_at(pixels) for image, pixels in readings.items()}
+        sources = dict(zip(readings, self._sources_under(list(readings.values())), strict=True))
         best, second = sorted(sources, key=lambda image: -sources[image])[:2]
         if sources[best] > _CLEAR_RATIO * sources[second]:
             return best, sources[best] >= _FEWEST_SOURCES
@@ -151,11 +152,16 @@ class ProductPixels:
             "for the cutout (in a FITS table, those two cards)"
         )
 
-    def _sources_at(self, pixels: Floats) -> int:
-        """In the map that shows the most."""
-        distinct = np.unique(np.rint(pixels[:, np.isfinite(pixels).all(axis=0)]), axis=1)
-        snr = (each.snr_at(*_carried(distinct, self.grid, each.coordinates)) for each in self.maps)
-        return max(int(np.count_nonzero(each > _SOURCE_SNR)) for each in snr)
+    def _sources_under(self, readings: list[Floats]) -> list[int]:
+        """How many rows lie on a source in each reading. A repeated row counts once."""
+        rows = np.unique(np.rint(np.nan_to_num(readings[0])), axis=1, return_index=True)[1]
+        snr = np.zeros((len(readings), len(rows)))
+        for best, pixels in zip(snr, readings, strict=True):
+            for each in self.maps:
+                own = _carried(pixels[:, rows], self.grid, each.coordinates)
+                np.fmax(best, each.snr_at(*own), out=best)
+        is_on_source = (snr > _SOURCE_SNR) & (snr > _ON_PEAK * snr.max(axis=0))
+        return list(is_on_source.sum(axis=1))
 
     def _holds(self, pixels: Floats) -> Mask:
         """For each row that has a position."""

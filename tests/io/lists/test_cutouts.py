@@ -74,7 +74,7 @@ def test_our_own_pixels_say_where_they_start(suffix, folder, caplog):
 def test_of_several_bands_the_sources_show_on_which_a_list_was_drawn(folder, caplog):
     pixels = pixels_of(CalibratedMap.open(Reader(), str(folder / "out/calibrated.fits")))
     (own,) = pixels.maps
-    shifted = own.coordinates.cut_to(Box(0, 80, 9, 80))
+    shifted = own.coordinates.cut_to(Box(0, 80, 4, 80))
     other = replace(own, source="other", coordinates=shifted, snr_at=lambda x, y: 0 * x)
     found = replace(pixels, maps=[other, own]).place("list", ON_MAP, {})
     np.testing.assert_allclose(found, ON_MAP - CORNER)
