@@ -13,6 +13,7 @@ from aztecfilt.batch.places import (
     Place,
     arranged,
     has_result,
+    is_same_map,
     move_results,
     remembered_places,
     remove_results,
@@ -185,11 +186,10 @@ class Download:
     def _check_same_download(self) -> None:
         """Another folder's results, or a mistyped one's, must not be mixed with these."""
         theirs = [each for place in self._kept_places for each in place.maps]
-        marks = {mark for each in self._contents for mark in each.fingerprints}
-        paths = {each.path for each in self._contents}
+        ours = [each for each in self._contents if each.outline]
         is_known = any(
-            marks & set(each.fingerprints) or each.path in paths or self._is_inside(each)
-            for each in theirs
+            self._is_inside(old) or any(old.path == new.path or is_same_map(old, new) for new in ours)
+            for old in theirs
         )
         if theirs and not is_known and not self._settings.overwrite:
             raise AztecfiltError(

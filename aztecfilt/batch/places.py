@@ -99,20 +99,19 @@ def _same_field(one: dict[str, list[Sighted]], other: dict[str, list[Sighted]]) 
     if "" in one or "" in other:
         # A map of no known band is a field by itself, though others may share its place.
         return one.keys() == other.keys() and _same_band(ours, theirs)
-    return any(are_one_field(a, b) or _same_map(a, b) for a in ours for b in theirs)
+    return any(are_one_field(a, b) or is_same_map(a, b) for a in ours for b in theirs)
 
 
 def _same_band(one: list[Sighted], other: list[Sighted]) -> bool:
-    return are_one_band(one[0], other[0]) or any(_same_map(a, b) for a in one for b in other)
+    return are_one_band(one[0], other[0]) or any(is_same_map(a, b) for a in one for b in other)
 
 
-def _same_map(one: Sighted, other: Sighted) -> bool:
-    """A copy, or a new version under the same name that shows the same band and place."""
-    if one.fingerprints == other.fingerprints:
-        return True
+def is_same_map(one: Sighted, other: Sighted) -> bool:
+    """A copy, or a new version under the same name, that shows the same band and place."""
     is_there = one.axes != "sky" or are_one_field(one, other)
     is_that_band = (one.band, one.frequencies) == (other.band, other.frequencies)
-    return one.path == other.path and is_there and is_that_band
+    is_new_version = one.path == other.path and is_that_band
+    return (one.fingerprints == other.fingerprints or is_new_version) and is_there
 
 
 def move_results(output: Path, earlier: Sequence[Place], places: Sequence[Place]) -> None:

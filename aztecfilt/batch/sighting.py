@@ -16,7 +16,7 @@ from aztecfilt.io.instruments.detection import bands_in, files_beside
 from aztecfilt.io.instruments.layout import EXTENSION
 from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequencies, stokes_of
 from aztecfilt.io.maps.opening import OpenField, open_field, sign_of_filtering
-from aztecfilt.io.maps.roles import is_rms_map
+from aztecfilt.io.maps.roles import is_healpix, is_rms_map
 from aztecfilt.io.products.catalog_file import iau_name
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Floats
@@ -135,7 +135,8 @@ def _sighted(
     try:
         if reason := _why_no_map(reader, path, output):
             return [Sighted(str(path), reason)]
-        bands = () if settings.band else bands_in(reader.open(path))
+        file = reader.open(path)
+        bands = bands_in(file) if file.images and not settings.band else ()
         choices = [{"band": band} for band in bands] or [{}]
         return [_band_sighted(reader, path, beside, settings, each) for each in choices]
     except UsageError:
@@ -178,7 +179,8 @@ def _why_no_map(reader: Reader, path: Path, output: Path | None) -> str:
     kind = file.primary.text("AZKIND")
     if kind not in ("", "field") or (is_ours and file.primary.text("NINPUTS")):
         return "it is a product of aztecfilt"
-    return "" if file.images else "it holds no image"
+    # A HEALPix map is one that was meant to be run, and its opening says how.
+    return "" if file.images or is_healpix(file) else "it holds no image"
 
 
 def _lacking(

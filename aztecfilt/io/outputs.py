@@ -135,7 +135,7 @@ class Outputs:
     def _check(self, target: Path) -> None:
         if not target.exists():
             return
-        if any(source.exists() and target.samefile(source) for source in self._inputs):
+        if any(os.path.exists(source) and target.samefile(source) for source in self._inputs):
             raise AztecfiltError(f"{target} is an input, which is never overwritten; change -o")
         if not target.is_file():
             raise AztecfiltError(f"{target} is not a regular file; give -o the name of a file")

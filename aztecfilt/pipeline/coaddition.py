@@ -161,7 +161,8 @@ def _common_unit(members: Sequence[Member]) -> MapUnit:
     units = [each.sky.unit for each in members]
     if all(unit.millijansky for unit in units):
         alike = all(unit.fits == units[0].fits and unit.per == u.beam for unit in units)
-        return units[0] if alike else parse_unit("mJy/beam")
+        # A temperature gives a flux only by its own map's gain.
+        return units[0] if alike and not units[0].is_instrumental else parse_unit("mJy/beam")
     for member, unit in zip(members, units, strict=True):
         if not u.Unit(unit.fits).is_equivalent(units[0].fits) or (
             not unit.fits and unit.text != units[0].text

@@ -199,3 +199,18 @@ def test_python_takes_a_list_of_maps(first_run):
     assert list(result.parts) == ["250", "350"] and result.parts["350"].snr.shape == SIGNAL.shape
     rows = aztecfilt.photometry(result, SOURCES)
     np.testing.assert_allclose(rows["flux_350"], FLUXES, rtol=0.015)
+
+
+def test_a_file_of_two_bands_gives_both_and_a_healpix_map_is_named(tmp_path):
+    hdus = [fits.PrimaryHDU(header=fits.Header({"FWHM_260": FWHM, "FWHM_150": 18.0}))]
+    for band, fwhm in (("1mm", FWHM), ("2mm", 18.0)):
+        signal = sky_through(header(), fwhm, fwhm) + noise(int(fwhm))
+        hdus.append(image(signal, f"Brightness_{band}", UNIT="mJy/beam"))
+        hdus.append(image(SIGMA, f"Stddev_{band}", UNIT="mJy/beam"))
+    write(tmp_path / "both.fits", *hdus)
+    sphere = fits.BinTableHDU(Table({"T": np.zeros(48)}), fits.Header({"PIXTYPE": "HEALPIX"}))
+    sphere.writeto(tmp_path / "sphere.fits")
+    assert "HEALPix" in plan(tmp_path)["left_out"]["sphere.fits"]
+    catalog = aztecfilt.run(tmp_path, threshold=8).catalog
+    for band in ("1mm", "2mm"):
+        np.testing.assert_allclose(sorted(catalog[f"flux_{band}"]), sorted(FLUXES), rtol=0.02)
