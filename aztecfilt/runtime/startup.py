@@ -28,10 +28,23 @@ def take_over_process() -> None:
     # Our threads already fill the CPUs, and BLAS's own would spin beside them.
     for library in ("OPENBLAS", "MKL", "OMP"):
         os.environ[f"{library}_NUM_THREADS"] = "1"
+    _avoid_closed_folders()
     # Libraries' notes on caches and fonts would fill cron's mail. -v shows their warnings.
     logging.getLogger().addHandler(logging.NullHandler())
     log = logging.getLogger("aztecfilt")
     warnings.showwarning = lambda message, *details, **more: log.debug("library: %s", message)
+
+
+def _avoid_closed_folders() -> None:
+    """astropy stops if it may not look for its settings, as under another user's HOME."""
+    for name in ("HOME", "XDG_CONFIG_HOME", "XDG_CACHE_HOME"):
+        folder = os.path.expanduser("~") if name == "HOME" else os.environ.get(name, "")
+        try:
+            os.stat(os.path.join(folder, ".astropy", "config"))
+        except PermissionError:
+            os.environ[name] = os.devnull
+        except OSError:
+            continue
 
 
 def with_roomy_stack(function: F) -> F:

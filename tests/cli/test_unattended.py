@@ -145,3 +145,23 @@ def test_the_process_that_draws_ends_with_a_killed_run(small_field, tmp_path):
     process.kill()
     # The pipe of its log closes only when the child, which shares it, has ended too.
     assert finish(process)[1] == -signal.SIGKILL
+
+
+@pytest.mark.skipif(os.geteuid() == 0 and not shutil.which("setpriv"), reason="root reads anything")
+def test_a_home_folder_that_cannot_be_read_stops_no_run(small_field, tmp_path):
+    (tmp_path / "home").mkdir(mode=0)
+    # Without these two capabilities, root is bound by permissions as any user is.
+    bound = (
+        ["setpriv", "--bounding-set=-dac_override,-dac_read_search"] if os.geteuid() == 0 else []
+    )
+    done = subprocess.run(
+        [*bound, *PROGRAM, "psf", small_field, "--plots", "-q", "-o", tmp_path / "psf.fits"],
+        env=os.environ | {"HOME": str(tmp_path / "home")},
+        capture_output=True,
+        text=True,
+    )
+    (tmp_path / "home").rmdir()
+    if "setpriv" in done.stderr:
+        pytest.skip("root cannot give up its capabilities here")
+    assert (done.returncode, done.stderr) == (0, "")
+    assert (tmp_path / "psf.png").exists()
