@@ -188,7 +188,8 @@ class Download:
         theirs = [each for place in self._kept_places for each in place.maps]
         ours = [each for each in self._contents if each.outline]
         is_known = any(
-            self._is_inside(old) or any(old.path == new.path or is_same_map(old, new) for new in ours)
+            self._is_inside(old)
+            or any(old.path == new.path or is_same_map(old, new) for new in ours)
             for old in theirs
         )
         if theirs and not is_known and not self._settings.overwrite:

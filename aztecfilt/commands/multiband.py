@@ -39,10 +39,10 @@ def multiband(
             log.info("band %s:", name)
             own = replace(context, settings=member.settings, reader=Reader(member.held))
             with warnings_about(f"band {name}"):
-                map_run = stages.run(own, member.source, folder / name)
-            bands[name] = ReducedBand.of(member.source, map_run)
-            warnings += map_run.warnings
-            del map_run  # The next band needs its memory.
+                warnings += stages.run(own, member.source, folder / name).warnings
+            # From its files, so that the bands' maps are not all in memory at once.
+            band = ReducedBand.open(Reader(), folder / name, member.settings)
+            bands[name] = replace(band, source=member.source)
         joint = join_bands(bands, context.settings, context.workspace, warnings)
         _write(files, folder, joint)
     _announce(context, folder)
