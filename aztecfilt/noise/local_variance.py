@@ -142,4 +142,5 @@ class CoverageBins:
     def at_pixels(self, values: Floats) -> Floats:
         """One value for each bin, interpolated to every pixel's coverage."""
         table = np.interp(np.linspace(0, 1, _TABLE_STEPS + 1), self.coverage, values)
-        return table.astype(np.float32).take((self._fraction * _TABLE_STEPS).astype(np.int16))
+        steps = np.rint(self._fraction * _TABLE_STEPS).astype(np.int16)
+        return table.astype(np.float32).take(steps)

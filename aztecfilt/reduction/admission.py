@@ -141,6 +141,7 @@ def _log_likelihoods(noise: NoiseModel, evidence: Evidence, area: Box, usable: M
     if evidence.realizations and noise.follows_weights:
         reference = squared_flux(evidence.realizations.first_map(area))
     bins = CoverageBins(read(maps.observation.fraction, area), usable)
-    variance *= bins.at_pixels(bins.variances(reference / variance) + 1e-20)
+    # In the logarithm, since a bright sky can make the edge's bin a thousand times the next one.
+    variance *= np.exp(bins.at_pixels(np.log(bins.variances(reference / variance) + 1e-20)))
     # The filtered map is correlated over twice the beam's area.
     return capped_log_likelihood(square, variance) / (2 * maps.psf.shape.area)

@@ -14,7 +14,7 @@ from aztecfilt.noise.instrument import Instrument
 from aztecfilt.noise.term import Candidate
 from aztecfilt.reduction.admission import held_out_gain
 from aztecfilt.reduction.loop import separate
-from tests.library import known_noise
+from tests.library import known_noise, varying
 from tests.library.known_noise import FWHM, draw, evidence_of, first_model, stages_of, white
 from tests.library.tools import gaussian
 
@@ -193,3 +193,8 @@ def test_confusion_is_admitted_when_each_first_half_has_one_depth(workspace):
     image = draw(white, SHAPE, seed=0) / np.sqrt(weight)
     image += draw(known_noise.confusion, SHAPE, seed=50)
     assert stages_of(image, workspace, weight).separated[0].has(Confusion)
+
+
+def test_cirrus_so_bright_that_it_leaks_along_every_edge_is_admitted(workspace):
+    image = varying.Dusty("patchy", 17, 600, 100).image
+    assert stages_of(image, workspace, np.ones(image.shape)).separated[0].has(Cirrus)
