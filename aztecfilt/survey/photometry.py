@@ -28,6 +28,7 @@ from aztecfilt.survey.flux_prior import classes_of, learnt_marginals
 from aztecfilt.survey.forced_fit import ForcedFit
 from aztecfilt.survey.position_list import SAME_PLACE, PositionList, SectorList
 from aztecfilt.survey.posterior import cavities
+from aztecfilt.survey.repeats import repeated_rows
 from aztecfilt.survey.stacking import Stack, stacks
 from aztecfilt.survey.unlisted_sky import listed_share, without_listed_sky
 
@@ -176,7 +177,14 @@ class Photometry:
         return self.stacks(np.zeros(len(self._listed), int))[0]
 
     def stacks(self, groups: Integers) -> list[Stack]:
-        listed = replace(self._listed, same=_SAME_ROW)
+        sources = self._listed.sources
+        repeats = repeated_rows(sources, groups, self._beam)
+        if repeats.any():
+            log.info(
+                "%d rows lie almost on an earlier one, so the stack counts them once", repeats.sum()
+            )
+        distinct = Sources.at(np.where(repeats, np.nan, sources.x), sources.y)
+        listed = replace(self._listed, sources=distinct, same=_SAME_ROW)
         return stacks(self._calibrated, listed, groups, self._settings, self._workspace)
 
 

@@ -61,8 +61,9 @@ class _WindowEquations:
     bright source covers the pixel, or -1.
 
     Outliers, which are very bright or badly fitted sources, are fitted separately. `outliers` holds
-    (group, flux, error, x, y) of each that is listed. Its error is 0 if its position is also among
-    the `fitted` ones. `count` is the number of positions in each group, with the outliers.
+    (group, flux, error, x, y) of each that is listed, with the flux and the error times its weight.
+    The error is 0 if its position is also among those that are fitted together. For each group,
+    `fitted_weight` is the weight of those, and `weight` and `count` include the outliers.
     """
 
     def __init__(
@@ -93,13 +94,14 @@ class _WindowEquations:
         source = window.on_map(bright[found[mine]]).shifted(corner.x0, corner.y0)
         point = scene.correlation.centre(scene.mix(bright[found[mine]]), source.extent)[:, 0]
         error = scene.error(at[place[mine]]) * ~fitted[place[mine]]
-        self.outliers = np.c_[
-            group[place[mine]], source.amplitude * point, error, source.x, source.y
-        ]
-        self.fitted, self.count = (
-            np.bincount(group[own & each], minlength=self._size)
-            for each in (fitted, fitted | marked(len(at), place[mine]))
-        )
+        # A position counts by what the map knows there, so one in a hole counts for little.
+        weight = scene.error(at) ** -2.0
+        scaled = weight[place[mine]] * np.array([source.amplitude * point, error])
+        self.outliers = np.c_[group[place[mine]], scaled.T, source.x, source.y]
+        counted = own & (fitted | marked(len(at), place[mine]))
+        self.count = np.bincount(group[counted], minlength=self._size)
+        self.weight = sums_by(group[counted], weight[counted], self._size)
+        self.fitted_weight = sums_by(group[own & fitted], weight[own & fitted], self._size)
 
         # The pixels at which the residual's variance is sampled.
         footprint = listed.footprint.mask(at, scene.filter.shape)
@@ -197,21 +199,22 @@ def stacks(
 
     sectors = over_sectors(work_for, calibrated, workspace, "stack", _MEMORY_LOAD)
     parts = [part for _, own in sectors for part in own]
-    count, fitted = np.sum([(part.count, part.fitted) for part in parts], axis=0)
+    count = np.sum([part.count for part in parts], axis=0)
     if not np.any(count):
         raise AztecfiltError(
             f"none of the positions lies above a coverage of {lowest:g} "
             f"in {calibrated.observation.name}; check them, or lower --min-coverage"
         )
     flux, variance = _solved(parts)
-    number = np.where(count, count, np.nan)
-    flux = flux * fitted / number
-    variance = variance * (fitted / number) ** 2
+    weight = np.where(count, np.sum([part.weight for part in parts], axis=0), np.nan)
+    fitted_share = np.sum([part.fitted_weight for part in parts], axis=0) / weight
+    flux = flux * fitted_share
+    variance = variance * fitted_share**2
     outliers = np.concatenate([part.outliers for part in parts])
-    chance = number * math.pi * (_MATCH_RADIUS * listed.beam.fwhm) ** 2
+    chance = count * math.pi * (_MATCH_RADIUS * listed.beam.fwhm) ** 2
     chance /= max(sum(part.area for part in parts), 1)
     for group in np.unique(outliers[:, 0]).astype(int):
-        own = outliers[outliers[:, 0] == group, 1:] / [number[group], number[group], 1, 1]
+        own = outliers[outliers[:, 0] == group, 1:] / [weight[group], weight[group], 1, 1]
         flux[group] += own[:, 0].sum()
         variance[group] += own[:, 1] @ own[:, 1]
         if chance[group] > _NOTABLE_CHANCE:
