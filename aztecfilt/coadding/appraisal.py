@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from aztecfilt.coadding.matching import LEAST_SNR, MOST_SOURCES
+from aztecfilt.coadding.weights import white_error
 from aztecfilt.fitting.sources import FLUX
 from aztecfilt.model.images import Floats
 from aztecfilt.model.records import Observation
@@ -16,12 +17,14 @@ from aztecfilt.reduction.bright_fit import BrightFit
 class Appraisal:
     """A summary of one map, in its own unit. `level` is its zero level.
 
-    `error` is that of a point's amplitude where the relative weight is 1. `sources` is
+    `error` is that of a point's amplitude where the relative weight is 1, and `white_error` is
+    the part of it that white noise gives. `sources` is
     [source, (x, y, amplitude, S/N)], the most significant first. `pixels` is the area searched.
     """
 
     level: float
     error: float
+    white_error: float
     sources: Floats
     pixels: int
 
@@ -43,9 +46,8 @@ def appraise(observation: Observation, fit: BrightFit, settings: Settings) -> Ap
         (bright.amplitude > 0) & (snr > LEAST_SNR) & (fraction > settings.min_coverage)
     ]
     sources = sources[np.argsort(-sources[:, 3])[:MOST_SOURCES]]
-    return Appraisal(
-        bright.level, fit.unit_error, sources, int((sample > settings.min_coverage).sum())
-    )
+    pixels = int((sample > settings.min_coverage).sum())
+    return Appraisal(bright.level, fit.unit_error, white_error(fit.filter), sources, pixels)
 
 
 def fluxes_at(fit: BrightFit, x: Floats, y: Floats) -> Floats:

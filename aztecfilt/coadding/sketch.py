@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 
 from aztecfilt.coadding.regridding import PixelMap
+from aztecfilt.coadding.weights import FINE_SCALES
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Integers, Mask
 from aztecfilt.model.records import Observation
@@ -23,8 +24,7 @@ from aztecfilt.runtime.planes import read, thinned
 
 # Nodes on a usual map, or on each part of it that is as large as the sample, up to the most.
 _NODES, _SAMPLE_PIXELS, _MOST_NODES = 4000, 768**2, 100_000
-# In cycles per FWHM. A dish passes none of the sky beyond the first.
-_FINE_SCALES, _BEAM_SCALES = (1.2, 2.2), (0.2, 0.5)
+_BEAM_SCALES = (0.2, 0.5)  # cycles per FWHM
 _SMOOTHED = 1e-3  # of the power at the beam's scales. Less at the fine ones may be the sky's leak.
 _MEASURED_COVERAGE = 0.1
 
@@ -109,7 +109,7 @@ def _fine_noise(cleaned: Floats, usable: Mask, beam: BeamShape) -> Floats:
     rows, columns = fft.padded_shape(cleaned.shape, 0)
     spectrum = np.fft.rfft2(cleaned * window, (rows, columns), (0, 1))
     k = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns)) * beam.axes[0]
-    fine, broad = ((k > low) & (k < high) for low, high in (_FINE_SCALES, _BEAM_SCALES))
+    fine, broad = ((k > low) & (k < high) for low, high in (FINE_SCALES, _BEAM_SCALES))
     power = np.abs(spectrum) ** 2
     if not fine.any() or np.median(power[fine]) < _SMOOTHED * np.median(power[broad]):
         return np.zeros_like(cleaned)

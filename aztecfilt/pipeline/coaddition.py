@@ -13,6 +13,7 @@ from aztecfilt.coadding.jackknives import Jackknives
 from aztecfilt.coadding.regridding import Regridding
 from aztecfilt.coadding.screening import uneven_beam
 from aztecfilt.coadding.weighted_mean import WeightedMean, seam
+from aztecfilt.coadding.weights import instrument_errors
 from aztecfilt.io.maps.common_grid import apart, common_grid, pixel_map
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.io.maps.units import MapUnit, parse_unit
@@ -55,12 +56,14 @@ class Coaddition:
         stack = WeightedMean(self._shape, len(maps), count, self._workspace)
         half = max(math.ceil(len(each.psf.image) / 2 * self._zoom(each)) for each in maps.values())
         kernels, order = {}, _joined_order({row: each.covered for row, each in maps.items()})
+        white = np.array([each.appraisal.white_error * each.factor for each in maps.values()])
+        errors = dict(zip(maps, instrument_errors(rows["depth"][list(maps)], white), strict=True))
         for number, row in enumerate(self._workspace.track(order, "coadd", len(maps))):
-            kernels[row] = self._add(stack, number, maps[row], rows[row], scale, half)
+            kernels[row] = self._add(stack, number, maps[row], rows[row], errors[row], scale, half)
         rows["weight"] /= rows["weight"].sum()
         each_kernel = np.array([kernels.pop(row) for row in maps])
         kernel = np.tensordot(rows["weight"][list(maps)], each_kernel, 1)
-        _check_kernel(inputs, each_kernel, kernel)
+        _check_kernel(inputs, np.array(list(errors.values())), each_kernel, kernel)
 
         beam, sightings = fit_core(kernel, half, half, "the coadd's kernel")[3], inputs.sightings
         places = np.vstack([sightings[row].place for row in maps]).T
@@ -90,7 +93,14 @@ class Coaddition:
         return min(_USUAL_JACKKNIVES if asked is None else asked, most)
 
     def _add(
-        self, stack: WeightedMean, number: int, each: Measured, row: Rows, scale: float, half: int
+        self,
+        stack: WeightedMean,
+        number: int,
+        each: Measured,
+        row: Rows,
+        error: float,
+        scale: float,
+        half: int,
     ) -> Floats:
         """Completes the map's `row`, and returns its kernel on the grid."""
         member, psf = each.member, each.psf
@@ -101,9 +111,9 @@ class Coaddition:
         shift = [row["east"], row["north"]] if row["aligned"] else [0, 0]
         dx, dy = np.linalg.solve(self._grid.grid.matrix, shift)
         to_map = pixel_map(self._grid, member.sky.coordinates)
-        # The weight of white noise that would give a point the error that it was measured to have.
+        # The weight of white noise that would give a point the instrument's error.
         energy = float((psf.image**2).sum()) * self._zoom(each) ** 2
-        per_weight = (scale / each.depth) ** 2 / energy
+        per_weight = (scale / error) ** 2 / energy
         covered = each.covered.grown(math.ceil(max(abs(dx), abs(dy))))
         boxes = [covered.overlap(tile) for tile in split(self._shape, _TILE)]
         boxes = [box for box in boxes if all(box.shape)]
@@ -143,10 +153,10 @@ def _joined_order(boxes: dict[int, Box]) -> list[int]:
     return order
 
 
-def _check_kernel(inputs: Inputs, kernels: Floats, mean: Floats) -> None:
+def _check_kernel(inputs: Inputs, errors: Floats, kernels: Floats, mean: Floats) -> None:
     maps = list(inputs.maps.values())
-    sketches, depths = [each.sketch for each in maps], np.array([each.depth for each in maps])
-    if found := uneven_beam(sketches, depths, kernels, mean, len(inputs.lattice)):
+    sketches = [each.sketch for each in maps]
+    if found := uneven_beam(sketches, errors, kernels, mean, len(inputs.lattice)):
         log.warning(
             "the beam of %s differs from the coadd's mean one, so where that map dominates, fluxes "
             "are off by up to %.0f%% and points may look resolved; run such tiles one by one, or "
