@@ -3,21 +3,13 @@
 import logging
 import os
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from aztecfilt.batch import state
 from aztecfilt.batch.contents import Contents, Sighted, files_in
-from aztecfilt.batch.places import (
-    Place,
-    arranged,
-    has_result,
-    is_same_map,
-    move_results,
-    remembered_places,
-    remove_results,
-)
+from aztecfilt.batch.places import Layout, Place, has_result
 from aztecfilt.batch.plan import MERGED, Task, with_absolute_paths
 from aztecfilt.batch.runner import Batch, adopt_merged, with_last_result
 from aztecfilt.batch.sorting import Field, sort_maps
@@ -43,7 +35,6 @@ class Download:
         self._settings = with_absolute_paths(settings)
         self._output = output and output.absolute()
         self._held = held
-        self._is_folder = isinstance(source, Path)
         closed: list[Sighted] = []
         if isinstance(source, Path):
             self._root = source.absolute()
@@ -53,24 +44,13 @@ class Download:
             self._root = Path(os.path.commonpath([path.parent for path in paths] or [Path.cwd()]))
         self._contents = Contents(paths, self._output, self._settings, held)
         fields, self.left_out = sort_maps([*self._contents, *closed])
-        self._earlier = remembered_places(self._contents.before)
+        usable = [each for each in self._contents if each.outline]
         # Even --overwrite removes no result while its maps may only be out of reach.
-        self._starts_afresh = settings.overwrite and not any(
-            each.is_fault for each in self.left_out
-        )
-        self._kept_places = self._kept()
-        self.fields, self._places = arranged(fields, self._kept_places)
-
-    def _kept(self) -> list[Place]:
-        """The earlier places that hold a result, or that a run which was killed has begun on."""
-        if self._starts_afresh or not self._output:
-            return []
-        here = {each.path for each in self._contents if not each.reason}
-        return [
-            place
-            for place in self._earlier
-            if has_result(self._output / place.folder) or any(m.path in here for m in place.maps)
-        ]
+        afresh = settings.overwrite and not any(each.is_fault for each in self.left_out)
+        self._layout = Layout(self._output, fields, self._contents.before, afresh)
+        self.fields = self._layout.fields
+        root = self._root if isinstance(source, Path) else None
+        self._stranger = None if settings.overwrite else self._layout.stranger(root, usable)
 
     def _name(self, each: Sighted) -> str:
         return os.path.relpath(each.path, self._root)
@@ -113,19 +93,13 @@ class Download:
                 f"{self._root} is a folder with no map to run; see what was left out"
             )
 
-    def _places_of(self, field: str) -> dict[str, Place]:
-        return {place.band: place for place in self._places if place.field == field}
-
-    def _folder(self, relative: str) -> Path:
-        return (self._output or Path()) / relative
-
     def band_tasks(self, field: Field) -> dict[str, Task]:
-        places = self._places_of(field.name)
+        places = self._layout.of_field(field.name)
         tasks = {}
         for band, maps in field.bands.items():
             own = tuple(replace(self._settings, **_hashable(each.options)) for each in maps)
             name = _title(places[band])
-            place = self._folder(places[band].folder)
+            place = self._layout.path(places[band].folder)
             if len(maps) == 1:
                 task = Task(name, maps[0].path, place, own[0])
             else:
@@ -154,7 +128,7 @@ class Download:
             made, ran = first.update(workspace, jobs)
             gone = self._gone()
             made |= dict(gone.values())
-            names = dict.fromkeys(place.field for place in self._places)
+            names = dict.fromkeys(place.field for place in self._layout.places)
             finals = dict(self._final(name, bands.get(name, {}), gone, made) for name in names)
             joins = replace(first, tasks=[task for task, outcome in finals.items() if not outcome])
             joined, more = joins.update(workspace, jobs)
@@ -165,53 +139,35 @@ class Download:
 
     @property
     def has_field_folders(self) -> bool:
-        return any(place.field_folder for place in self._places)
+        return any(place.field_folder for place in self._layout.places)
 
     def _make_room(self) -> None:
         """Bring the earlier results to their places, and remember those."""
         assert self._output
-        self._check_same_download()
-        adopt_merged(self._output)
-        if self._starts_afresh:
-            wanted = self._folders(self._places)
-            outdated = self._folders(self._earlier) - wanted
-            remove_results(self._output, outdated)
-        else:
-            move_results(self._output, self._kept_places, self._places)
-        self._contents.remember({"places": [place.as_json() for place in self._places]})
-
-    def _folders(self, places: list[Place]) -> set[Path]:
-        return {self._folder(name) for each in places for name in (each.folder, each.field_folder)}
-
-    def _check_same_download(self) -> None:
-        """Another folder's results, or a mistyped one's, must not be mixed with these."""
-        theirs = [each for place in self._kept_places for each in place.maps]
-        ours = [each for each in self._contents if each.outline]
-        is_known = any(
-            self._is_inside(old)
-            or any(old.path == new.path or is_same_map(old, new) for new in ours)
-            for old in theirs
-        )
-        if theirs and not is_known and not self._settings.overwrite:
+        if self._stranger:
             raise AztecfiltError(
-                f"{self._output} holds the results of other maps, such as {theirs[0].path}; "
+                f"{self._output} holds the results of other maps, such as {self._stranger}; "
                 "change -o, or pass --overwrite to remove them"
             )
-
-    def _is_inside(self, each: Sighted) -> bool:
-        return self._is_folder and Path(each.path).is_relative_to(self._root)
+        adopt_merged(self._output)
+        self._layout.put_in_order()
+        self._contents.remember({"places": [asdict(place) for place in self._layout.places]})
 
     def _gone(self) -> dict[tuple[str, str], tuple[Task, Outcome]]:
         """The results that have no map now, by their field and band."""
         present = {(field.name, band) for field in self.fields for band in field.bands}
+        used = {
+            each.path for field in self.fields for maps in field.bands.values() for each in maps
+        }
         gone = {}
-        for place in self._places:
+        for place in self._layout.places:
             if (place.field, place.band) not in present:
-                folder = self._folder(place.folder)
+                folder = self._layout.path(place.folder)
                 source = place.maps[0].path
+                fate = "is now part of another result" if source in used else "is gone or unusable"
                 message = (
-                    f"{source} is gone or cannot be used, so {folder} is kept as it is, and left "
-                    "out of any merged catalog; bring the map back, or remove that result"
+                    f"{source} {fate}, so {folder} is kept as it is, and left out of any merged "
+                    "catalog; remove that result if it is no longer wanted"
                 )
                 task = Task(_title(place), source, folder, self._settings)
                 gone[place.field, place.band] = task, Outcome("gone", message)
@@ -228,7 +184,7 @@ class Download:
 
         A band that has never been joined costs only itself. A joint catalog never loses one.
         """
-        places = self._places_of(field)
+        places = self._layout.of_field(field)
         tasks = tasks | {band: gone[field, band][0] for band in places if band not in tasks}
         if any(place.folder == place.field_folder for place in places.values()):
             (task,) = tasks.values()
@@ -247,7 +203,7 @@ class Download:
         return join, with_last_result(Outcome(status, f"{fate} without its band {band}"), join)
 
     def join_task(self, field: str, bands: list[str]) -> Task:
-        folder = self._folder(next(iter(self._places_of(field).values())).field_folder)
+        folder = self._layout.path(next(iter(self._layout.of_field(field).values())).field_folder)
         source = f"the bands {', '.join(bands)}"
         return Task(field, source, folder, self._settings, bands=tuple(bands))
 

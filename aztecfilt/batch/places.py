@@ -6,7 +6,7 @@ A result keeps its name for as long as it is there, also while its maps are gone
 import contextlib
 import logging
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -31,11 +31,55 @@ class Place:
     folder: str
     maps: list[Sighted]
 
-    def as_json(self) -> dict[str, Any]:
-        return asdict(self)
+
+class Layout:
+    """`fields` have their lasting names, and `places` are of their bands and of those now gone.
+
+    `memory` is the last run's. To start `afresh` is to keep none of its names or results.
+    """
+
+    def __init__(
+        self, output: Path | None, fields: Sequence[Field], memory: dict[str, Any], afresh: bool
+    ) -> None:
+        self._output = output or Path()
+        self._afresh = afresh
+        self._earlier = _remembered_places(memory)
+        here = {each.path for field in fields for maps in field.bands.values() for each in maps}
+        # A place with no result may be one that a killed run had begun on.
+        self._kept = [
+            place
+            for place in ([] if afresh else self._earlier)
+            if has_result(self.path(place.folder)) or any(m.path in here for m in place.maps)
+        ]
+        self.fields, self.places = _arranged(fields, self._kept)
+
+    def path(self, folder: str) -> Path:
+        return self._output / folder
+
+    def of_field(self, name: str) -> dict[str, Place]:
+        return {place.band: place for place in self.places if place.field == name}
+
+    def stranger(self, root: Path | None, maps: Sequence[Sighted]) -> str | None:
+        """One of the kept results' maps, if they have nothing to do with this folder's."""
+        theirs = [each for place in self._kept for each in place.maps]
+        for old in theirs:
+            if root and Path(old.path).is_relative_to(root):
+                return None
+            if any(old.path == new.path or _is_same_map(old, new) for new in maps):
+                return None
+        return theirs[0].path if theirs else None
+
+    def put_in_order(self) -> None:
+        if self._afresh:
+            _remove_results(self._output, self._folders(self._earlier) - self._folders(self.places))
+        else:
+            _move_results(self._output, self._kept, self.places)
+
+    def _folders(self, places: Sequence[Place]) -> set[Path]:
+        return {self.path(name) for each in places for name in (each.folder, each.field_folder)}
 
 
-def remembered_places(memory: dict[str, Any]) -> list[Place]:
+def _remembered_places(memory: dict[str, Any]) -> list[Place]:
     with contextlib.suppress(KeyError, TypeError, AttributeError):
         if "places" in memory:
             return [
@@ -44,7 +88,7 @@ def remembered_places(memory: dict[str, Any]) -> list[Place]:
                 if ".." not in Path(each["folder"]).parts and not Path(each["folder"]).is_absolute()
             ]
         # The first releases remembered only the files, from which their plan follows.
-        return arranged(sort_maps(Sighted(**each) for each in memory["files"].values())[0], [])[1]
+        return _arranged(sort_maps(Sighted(**each) for each in memory["files"].values())[0], [])[1]
     return []
 
 
@@ -52,7 +96,7 @@ def has_result(folder: Path) -> bool:
     return (folder / "catalog.fits").exists()
 
 
-def arranged(fields: Sequence[Field], earlier: Sequence[Place]) -> tuple[list[Field], list[Place]]:
+def _arranged(fields: Sequence[Field], earlier: Sequence[Place]) -> tuple[list[Field], list[Place]]:
     """The fields under their lasting names, and the places of their bands and of those now gone."""
     known: dict[str, dict[str, list[Sighted]]] = {}
     for place in earlier:
@@ -99,14 +143,14 @@ def _same_field(one: dict[str, list[Sighted]], other: dict[str, list[Sighted]]) 
     if "" in one or "" in other:
         # A map of no known band is a field by itself, though others may share its place.
         return one.keys() == other.keys() and _same_band(ours, theirs)
-    return any(are_one_field(a, b) or is_same_map(a, b) for a in ours for b in theirs)
+    return any(are_one_field(a, b) or _is_same_map(a, b) for a in ours for b in theirs)
 
 
 def _same_band(one: list[Sighted], other: list[Sighted]) -> bool:
-    return are_one_band(one[0], other[0]) or any(is_same_map(a, b) for a in one for b in other)
+    return are_one_band(one[0], other[0]) or any(_is_same_map(a, b) for a in one for b in other)
 
 
-def is_same_map(one: Sighted, other: Sighted) -> bool:
+def _is_same_map(one: Sighted, other: Sighted) -> bool:
     """A copy, or a new version under the same name, that shows the same band and place."""
     is_there = one.axes != "sky" or are_one_field(one, other)
     is_that_band = (one.band, one.frequencies) == (other.band, other.frequencies)
@@ -114,7 +158,7 @@ def is_same_map(one: Sighted, other: Sighted) -> bool:
     return (one.fingerprints == other.fingerprints or is_new_version) and is_there
 
 
-def move_results(output: Path, earlier: Sequence[Place], places: Sequence[Place]) -> None:
+def _move_results(output: Path, earlier: Sequence[Place], places: Sequence[Place]) -> None:
     """Into their subfolders, when a second band or a second field has come."""
     now = {(place.field, place.band): place for place in places}
     joints = {}
@@ -149,7 +193,7 @@ def _move(source: Path, target: Path, output: Path) -> None:
             source.rmdir()
 
 
-def remove_results(output: Path, folders: set[Path]) -> None:
+def _remove_results(output: Path, folders: set[Path]) -> None:
     """All the files that runs wrote there, and no other."""
     for folder in sorted(folders, reverse=True):
         state.adopt(folder)
