@@ -212,6 +212,7 @@ def _write_catalog(files: Publication, target: Path, listed: ListedMap) -> None:
         files.draw(figure_of(target, "_cutouts"), partial(sky_figures.cutouts, calibrated, catalog))
     if writer := files.table(target, listed.listing):
         write_images(writer, catalog, calibrated.observation, sky)
+        writer.table("DEPTHS", listed.depths, {})
 
 
 def _report(files: Publication, listed: ListedMap, warnings: list[str]) -> bytes:
@@ -220,4 +221,5 @@ def _report(files: Publication, listed: ListedMap, warnings: list[str]) -> bytes
 
     calibrated = listed.maps.calibrated
     shown = viewer.of_one_band(calibrated, listed.catalog, listed.maps.sky)
-    return field_report(files.report_contents(listed.listing, shown, warnings), calibrated.verdict)
+    contents = files.report_contents(listed.listing, shown, warnings)
+    return field_report(contents, calibrated.verdict, listed.depths)

@@ -4,8 +4,12 @@ import logging
 from dataclasses import dataclass
 from typing import Any, Self
 
+from astropy.table import Table
+
 from aztecfilt.catalog.catalog import make_catalog
+from aztecfilt.catalog.depths import SHARES, depths_reached
 from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, GivenPsd
+from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.source_counts import counts_for
 from aztecfilt.io.maps.opening import open_field
@@ -109,6 +113,7 @@ class ListedMap:
     maps: CalibratedMap
     catalog: Catalog
     listing: Listing
+    depths: Table
 
 
 def calibrate_map(given: FilteredMap, settings: Settings, workspace: Workspace) -> CalibratedMap:
@@ -132,4 +137,10 @@ def list_sources(
         catalog_cards(catalog),
         maps.marks,
     )
-    return ListedMap(maps, catalog, listing)
+    depths = depths_reached(maps.calibrated, settings.min_coverage) * maps.flux_factor
+    columns = [
+        column("depth", depths, maps.flux_unit, "1 sigma of a point", ".3g"),
+        column("area", SHARES * catalog.area / 3600**2, "deg2", "that is this deep or more", ".3g"),
+        column("share", SHARES, "", "of the searched area", ".0%"),
+    ]
+    return ListedMap(maps, catalog, listing, Table(columns))

@@ -58,7 +58,7 @@ class Contents:
     command: str
 
 
-def field_report(contents: Contents, checks: Verdict) -> bytes:
+def field_report(contents: Contents, checks: Verdict, depths: Table) -> bytes:
     header = contents.header
     widths = [width for width in checks.width if math.isfinite(width)]
     facts = {
@@ -73,7 +73,7 @@ def field_report(contents: Contents, checks: Verdict) -> bytes:
         "Scale of the weights, η": f"{header['ETA']:.3g}",
         "Error of the normalisation, D": f"{header['DERR']:.1e}",
     }
-    return _report(contents, header["INMAP"], facts, details, {})
+    return _report(contents, header["INMAP"], facts, details, {}, depths)
 
 
 def multiband_report(contents: Contents, bands: Table) -> bytes:
@@ -96,6 +96,7 @@ def _report(
     facts: dict[str, str],
     details: dict[str, str],
     links: dict[str, str],
+    depths: Table | None = None,
 ) -> bytes:
     header, table = contents.header, contents.table[:_MOST_ROWS]
     table["flags"] = np.array(list(map(verdict.flag_words, table["flags"].tolist())), str)
@@ -113,6 +114,7 @@ def _report(
         facts=facts | searched,
         details=details,
         links=links,
+        depths=_depths(depths) if depths else [],
         viewer=contents.viewer.for_page(_MOST_ROWS),
         figures=[
             (data_link(contents.figures[name]), caption)
@@ -124,6 +126,14 @@ def _report(
         total=header["NSOURCES"],
         command=contents.command,
     )
+
+
+def _depths(table: Table) -> list[tuple[str, str]]:
+    unit = unit_of(table["depth"])
+    return [
+        (f"{depth:.3g} {unit}", f"{3600 * area:.4g} arcmin² ({share:.0%})")
+        for depth, area, share in table.iterrows()
+    ]
 
 
 def _rows(table: Table) -> list[list[str]]:
