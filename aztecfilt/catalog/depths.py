@@ -19,7 +19,7 @@ def depths_reached(calibrated: Calibrated, min_coverage: float) -> Floats:
     searched = (thinned(observation.fraction, step) >= min_coverage) & (coverage > 0)
     if not searched.any():
         return np.full(len(SHARES), np.nan)
-    areas = np.ones(coverage.shape)
+    areas: Floats = np.ones(coverage.shape)
     if observation.distortion:
         areas = thinned(ComputedPlane(observation.distortion.areas, shape, float), step)
     errors = coverage[searched] ** -0.5

@@ -83,7 +83,9 @@ def separate(
             count,
             solution.chi2,
         )
-        may_find_more = is_small and count > count_before
+        # After the first guess, more can show only if the new sources have lowered the noise.
+        has_fallen = round_number == 1 or solution.chi2 < 1
+        may_find_more = is_small and count > count_before and has_fallen
         if round_number == _MOST_ROUNDS or (
             not may_find_more and has_settled(noise, previous, psf)
         ):
