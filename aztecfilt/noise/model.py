@@ -20,6 +20,7 @@ from aztecfilt.numerics import fft
 from aztecfilt.numerics.interpolation import spread
 from aztecfilt.numerics.spectra import power_at, repeatable_white_noise
 from aztecfilt.numerics.stamps import template_power
+from aztecfilt.runtime.caches import kept_with_first_argument
 from aztecfilt.runtime.planes import ComputedPlane, best_window, read, thinned
 
 # The deep weight is this percentile of the weights, which a few odd pixels do not set.
@@ -33,6 +34,7 @@ _BLEND_LOAD = 2.5  # of six filters, which is as many as a real map has needed
 _MEAN_GRID = (256, 256)
 # Along a side of the map, where a coarse view of it is enough.
 _MOST_PLACES = 256
+_LONG_LAGS = 256  # pixels, beyond which a spectrum says little of the correlation
 
 
 class Regime(NamedTuple):
@@ -191,17 +193,27 @@ class NoiseModel:
         k = self.exposure.grid.frequencies(_MEAN_GRID)
         return float(np.interp(k, self.k, self.spectrum(regime)).mean())
 
-    def _independent_parts(self, box: Box, shape: Shape) -> list[tuple[Floats | float, Floats]]:
-        """The amplitude in a box and the power on a grid, of each part that has its own pattern.
+    @property
+    def _sky_terms(self) -> list[Term]:
+        return [term for term in self.terms if not term.is_instrumental]
 
-        The instrument's terms share one amplitude, and so make one part.
+    def _amplitudes(self, box: Box, weight: Floats) -> list[Floats | float]:
+        """In a box that has these weights, of each part of the noise that has its own pattern.
+
+        The instrument's terms share one amplitude, and so make one part, which is the first.
         """
-        instrument = self.power(INSTRUMENT_ALONE, shape, measured=True).clip(0)
-        parts = [(self.squared_amplitude(self.terms[0], box), instrument)]
-        for term in self.terms:
-            if not term.is_instrumental:
-                parts.append((self.squared_amplitude(term, box), self.power_of(term, shape)))
-        return [(np.sqrt(square * self.unit), power) for square, power in parts]
+        squares = [1 / np.where(weight > 0, weight, np.inf).astype(float)]
+        sky = [_strength_in(term, box) for term in self._sky_terms]
+        return [np.sqrt(square * self.unit) for square in (*squares, *sky)]
+
+    def _powers(self, shape: Shape) -> list[Floats]:
+        """The measured power of each such part, on the half-plane of a real transform."""
+        powers = [self.power(INSTRUMENT_ALONE, shape, measured=True).clip(0)]
+        powers += [self.power_of(term, shape) for term in self._sky_terms]
+        for power in powers:
+            # The cell at k = 0 stands for a range of k, whatever the spectrum does at 0 itself.
+            power[0, 0] = power[0, 1]
+        return powers
 
     def draw(self, seed: int, box: Box | None = None, reach: int = 128) -> Floats:
         """A realization in the map's unit, which is 0 where nothing was observed.
@@ -211,27 +223,52 @@ class NoiseModel:
         box = box or Box.whole(self.exposure.weight.shape)
         stamp_shape = (2 * reach + 1, 2 * reach + 1)
         total = np.zeros(box.shape)
-        for number, (amplitude, power) in enumerate(self._independent_parts(box, stamp_shape)):
-            # The cell at k = 0 stands for a range of k, whatever the spectrum does at 0 itself.
-            power[0, 0] = power[0, 1]
+        weight = read(self.exposure.weight, box)
+        parts = zip(self._amplitudes(box, weight), self._powers(stamp_shape), strict=True)
+        for number, (amplitude, power) in enumerate(parts):
             colouring = scipy.fft.fftshift(scipy.fft.irfft2(np.sqrt(power), stamp_shape))
             white = repeatable_white_noise((seed, number), box.grown(reach))
             total += amplitude * fft.correlate(white, colouring)[reach:-reach, reach:-reach]
-        return total * (read(self.exposure.weight, box) > 0)
+        return total * (weight > 0)
 
-    def variance(self, vector: Floats, box: Box | None = None) -> float:
-        """vᵀCv: the variance of the sum of `vector` times the observed pixels of a box."""
+    @kept_with_first_argument(1)
+    def _mode_variances(self, shape: Shape) -> tuple[Shape, list[Floats]]:
+        """The least grid that holds every lag within a box, and each part's variance per mode.
+
+        They are kept, since thousands of apertures may have boxes of one shape.
+        """
+        grid = fft.padded_shape(shape, max(shape))
+        # The noise's long correlations would wrap round on so small a grid.
+        wide = fft.padded_shape(shape, max(*shape, _LONG_LAGS))
+        lags = np.ix_(*(np.fft.ifftshift(np.arange(side) - side // 2) for side in grid))
+        modes = fft.mode_counts(grid) / math.prod(grid)
+        correlations = (scipy.fft.irfft2(power, wide)[lags] for power in self._powers(wide))
+        return grid, [scipy.fft.rfft2(each).real * modes for each in correlations]
+
+    def variance(
+        self, vector: Floats, box: Box | None = None, weight: Floats | None = None
+    ) -> float:
+        """vᵀCv: the variance of the sum of `vector` times the observed pixels of a box.
+
+        A `weight` takes the place of the map's own, for a box that reaches beyond its sector.
+        """
         box = box or Box.whole(self.exposure.weight.shape)
-        vector = vector * (read(self.exposure.weight, box) > 0)
-        # Padded, so that neither the vector nor the noise's long correlations wrap round.
-        shape = fft.padded_shape(box.shape, max(*box.shape, 256))
-        modes = fft.mode_counts(shape) / math.prod(shape)
+        weight = read(self.exposure.weight, box) if weight is None else weight
+        vector = vector * (weight > 0)
+        grid, per_mode = self._mode_variances(box.shape)
         total = 0.0
-        for amplitude, power in self._independent_parts(box, shape):
-            power[0, 0] = power[0, 1]
-            gathered = np.abs(scipy.fft.rfft2(vector * amplitude, shape)) ** 2
-            total += float((gathered * power * modes).sum())
+        for amplitude, variances in zip(self._amplitudes(box, weight), per_mode, strict=True):
+            gathered = np.abs(scipy.fft.rfft2(vector * amplitude, grid)) ** 2
+            total += float((gathered * variances).sum())
         return total
+
+    def quiet_variance(self, vector: Floats) -> tuple[float, float]:
+        """vᵀCv away from any uneven sky. Under even weights w it is the first / w + the second."""
+        grid, per_mode = self._mode_variances(vector.shape)
+        gathered = np.abs(scipy.fft.rfft2(vector, grid)) ** 2
+        instrument, *sky = (self.unit * float((gathered * each).sum()) for each in per_mode)
+        even = (each for each, term in zip(sky, self._sky_terms, strict=True) if not term.strength)
+        return instrument, sum(even)
 
     def _white_level(self, passed: Floats) -> float:
         """The spectrum just beyond the beam, whose power at `k` is `passed`."""
