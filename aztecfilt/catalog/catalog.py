@@ -11,6 +11,7 @@ from aztecfilt.catalog import reliability
 from aztecfilt.catalog.checks import (
     check_beam,
     check_residual,
+    mention_envelopes,
     mention_outside,
     report_leftovers,
 )
@@ -72,6 +73,7 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
     chance = reliability.false_probability(found["significance"], noise, lowest)
     listed = found["significance"] >= settings.threshold
     found = found[listed]
+    mention_envelopes(found["flags"], calibrated)
     return Catalog(
         found["x"],
         found["y"],

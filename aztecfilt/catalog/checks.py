@@ -7,15 +7,16 @@ import numpy as np
 
 from aztecfilt.catalog.beam_check import common_shape
 from aztecfilt.catalog.crowding import Crowding
+from aztecfilt.catalog.flags import Flag
 from aztecfilt.detection.windows import Window
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.misfit import Misfit
 from aztecfilt.fitting.sources import Sources
-from aztecfilt.model.images import Floats, Rows
+from aztecfilt.model.images import Floats, Integers, Rows
 from aztecfilt.model.records import GaussianBeam
-from aztecfilt.model.settings import Settings
+from aztecfilt.model.settings import Settings, flag
 from aztecfilt.numerics.peaks import find_peaks
 from aztecfilt.numerics.robust import robust_width
 
@@ -68,6 +69,22 @@ def report_leftovers(peaks: Rows) -> None:
         highest["x"],
         highest["y"],
         "are" if len(peaks) > 1 else "is",
+    )
+
+
+def mention_envelopes(flags: Integers, calibrated: Calibrated) -> None:
+    if not (count := np.count_nonzero(flags & Flag.ENVELOPE)):
+        return
+    advice = f"measure it with photometry {flag('aperture')}"
+    models = [each.noise for each in calibrated.sectors] or [calibrated.filter.noise.stored()]
+    if any(noise.is_tied_to_pixels for noise in models):
+        advice += "; the uneven sky was taken for noise, and --sky none fits it as sources"
+    log.info(
+        "%d %s an envelope (flag %d), whose flux is not in flux_total; %s",
+        count,
+        "entries have" if count > 1 else "entry has",
+        Flag.ENVELOPE,
+        advice,
     )
 
 

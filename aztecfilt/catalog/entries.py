@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from aztecfilt.catalog.envelopes import has_envelope
 from aztecfilt.catalog.flags import Flag, placement_flags, shape_flags
 from aztecfilt.catalog.fluxes import Measured, is_uneven, measure
 from aztecfilt.catalog.ridges import on_ridge
@@ -41,19 +42,35 @@ def searched_window(
     return Window(calibrated, core, lowest, workspace, -1 if settings.negative else 1)
 
 
-def search(window: Window, start: Fit, settings: Settings) -> tuple[Fit, Rows]:
-    """The window's sources, and an `ENTRY` for each."""
+def search(
+    window: Window, start: Fit, settings: Settings, envelopes: bool = False
+) -> tuple[Fit, Rows]:
+    """The window's sources, and an `ENTRY` for each.
+
+    `envelopes` are sought in the map's own pixels, which lack any source that was injected.
+    """
     if not settings.deblend:
         fit, measured = _peaks(start, fitted_threshold(settings))
-        return fit, describe(window, fit, measured, judged=False)
+        return fit, describe(window, fit, measured, judged=False, envelopes=False)
     fit = find_sources(start, fitted_threshold(settings))
     free = Free.all_of(fit.sources)
     covariance = Problem([fit], [free]).covariance([is_uneven(fit)]).of_each(free.numbers)
-    return fit, describe(window, fit, measure(fit, covariance))
+    sign = -1 if settings.negative else 1
+    return fit, describe(window, fit, measure(fit, covariance), envelopes=envelopes, sign=sign)
 
 
-def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) -> Rows:
-    """An `ENTRY` for each source. Only shapes that were fitted are `judged`."""
+def describe(
+    window: Window,
+    fit: Fit,
+    measured: Measured,
+    judged: bool = True,
+    envelopes: bool = True,
+    sign: int = 1,
+) -> Rows:
+    """An `ENTRY` for each source. Only shapes that were fitted are `judged`.
+
+    `sign` is the one that the window was made with.
+    """
     sources, grid = fit.sources, window.maps.observation.grid
     entries, scores = np.zeros(len(sources), ENTRY), extent_scores(fit)
     entries["x"], entries["y"] = sources.x + window.box.x0, sources.y + window.box.y0
@@ -63,6 +80,8 @@ def describe(window: Window, fit: Fit, measured: Measured, judged: bool = True) 
     if judged:
         entries["flags"] += shape_flags(fit, measured, scores)
         measured = _with_misfit(fit, measured, entries["flags"] & Flag.NO_MODEL_FITS > 0)
+    if envelopes:
+        entries["flags"] += Flag.ENVELOPE * has_envelope(window, fit, sign)
     resolved = entries["flags"] & Flag.RESOLVED > 0
     entries["flags"] += Flag.ON_RIDGE * on_ridge(without_halos(fit)[0], resolved)
     matrix, distortion = grid.matrix, window.maps.observation.distortion

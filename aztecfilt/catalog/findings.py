@@ -54,7 +54,7 @@ def search_sector(
 
     def search_tile(core: Box) -> Tile:
         window = searched_window(calibrated, core, settings, workspace)
-        fit, entries = search(window, window.known(), settings)
+        fit, entries = search(window, window.known(), settings, envelopes=True)
         is_known = calibrated.coverage[core.slices] > 0
         left = np.where(is_known, fit.residual_everywhere[window.inner], np.nan)
         residual[core.slices] = left

@@ -11,6 +11,7 @@ from aztecfilt.catalog.flags import Flag
 SECURE = 0.01  # the false_prob under which an entry counts as secure
 _FLAG_WORDS = {
     Flag.RESOLVED: "resolved",
+    Flag.ENVELOPE: "has an envelope",
     Flag.NO_MODEL_FITS: "no model fits",
     Flag.NOT_CONVERGED: "fit did not converge",
     Flag.POOR_FIT: "not a point",
