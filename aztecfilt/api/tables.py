@@ -13,7 +13,7 @@ from astropy.table import Column, Table
 from numpy.typing import ArrayLike
 
 from aztecfilt.api.findings import Findings, stored_findings
-from aztecfilt.api.options import PathLike, as_path, context_of, in_unit
+from aztecfilt.api.options import Angle, PathLike, as_path, context_of, in_unit
 from aztecfilt.api.result import Result, findings_of, one_map
 from aztecfilt.commands import export as export_command
 from aztecfilt.commands import photometry as photometry_command
@@ -51,6 +51,7 @@ def photometry(
     stack_by: str | None = None,
     prior_column: str | None = None,
     align: bool | None = None,
+    aperture: Angle | None = None,
     **options: Any,
 ) -> Table:
     """Measure fluxes at given positions, as the command `aztecfilt photometry` does.
@@ -65,12 +66,15 @@ def photometry(
         stack_by: Stack each group that this column names, into the Table ``meta["STACKS"]``.
         prior_column: A column that hints at the flux, at any scale, for `flux_post`.
         align: False keeps the positions, even if the sources are clearly offset from them.
+        aperture: A radius, in arcsec or as any angle. Adds `flux_aperture`, the flux within it
+            less the background and the fitted neighbours, and `flux_aperture_err`.
         **options: Any other option of the command.
 
     Raises:
         AztecfiltError: For bad input, with the cause and the remedy.
     """
     options |= {"stack": stack, "stack_by": stack_by, "prior_column": prior_column, "align": align}
+    options["aperture"] = aperture
     if isinstance(positions, SkyCoord):
         positions = Table(sky_columns(positions))
     if not isinstance(positions, Table | str | os.PathLike):

@@ -42,6 +42,7 @@ def photometry(source: str, positions: str, output: Path, **options: Any) -> Non
       aztecfilt photometry calibrated.fits galaxies.csv --stack -o fluxes.fits
       aztecfilt photometry calibrated.fits galaxies.csv --stack-by mass_bin -o stacks.fits
       aztecfilt photometry calibrated.fits galaxies.csv --prior-column S24 -o fluxes.fits
+      aztecfilt photometry results stars.csv --aperture 60 --plots -o fluxes.fits
     """
     with context_for(options) as context:
         with startup.loading_libraries():
@@ -53,8 +54,11 @@ def photometry(source: str, positions: str, output: Path, **options: Any) -> Non
     table = listing.table
     cards = listing.values
     shown = "x y flux flux_err snr flux_post flags"
+    if cards["S_APERT"]:
+        shown = "x y flux flux_err flux_aperture flux_aperture_err flux_neighbours flags"
     if "flux" not in table.colnames:
-        errors = [name for name in table.colnames if name.startswith("flux_err_")]
+        start = "flux_aperture_err_" if cards["S_APERT"] else "flux_err_"
+        errors = [name for name in table.colnames if name.startswith(start)]
         shown = " ".join(["x y", *(f"{name.replace('_err', '', 1)} {name}" for name in errors)])
     unit = _show(table, shown, 10)
     say(f"positions in {output}: {len(table)}, with {cards['NOFFMAP']} off the map")

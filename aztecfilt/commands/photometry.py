@@ -20,7 +20,7 @@ from aztecfilt.pipeline.band_photometry import BandMaps, measure_bands
 from aztecfilt.pipeline.list_photometry import ListFluxes, Targets, measure_list, pixels_of
 from aztecfilt.pipeline.listing import Listing
 from aztecfilt.pipeline.map_stages import CalibratedMap
-from aztecfilt.report import survey_figures
+from aztecfilt.report import aperture_figures, survey_figures
 from aztecfilt.survey.stacking import Stack
 
 log = logging.getLogger(__name__)
@@ -55,7 +55,7 @@ def photometry(
     if target is None:
         return measured().listing
     table_formats.check_suffix(target)
-    with context.claim(*_beside(target, context, isinstance(maps, BandMaps)), target) as files:
+    with context.claim(*_beside(target, context, maps), target) as files:
         found = measured()
         writer = files.table(target, found.listing)
         if found.stack and isinstance(maps, CalibratedMap):
@@ -64,12 +64,35 @@ def photometry(
             _write_groups(files, target, writer, found.listing)
         if found.stacks and isinstance(maps, CalibratedMap):
             _write_group_images(files, target, writer, found.stacks, context, maps)
+        for band, own in _by_band(maps).items():
+            _draw_growth(files, _growth_figure(target, band), found.bands.get(band, found), own)
     return found.listing
 
 
-def _beside(target: Path, context: Context, has_bands: bool) -> list[Path]:
+def _by_band(maps: CalibratedMap | BandMaps) -> dict[str, CalibratedMap]:
+    """A single map's band has no name."""
+    return maps.maps if isinstance(maps, BandMaps) else {"": maps}
+
+
+def _growth_figure(target: Path, band: str) -> Path:
+    return figure_of(target, f"_growth_{band}" if band else "_growth")
+
+
+def _draw_growth(files: Publication, path: Path, found: ListFluxes, maps: CalibratedMap) -> None:
+    points = np.asarray(found.listing.table["flux"])
+    factor = maps.flux_factor
+    files.draw(
+        path,
+        lambda: aperture_figures.curves_of_growth(found.curves, points, factor, maps.flux_unit),
+    )
+
+
+def _beside(target: Path, context: Context, maps: CalibratedMap | BandMaps) -> list[Path]:
     settings = context.settings
+    has_bands = isinstance(maps, BandMaps)
     paths = []
+    if settings.plots and settings.aperture:
+        paths += [_growth_figure(target, band) for band in _by_band(maps)]
     if settings.plots and not has_bands:
         if settings.stack:
             paths.append(figure_of(target))

@@ -156,6 +156,10 @@ class Settings:
         None, "photometry", parsing.text, "COLUMN",
         "A column that hints at the flux, at any scale, for flux_post.",
     )  # fmt: skip
+    aperture: float | None = _setting(
+        None, "photometry", parsing.angle, "RADIUS",
+        "Also sum the flux within this radius: 60 (arcsec) or 1arcmin.",
+    )  # fmt: skip
     seed: int = _setting(0, "random", parsing.whole, "N", "The same seed gives the same result.")
 
     screen: bool = _switch(True, "coadd", "Leave out a map that the others show to be bad.")

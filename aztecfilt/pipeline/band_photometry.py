@@ -104,12 +104,14 @@ def measure_bands(
         names.insert(0, "all")
     measured: dict[str, Iterable[Column]] = {}
     stacked: dict[str, Iterable[Column]] = {}
+    bands_found = {}
     off = np.ones(len(places.x), bool)
     for name, own in bands.places(places, settings.align).items():
         maps = bands.maps[name]
         with warnings_about(f"band {name}"):
             found = measure_list(maps, replace(targets, places=own), settings, workspace)
         measured[name] = found.measured
+        bands_found[name] = found
         stacks = [each for each in (found.stack, *found.stacks.values()) if each]
         table = stacks_table(np.array(names), stacks, maps.flux_factor, maps.flux_unit)
         stacked[name] = table.columns.values()
@@ -124,7 +126,7 @@ def measure_bands(
         Marks(fwhm, bands.sky.coordinates.grid),
         {"STACKS": Table(_side_by_side(stacked))} if names else {},
     )
-    return ListFluxes(listing)
+    return ListFluxes(listing, bands=bands_found)
 
 
 def _side_by_side(bands: dict[str, Iterable[Column]]) -> list[Column]:

@@ -14,21 +14,30 @@ from aztecfilt.io.lists.list_columns import Groups, read_groups, read_hint
 from aztecfilt.io.lists.pixel_lists import MapPixels, ProductPixels, corner_in
 from aztecfilt.io.lists.positions import Positions, read_positions
 from aztecfilt.io.maps.sky import Sky
-from aztecfilt.io.products.photometry_file import measured_columns, photometry_table, stacks_table
+from aztecfilt.io.products.photometry_file import (
+    aperture_columns,
+    measured_columns,
+    photometry_table,
+    stacks_table,
+)
 from aztecfilt.io.products.provenance import History, settings_cards
 from aztecfilt.model.geometry import PixelGrid
-from aztecfilt.model.images import Floats
+from aztecfilt.model.images import Floats, Integers, Rows
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.listing import Listing
 from aztecfilt.pipeline.map_stages import CalibratedMap
 from aztecfilt.runtime.planes import read, strips
 from aztecfilt.runtime.workspace import Workspace
+from aztecfilt.survey.apertures import Apertures, Growth
 from aztecfilt.survey.photometry import Photometry
 from aztecfilt.survey.stacking import Stack
 
 log = logging.getLogger(__name__)
 
 RECORDED_SETTINGS = ("photometry", "random", "min_coverage")
+_MOST_CURVES = 36  # of growth, which fill a page
+# A template whose curve of growth falls back to this share of its top has a negative ring.
+_LEAST_KEPT = 0.9
 
 
 @dataclass(frozen=True, eq=False)
@@ -74,13 +83,16 @@ class ListFluxes:
     """The `listing` has any groups' fluxes as its further table STACKS.
 
     For one map, `measured` are its columns of results. `stack` is then that of the whole list, and
-    `stacks` are the groups', by their names.
+    `stacks` are the groups', by their names. `curves` are the brightest apertures', if they are to
+    be drawn. For several maps, `bands` has all this for each.
     """
 
     listing: Listing
     measured: list[Column] = field(default_factory=list)
     stack: Stack | None = None
     stacks: dict[str, Stack] = field(default_factory=dict)
+    curves: list[Growth] = field(default_factory=list)
+    bands: dict[str, "ListFluxes"] = field(default_factory=dict)
 
 
 def measure_list(
@@ -90,6 +102,9 @@ def measure_list(
     groups = targets.groups
     name = places.own.path
     hint = read_hint(places.own, settings.prior_column) if settings.prior_column else None
+    apertures = None
+    if settings.aperture:
+        apertures = Apertures(maps.calibrated, settings.aperture, settings.seed, workspace)
     # A level that the user has fixed stays so.
     level = "fit" if maps.cards.get("S_ZERO", "fit") == "fit" else 0.0
     photometry = Photometry(
@@ -119,7 +134,16 @@ def measure_list(
             settings.stack_by,
             " or ".join(empty),
         )
-    measured = measured_columns(rows, factor, unit)
+    further = []
+    curves = []
+    if apertures:
+        sums = _aperture_fluxes(apertures, places, rows)
+        rows["flags"] |= sums["flags"]
+        further = aperture_columns(sums, factor, unit)
+        _warn_if_filtered(apertures.point_shares())
+        if settings.plots:
+            curves = apertures.growth(places.x, places.y, _brightest(sums["flux"]))
+    measured = measured_columns(rows, factor, unit) + further
     listing = Listing(
         "photometry",
         photometry_table(places, measured),
@@ -128,7 +152,37 @@ def measure_list(
         maps.marks,
         {"STACKS": stacks_table(groups.names, stacks, factor, unit)} if groups else {},
     )
-    return ListFluxes(listing, measured, stack, named)
+    return ListFluxes(listing, measured, stack, named, curves)
+
+
+def _aperture_fluxes(apertures: Apertures, places: Positions, points: Rows) -> Rows:
+    """`points` are the fitted fluxes at those places."""
+    on_map = points["flags"] & Flag.OFF_MAP == 0
+    sums = apertures.fluxes(np.where(on_map, places.x, np.nan), places.y, points["error"])
+    if lost := np.count_nonzero(on_map & np.isnan(sums["flux"])):
+        log.log(
+            logging.WARNING if lost == on_map.sum() else logging.INFO,
+            "flux_aperture is NaN at %d of %d positions, where an edge or a hole takes too much of "
+            "the aperture or its ring; a smaller --aperture may fit",
+            lost,
+            on_map.sum(),
+        )
+    return sums
+
+
+def _warn_if_filtered(shares: Floats) -> None:
+    """`shares` are the template's curve of growth, out to the aperture's radius."""
+    if shares[-1] < _LEAST_KEPT * shares.max():
+        log.warning(
+            "the template has a negative ring, so this aperture holds only %.0f%% of a point's "
+            "flux; the map was filtered, and flux_aperture is not corrected for that, as flux is",
+            100 * shares[-1],
+        )
+
+
+def _brightest(flux: Floats) -> Integers:
+    """Of the rows that have one. NaN sorts last."""
+    return np.argsort(-flux, kind="stable")[: min(_MOST_CURVES, np.isfinite(flux).sum())]
 
 
 def _at_date_of(maps: CalibratedMap, places: Positions) -> Positions:

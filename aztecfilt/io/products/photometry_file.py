@@ -29,6 +29,15 @@ def measured_columns(measured: Rows, to_flux: float, unit: str) -> list[Column]:
     ]
 
 
+def aperture_columns(measured: Rows, to_flux: float, unit: str) -> list[Column]:
+    flux, error, neighbours = (measured[name] * to_flux for name in ("flux", "error", "neighbours"))
+    return [
+        column("flux_aperture", flux, unit, "less the background and the neighbours", ".5g"),
+        column("flux_aperture_err", error, unit, "1 sigma", ".3g"),
+        column("flux_neighbours", neighbours, unit, "taken out of the aperture", ".5g"),
+    ]
+
+
 def photometry_table(positions: Positions, measured: list[Column]) -> Table:
     ours = [
         *positions.place,

@@ -59,6 +59,7 @@ SETTING_KEYWORDS = {
     "stack": "S_STACK",
     "stack_by": "S_STKBY",
     "prior_column": "S_PRIOR",
+    "aperture": "S_APERT",
     "seed": "S_SEED",
     "screen": "S_SCREEN",
     "realizations": "S_NREAL",
