@@ -15,6 +15,7 @@ from tests.support import command
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+NAMED_FLAG = r"(?:`aztecfilt ([a-z]+) )?(?<![\w-])(--[a-z]+(?:-[a-z]+)*)(?![\w-])"
 
 
 @pytest.mark.parametrize(
@@ -95,6 +96,7 @@ def test_every_flag_that_a_message_names_exists_for_the_commands_that_can_give_i
         "multiband": "multiband pipeline/band_join commands/multiband",
         "photometry": "pipeline/list_photometry pipeline/band_photometry io/lists/positions",
     }
+    every = set().union({"--help", "--version"}, *flags.values())
     checked = 0
     for path in (ROOT / "aztecfilt").rglob("*.py"):
         module = str(path.relative_to(ROOT / "aztecfilt"))
@@ -103,8 +105,9 @@ def test_every_flag_that_a_message_names_exists_for_the_commands_that_can_give_i
         ]
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Constant) and isinstance(node.value, str):
-                for named in re.findall(r"(?<![\w-])--[a-z]+(?:-[a-z]+)*(?![\w-])", node.value):
+                # A message may advise another command, which it then names.
+                for other, named in re.findall(NAMED_FLAG, node.value):
                     checked += 1
-                    for known in own or [set().union({"--help", "--version"}, *flags.values())]:
+                    for known in [flags[other]] if other else own or [every]:
                         assert named in known, f"{module}:{node.lineno} names {named}"
     assert checked > 100

@@ -16,7 +16,7 @@ from aztecfilt.fitting.misfit import Misfit
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Floats, Integers, Rows
 from aztecfilt.model.records import GaussianBeam
-from aztecfilt.model.settings import Settings, flag
+from aztecfilt.model.settings import Settings
 from aztecfilt.numerics.peaks import find_peaks
 from aztecfilt.numerics.robust import robust_width
 
@@ -75,7 +75,7 @@ def report_leftovers(peaks: Rows) -> None:
 def mention_envelopes(flags: Integers, calibrated: Calibrated) -> None:
     if not (count := np.count_nonzero(flags & Flag.ENVELOPE)):
         return
-    advice = f"measure it with photometry {flag('aperture')}"
+    advice = "measure it with `aztecfilt photometry --aperture R`"
     models = [each.noise for each in calibrated.sectors] or [calibrated.filter.noise.stored()]
     if any(noise.is_tied_to_pixels for noise in models):
         advice += "; the uneven sky was taken for noise, and --sky none fits it as sources"
