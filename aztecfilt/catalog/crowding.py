@@ -8,6 +8,7 @@ from aztecfilt.fitting.fit import Fit
 from aztecfilt.model.geometry import principal_variances
 from aztecfilt.model.images import Floats, Mask
 
+SPARSE = 100  # beams for each real entry, from which on blends leave a catalog as it is
 _LARGEST_GROUP = 5
 _LEFT_BY_CLOSEST = 0.26  # of a neighbour's χ², once a point has moved to take that one in
 _RING = 1.5  # FWHM; neighbours within this look like a source's misfit

@@ -3,17 +3,15 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 from astropy.table import Table
 
 from aztecfilt.commands.publication import Context
-from aztecfilt.detection.significance import POSITION_ERROR
 from aztecfilt.io.columns import one_line
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.products import table_formats
 from aztecfilt.io.products.latex import journal_latex
 from aztecfilt.io.products.provenance import History, identity
-from aztecfilt.io.products.stored_tables import chosen_columns, read_stored_table
+from aztecfilt.io.products.stored_tables import chosen_columns, read_stored_table, stated_fwhm
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.geometry import PixelGrid
 
@@ -61,7 +59,5 @@ def _marks(table: Table, values: dict[str, float], source: str) -> table_formats
     columns = set(table.colnames)
     if not ({"ra", "dec"} <= columns or {"x", "y"} <= columns):
         raise AztecfiltError(f"{source} has no positions to mark; export it in another format")
-    fwhm = values.get("BEAMFWHM", _UNKNOWN_BEAM)
-    if "BEAMFWHM" not in values and {"pos_err", "snr"} <= columns and len(table):
-        fwhm = float(np.median(table["pos_err"] * table["snr"])) / POSITION_ERROR
+    fwhm = stated_fwhm(table, values) or _UNKNOWN_BEAM
     return table_formats.Marks(fwhm, PixelGrid.square(values.get("FLDPIXEL", 1.0)))

@@ -1,12 +1,14 @@
 """The tables that follow a catalog: completeness and counts."""
 
 import logging
+import math
 from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
 from astropy.table import Table
 
+from aztecfilt.catalog.crowding import SPARSE
 from aztecfilt.io.columns import unit_of
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.products.completeness_file import (
@@ -17,7 +19,7 @@ from aztecfilt.io.products.completeness_file import (
 )
 from aztecfilt.io.products.counts_file import counts_table
 from aztecfilt.io.products.provenance import History, check_kind, search_settings, settings_cards
-from aztecfilt.io.products.stored_tables import read_stored_table
+from aztecfilt.io.products.stored_tables import read_stored_table, stated_fwhm
 from aztecfilt.io.products.table_formats import header_values
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats
@@ -26,7 +28,7 @@ from aztecfilt.pipeline.listing import Listing
 from aztecfilt.pipeline.map_stages import CalibratedMap
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.completeness import Completeness, measure_completeness
-from aztecfilt.survey.counts import SPARSE, beams_per_source, default_edges, number_counts
+from aztecfilt.survey.counts import beams_per_source, default_edges, number_counts
 from aztecfilt.survey.map_counts import map_counts
 
 log = logging.getLogger(__name__)
@@ -93,9 +95,8 @@ def counts_of_catalog(catalog: NamedTable, injected: NamedTable, settings: Setti
     _check_reach(completeness, injected.name)
     flux = catalog.column("flux")
     false = catalog.table.meta.get("NFALSE", 0.0)
-    beams = beams_per_source(
-        catalog.column("snr"), catalog.column("pos_err"), false, completeness.area
-    )
+    fwhm = stated_fwhm(catalog.table, catalog.table.meta)
+    beams = beams_per_source(len(flux), false, fwhm, completeness.area) if fwhm else math.inf
     if beams < SPARSE:
         log.warning(
             "%s has a source in every %.0f beams, and blends that injections miss can put these "

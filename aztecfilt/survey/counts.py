@@ -10,14 +10,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from aztecfilt.detection.significance import POSITION_ERROR
+from aztecfilt.model.geometry import GAUSSIAN_AREA
 from aztecfilt.model.images import Floats, Integers, Rows
 from aztecfilt.survey.completeness import Completeness
 
 _BINS_PER_DECADE = 8
 _MEASURED_STEP, _TRUE_STEP = 0.1, 0.05  # in ln S
 _BOOTSTRAPS = 300
-SPARSE = 100  # beams for each real entry, from which on blends leave the counts as they are
 _FEWEST_IN_CROWD = 20  # Fewer entries have Poisson errors that cover any blending.
 NONE_SEEN = 1.84  # Poisson's 84% limit on the mean, where no source is counted
 # ln dN/dlnS = a + b·u − c·(eᵘ − 1 − u), with u = ln(S/pivot), is a Schechter function. Weak priors
@@ -37,12 +36,11 @@ ROW = np.dtype(
 )
 
 
-def beams_per_source(snr: Floats, position_error: Floats, false: float, area: float) -> float:
-    """Of a catalog that covers `area` deg². Its position errors, in arcsec, give the beam."""
-    if len(snr) < false + _FEWEST_IN_CROWD:
+def beams_per_source(entries: int, false: float, fwhm: float, area: float) -> float:
+    """Of a catalog that covers `area` deg², with a beam of `fwhm` arcsec."""
+    if entries < false + _FEWEST_IN_CROWD:
         return math.inf
-    fwhm = np.nanmedian(position_error * snr) / POSITION_ERROR / 3600
-    return float(area / (np.pi / (4 * math.log(2)) * fwhm**2) / (len(snr) - false))
+    return area / (GAUSSIAN_AREA * (fwhm / 3600) ** 2) / (entries - false)
 
 
 def default_edges(flux: Floats, completeness: Completeness) -> Floats:

@@ -1,7 +1,7 @@
 """Reading back a table that we wrote, in any format that keeps its numbers."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -9,6 +9,7 @@ import numpy as np
 from astropy.table import Table
 from numpy.typing import NDArray
 
+from aztecfilt.detection.significance import POSITION_ERROR
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.lists.table_files import read_user_table
@@ -19,7 +20,13 @@ from aztecfilt.io.text import is_fits_file
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.settings import nearest
 
-_FORMATS = {"ra$|dec$|gl": ".6f", "snr": ".1f", "false_prob": ".2g", ".*_err": ".3g", "": ".5g"}
+_FORMATS = {
+    "ra$|dec$|gl": ".6f",
+    "snr": ".1f",
+    "false_prob|match_radius": ".2g",
+    ".*_err": ".3g",
+    "": ".5g",
+}
 
 
 def read_stored_table(reader: Reader, argument: str) -> tuple[Table, History, str]:
@@ -68,6 +75,18 @@ def chosen_columns(table: Table, wanted: Sequence[str], name: str) -> list[str]:
                 f"columns are {', '.join(table.colnames)}"
             )
     return list(dict.fromkeys(known[each.lower()] for each in wanted)) or table.colnames
+
+
+def stated_fwhm(table: Table, cards: Mapping[str, Any]) -> float | None:
+    """The beam's, in arcsec. A table that has lost its cards shows it only in its errors.
+
+    Those overstate the beam of a confused map, where blends add to them.
+    """
+    if "BEAMFWHM" in cards:
+        return float(cards["BEAMFWHM"])
+    if not (len(table) and {"pos_err", "snr"} <= set(table.colnames)):
+        return None
+    return float(np.nanmedian(np.array(table["pos_err"] * table["snr"]))) / POSITION_ERROR
 
 
 def read_catalog(path: Path, reader: Reader | None = None) -> Table:
