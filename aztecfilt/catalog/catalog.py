@@ -17,6 +17,7 @@ from aztecfilt.catalog.checks import (
 )
 from aztecfilt.catalog.entries import fitted_threshold
 from aztecfilt.catalog.findings import THINNING, search_sector
+from aztecfilt.catalog.position_errors import blend_shift, with_shift
 from aztecfilt.detection.seams import on_mosaic, once_each
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.model.distortion import sky_pixels
@@ -74,10 +75,13 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
     listed = found["significance"] >= settings.threshold
     found = found[listed]
     mention_envelopes(found["flags"], calibrated)
+    added = blend_shift(calibrated, fitted).at(found["amplitude"])
+    position_error, match_radius = with_shift(found["position_error"], added)
     return Catalog(
         found["x"],
         found["y"],
-        found["position_error"],
+        position_error,
+        match_radius,
         found["amplitude"],
         found["error"],
         found["size"],

@@ -25,7 +25,8 @@ SIZE = np.dtype(
     + [("limit", float)]
 )
 # A fitted source of either sign, in the map's pixels and unit. `amplitude` and `error` are those of
-# a point in its place, and `position_error` is in arcsec. `total` and `extent` are what was fitted.
+# a point in its place, and `position_error` is the fit's own, in arcsec. `total` and `extent` are
+# what was fitted.
 # `significance` is the S/N of a point that noise would give as seldom as it gives this source.
 ENTRY = np.dtype(
     [
@@ -256,8 +257,9 @@ class NoisePeaks:
 
 @dataclass(frozen=True, eq=False)
 class Catalog:
-    """Sources by falling S/N, in pixels and the map's units. `position_error` is in arcsec.
+    """Sources by falling S/N, in pixels and the map's units.
 
+    `position_error` and `match_radius` are in arcsec, and allow for blends with faint galaxies.
     `amplitude` is that of a point, and `size` holds a `SIZE` for each source. `leftover_peaks` are
     the significant peaks of the `residual`. `measured_beam` is the bright sources', if they agree.
     `fitted` holds an `ENTRY` for all that the residual lacks, listed or not, and `model` is
@@ -267,6 +269,7 @@ class Catalog:
     x: Floats
     y: Floats
     position_error: Floats
+    match_radius: Floats
     amplitude: Floats
     amplitude_error: Floats
     size: Rows
@@ -283,7 +286,7 @@ class Catalog:
 
     def without(self, entries: Integers) -> "Catalog":
         names = ["x", "y", "position_error", "amplitude", "amplitude_error", "size", "coverage"]
-        names += ["flags", "false_probability"]
+        names += ["match_radius", "flags", "false_probability"]
         kept: dict[str, Any] = {name: np.delete(getattr(self, name), entries) for name in names}
         return replace(self, **kept)
 

@@ -4,6 +4,7 @@ import numpy as np
 from astropy.table import Column, Table
 
 from aztecfilt.catalog.flags import Flag
+from aztecfilt.catalog.position_errors import MATCHED_SHARE
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import FitsFile
@@ -51,6 +52,11 @@ def identity_columns(sky: Sky, x: Floats, y: Floats, fwhm: float) -> list[Column
     ]
 
 
+def match_radius_column(radius: Floats) -> Column:
+    meaning = f"holds the true position of {MATCHED_SHARE:.0%} of entries"
+    return column("match_radius", radius, "arcsec", meaning, ".2g")
+
+
 def catalog_table(
     catalog: Catalog, map_filter: Filter, sky: Sky, counts: LogCounts | None = None
 ) -> Table:
@@ -84,6 +90,7 @@ def catalog_table(
             *extra,
             *_size_columns(catalog, factor, sky),
             *galactic_columns(sky, catalog.x, catalog.y),
+            match_radius_column(catalog.match_radius),
         ]
     )
 

@@ -34,6 +34,7 @@ _UCDS = {
     "x": "pos.cartesian.x;instr.det",
     "y": "pos.cartesian.y;instr.det",
     "pos_err": "stat.error;pos",
+    "match_radius": "stat.error;pos.angDistance",
     "flux": "phot.flux.density",
     "flux_err": "stat.error;phot.flux.density",
     "snr": "stat.snr",
