@@ -6,6 +6,7 @@ from typing import Self
 import numpy as np
 
 from aztecfilt.catalog.entries import searched_window
+from aztecfilt.catalog.position_errors import BlendShift, blend_shift
 from aztecfilt.coadding.regridding import PixelMap, Regridding
 from aztecfilt.filtering.filtered_maps import Calibrated
 from aztecfilt.fitting.sources import GAUSSIAN, POSITION, Sources
@@ -46,6 +47,13 @@ class Band:
     def in_joint(self, x: Floats, y: Floats) -> Floats:
         """[(x, y), source]: the inverse of `in_band`."""
         return np.array(self.to_joint(x, y) if len(x) else (x, y)) - self.offset[:, None]
+
+    def shift(self) -> BlendShift:
+        """What its faint galaxies add to a position's error, by flux and in joint pixels."""
+        own = self.calibrated.filter
+        joint_pixel = own.psf.shape.fwhm * own.grid.size / self.beam.fwhm
+        shift = blend_shift(self.calibrated, self.fitted)
+        return BlendShift(shift.amplitudes * self.flux_factor, shift.added / joint_pixel)
 
     def regridding(self, box: Box) -> Regridding:
         return Regridding(self.in_band, box, self.calibrated.signal.shape)

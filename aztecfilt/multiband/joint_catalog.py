@@ -90,6 +90,7 @@ def find_jointly(
     sharpest, lowest = bands[widths.argmin()].beam, fitted_threshold(settings)
     load = sum(band.calibrated.filter.kernels.memory_load for band in bands)
     residual, margin = workspace.plane(shape, np.float32), math.ceil(NEIGHBOURHOOD * widths.max())
+    shifts = [band.shift() for band in bands]
 
     def search_tile(core: Box) -> _Tile | None:
         box = core.grown(margin).clipped(shape)
@@ -104,7 +105,7 @@ def find_jointly(
         search = JointSearch(views, relative[:, used], lowest)
         joint = search.run()
         entries, maps, inner = (
-            joint_entries(search, joint, used),
+            joint_entries(search, joint, used, shifts),
             search.maps(joint),
             core.within(box),
         )

@@ -1,10 +1,13 @@
 """The rows of the joint catalog, for the sources of one window."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from aztecfilt.catalog.entries import describe
 from aztecfilt.catalog.flags import Flag
 from aztecfilt.catalog.fluxes import measure
+from aztecfilt.catalog.position_errors import BlendShift, with_shift
 from aztecfilt.fitting.sources import POSITION
 from aztecfilt.model.images import Floats, Integers, Mask, Rows
 from aztecfilt.model.records import SIZE
@@ -17,7 +20,7 @@ _OF_ANY_BAND = Flag.BLENDED | Flag.NEAR_EDGE | Flag.RESOLVED | Flag.NOT_CONVERGE
 
 def entry_type(bands: int) -> np.dtype:
     """Positions and their errors are in joint pixels. An absent band has NaN and `Flag.OFF_MAP`."""
-    plain = ("x", "y", "position_error", "snr", "coverage", "false_probability")
+    plain = ("x", "y", "position_error", "match_radius", "snr", "coverage", "false_probability")
     each = (("flux", float), ("flux_error", float), ("size", SIZE), ("band_flags", np.int16))
     return np.dtype(
         [
@@ -28,8 +31,13 @@ def entry_type(bands: int) -> np.dtype:
     )
 
 
-def joint_entries(search: JointSearch, joint: JointFit, used: Mask) -> Rows:
-    """With x and y in the window. `used` marks the bands that it has, among all."""
+def joint_entries(
+    search: JointSearch, joint: JointFit, used: Mask, shifts: Sequence[BlendShift]
+) -> Rows:
+    """With x and y in the window. `used` marks the bands that it has, among all.
+
+    `shifts` are those of all the bands, by flux and in joint pixels.
+    """
     rows, covariance = (
         np.zeros(len(joint), entry_type(len(used))),
         joint.covariance(true_weights=True),
@@ -63,7 +71,13 @@ def joint_entries(search: JointSearch, joint: JointFit, used: Mask) -> Rows:
     shared = np.einsum("na,ab,nb->n", say, search.covariances.deepest, say)
     shared /= np.maximum((say**2).sum(axis=1), 1e-30)
     variance = np.trace(covariance[:, 0, POSITION, 0, POSITION], axis1=1, axis2=2) / 2
-    rows["position_error"] = np.sqrt(np.abs(variance) * shared)
+    # The same galaxies blend in every band, so their shifts are averaged as the positions are.
+    shares = say**2 / np.maximum((say**2).sum(axis=1, keepdims=True), 1e-30)
+    added = np.zeros((2, len(rows)))
+    for share, column in zip(shares.T, np.flatnonzero(used).tolist(), strict=True):
+        added += share * shifts[column].at(np.nan_to_num(rows["flux"][:, column]))
+    fit_error = np.sqrt(np.abs(variance) * shared)
+    rows["position_error"], rows["match_radius"] = with_shift(fit_error, added)
     return rows
 
 

@@ -8,7 +8,7 @@ from astropy.table import Table
 from aztecfilt.catalog.upper_limits import LIMIT_IS, upper_limit
 from aztecfilt.io.columns import column
 from aztecfilt.io.maps.sky import Sky, galactic_columns
-from aztecfilt.io.products.catalog_file import identity_columns
+from aztecfilt.io.products.catalog_file import identity_columns, match_radius_column
 from aztecfilt.io.products.provenance import History
 from aztecfilt.multiband.bands import Band
 from aztecfilt.multiband.joint_catalog import JointCatalog
@@ -48,7 +48,9 @@ def joint_table(catalog: JointCatalog, sky: Sky, fwhm: float, units: dict[str, s
     limits = upper_limit(rows["flux"], rows["flux_error"])
     for band, (name, unit) in enumerate(units.items()):
         columns.append(column(f"flux_limit_{name}", limits[:, band], unit, LIMIT_IS, ".3g"))
-    return Table(columns + galactic_columns(sky, rows["x"], rows["y"]))
+    columns += galactic_columns(sky, rows["x"], rows["y"])
+    columns.append(match_radius_column(rows["match_radius"] * sky.coordinates.grid.size))
+    return Table(columns)
 
 
 def joint_cards(catalog: JointCatalog, sky: Sky) -> History:
