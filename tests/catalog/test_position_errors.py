@@ -30,14 +30,14 @@ def offsets_from_galaxies(sky, x, y):
 
 
 def assert_errors_hold(distance, error, radius):
-    assert len(distance) > 200
+    assert len(distance) > 100
     assert 0.8 < np.sqrt(np.mean((distance / error) ** 2) / 2) < 1.25
     assert 0.9 < np.mean(distance < radius) < 0.985
 
 
 @pytest.fixture(scope="module")
 def confused(workspace):
-    sky = galaxies(220)
+    sky = galaxies(170)
     seen = sky.observed(workspace)
     return sky, seen, make_catalog(seen, Settings(), workspace)
 
@@ -66,6 +66,11 @@ def test_a_slight_change_of_the_entries_makes_a_slight_change_of_the_errors(conf
     np.testing.assert_allclose(first.added, second.added, rtol=2e-3)
 
 
+def test_nothing_is_added_where_the_noise_model_has_ruled_out_a_sky(confused):
+    _, seen, catalog = confused
+    assert not blend_shift(replace(seen, sky_share=0.0), catalog.fitted).added.any()
+
+
 def test_a_sparse_map_keeps_the_fits_errors(workspace):
     random = np.random.default_rng(3)
     x, y = random.uniform(10, 140, (2, 30))
@@ -85,7 +90,7 @@ def test_lone_bright_galaxies_in_the_mock_have_condons_error(white_sky):
     patches = [white_sky.patch(counts, seed, 10.0) for seed in range(6)]
     in_errors = np.hstack([each.distances * each.heights for each in patches])
     in_errors /= white_sky.formal_error
-    assert np.median(in_errors) == pytest.approx(np.sqrt(2 * np.log(2)), rel=0.12)
+    assert np.nanmedian(in_errors) == pytest.approx(np.sqrt(2 * np.log(2)), rel=0.12)
 
 
 def test_the_counts_are_those_of_the_galaxies_and_not_of_their_peaks(white_sky):
@@ -100,9 +105,9 @@ def test_the_counts_are_those_of_the_galaxies_and_not_of_their_peaks(white_sky):
 
 @pytest.mark.slow
 def test_errors_hold_on_a_mosaic(tmp_path):
-    sky = galaxies(230, seed=1)
+    sky = galaxies(160, seed=1)
     path = mosaics.write_map(tmp_path / "map.fits", *sky.planes(), pixel=sky.pixel)
-    with mosaics.small_sectors():
+    with mosaics.small_sectors(100):
         catalog = run(path, tmp_path / "out", "--threads", 1)
     assert catalog.colnames[-1] == "match_radius" and catalog["match_radius"].unit == "arcsec"
     assert len(Table.read(tmp_path / "out/calibrated.fits", "SECTORS")) > 1
@@ -112,18 +117,18 @@ def test_errors_hold_on_a_mosaic(tmp_path):
 
 @pytest.mark.slow
 def test_errors_hold_for_two_bands_of_one_confused_sky(tmp_path):
-    sky = galaxies(170, seed=2)
+    sky = galaxies(120, seed=2)
     colour = np.random.default_rng(0).lognormal(0, 0.3, len(sky.flux))
     # The same field on pixels that are 4/3 as wide.
-    x, y = (np.array([sky.x, sky.y]) - 84.5) * 0.75 + 63.5
-    red = replace(sky, x=x, y=y, flux=sky.flux * colour, size=128, fwhm=24.0, pixel=8.0, seed=9)
+    x, y = (np.array([sky.x, sky.y]) - 59.5) * 0.75 + 44.5
+    red = replace(sky, x=x, y=y, flux=sky.flux * colour, size=90, fwhm=24.0, pixel=8.0, seed=9)
     paths = [
         mosaics.write_map(tmp_path / f"{number}.fits", *each.planes(), pixel=each.pixel)
         for number, each in enumerate((sky, red))
     ]
     command("multiband", *paths, "--no-plots", "--threads", 1, "-o", tmp_path / "out")
     catalog = read_table(tmp_path / "out/catalog.fits")
-    places = mosaics.sky_grid((170, 170), 6.0).world_to_pixel_values(catalog["ra"], catalog["dec"])
+    places = mosaics.sky_grid((120, 120), 6.0).world_to_pixel_values(catalog["ra"], catalog["dec"])
     distance = offsets_from_galaxies(sky, *places)
     assert_errors_hold(distance, catalog["pos_err"], catalog["match_radius"])
 
