@@ -19,7 +19,7 @@ _ROUNDING = 1e-5  # of the highest S/N, in single precision
 _MOST_PIXELS = 50_000  # which give the width to well under a per cent
 _WIDTH = 7.5  # FWHM. That holds enough beams to outnumber those of one bright source.
 _CHANCE_SIGMAS = 4  # A local variance counts only as far as it is beyond so much chance.
-_RIM_SIGMAS = 1  # A rim has only a few bins, and is often worse than its weights say.
+_RIM_SIGMAS = 2  # A rim has only a few bins, and is often worse than its weights say.
 
 
 class MeasuredNoise:
