@@ -43,6 +43,11 @@ class Repeat:
     correlation: float
     identifiers: frozenset[str]
 
+    @property
+    def is_whole(self) -> bool:
+        """Whether most of the worse map is a repeat, so that it can be left out."""
+        return self.overlap > 0.5
+
 
 def repeats(
     sketches: Sequence[Sketch], depths: Floats, identifiers: Sequence[frozenset[str]], nodes: int

@@ -15,12 +15,12 @@ from scipy import sparse
 from aztecfilt.coadding.regridding import PixelMap
 from aztecfilt.coadding.weights import FINE_SCALES
 from aztecfilt.model.geometry import BeamShape
-from aztecfilt.model.images import Box, Floats, Integers, Mask
+from aztecfilt.model.images import Box, Floats, Integers, Mask, Plane
 from aztecfilt.model.records import Observation
 from aztecfilt.numerics import fft
 from aztecfilt.numerics.interpolation import bilinear
 from aztecfilt.reduction.bright_fit import BrightFit
-from aztecfilt.runtime.planes import read, thinned
+from aztecfilt.runtime.planes import Pixels, read, thinned
 
 # Nodes on a usual map, or on each part of it that is as large as the sample, up to the most.
 _NODES, _SAMPLE_PIXELS, _MOST_NODES = 4000, 768**2, 100_000
@@ -80,23 +80,49 @@ class Sketch:
         return np.append(self.weight, 0)[found] * (np.append(self.nodes, -1)[found] == nodes)
 
 
-def sketch_of(
-    observation: Observation, fit: BrightFit, lattice: Lattice, covered: Box, to_map: PixelMap
-) -> Sketch:
+@dataclass(frozen=True, eq=False)
+class Texture:
+    """What a sketch is drawn from, on the map's own pixels. It does not depend on other maps.
+
+    `fraction` and `weight` have every `step`-th pixel of its `shape`. `fine` is its fine noise in
+    the box `sample`.
+    """
+
+    shape: tuple[int, ...]
+    step: int
+    fraction: Plane
+    weight: Plane
+    sample: Box
+    fine: Plane
+
+
+def texture_of(observation: Observation, fit: BrightFit) -> Texture:
+    shape = observation.weight.shape
+    step = 1 + max(shape) // 1024
+    cleaned = fit.cleaned
+    usable = read(observation.fraction, observation.sample) > _MEASURED_COVERAGE
+    fine = _fine_noise(cleaned, usable & (cleaned != 0) & ~fit.disturbed, fit.fit.scene.beam)
+    return Texture(
+        shape,
+        step,
+        Pixels(thinned(observation.fraction, step)),
+        Pixels(thinned(observation.weight, step)),
+        observation.sample,
+        Pixels(fine.astype(np.float32)),
+    )
+
+
+def sketch_of(texture: Texture, lattice: Lattice, covered: Box, to_map: PixelMap) -> Sketch:
     """The map lies within `covered` of the lattice's grid, whose pixels `to_map` places on it."""
     places = lattice.within(covered)
     x, y = np.nan_to_num(to_map(*places), nan=-1e6) if len(places[0]) else places
-    step = 1 + max(observation.weight.shape) // 1024
-    fraction, weight = (
-        bilinear(thinned(plane, step), x / step, y / step)
-        for plane in (observation.fraction, observation.weight)
-    )
-    (height, width), sample = observation.weight.shape, observation.sample
+    fraction = bilinear(read(texture.fraction), x / texture.step, y / texture.step)
+    weight = bilinear(read(texture.weight), x / texture.step, y / texture.step)
+    height, width = texture.shape
     kept = (np.minimum(x, y) > -0.5) & (x < width - 0.5) & (y < height - 0.5)
     kept &= (fraction > _MEASURED_COVERAGE) & (weight > 0)
-    usable, cleaned = read(observation.fraction, sample) > _MEASURED_COVERAGE, fit.cleaned
-    fine = _fine_noise(cleaned, usable & (cleaned != 0) & ~fit.disturbed, fit.fit.scene.beam)
-    sign = np.sign(bilinear(fine, x[kept] - sample.x0, y[kept] - sample.y0))
+    sample = texture.sample
+    sign = np.sign(bilinear(read(texture.fine), x[kept] - sample.x0, y[kept] - sample.y0))
     nodes = lattice.nearest(*places)[kept]
     return Sketch(nodes.astype(np.int32), weight[kept].astype(np.float32), sign.astype(np.int8))
 

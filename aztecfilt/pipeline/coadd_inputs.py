@@ -2,27 +2,20 @@
 
 import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
 
 import numpy as np
-from astropy import units as u
 
 from aztecfilt.coadding.alignment import Comparison, compare
-from aztecfilt.coadding.appraisal import Appraisal, appraise, fluxes_at
+from aztecfilt.coadding.appraisal import fluxes_at
 from aztecfilt.coadding.coadd import INPUT
-from aztecfilt.coadding.matching import Sightings
-from aztecfilt.coadding.screening import Consensus, Expected, Status, diagnosis, repeats
-from aztecfilt.coadding.sketch import Lattice, Sketch, sketch_of
-from aztecfilt.io.maps.common_grid import footprint, pixel_map
+from aztecfilt.coadding.screening import Consensus, Expected, Status, diagnosis
+from aztecfilt.io.maps.common_grid import pixel_map
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.errors import AztecfiltError, UsageError
-from aztecfilt.model.images import Box, Floats, Rows
-from aztecfilt.model.records import Psf
+from aztecfilt.model.images import Floats, Rows
 from aztecfilt.model.settings import SAME_BEAM, Settings
+from aztecfilt.pipeline.measured_maps import Measured, bright_fit, examine, lattice_for, repeated
 from aztecfilt.pipeline.members import Member, leaving_out_unreadable
-from aztecfilt.pipeline.reduction import Reduction
-from aztecfilt.reduction.bright_fit import BrightFit
-from aztecfilt.reduction.loop import separate
 from aztecfilt.runtime.quiet import quietly
 from aztecfilt.runtime.workspace import Workspace
 
@@ -36,26 +29,6 @@ _FAULTS = {
     Status.NO_SOURCES: "they are nearly absent; check its focus, its calibration and its unit",
     Status.NEGATED: "they have the wrong sign; check its reduction",
 }
-
-
-@dataclass(frozen=True, eq=False)
-class Measured:
-    """`factor` turns the map's unit into the coadd's. `beam` is its two FWHM in arcsec.
-
-    The map lies within the box `covered` of the coadd's grid.
-    """
-
-    member: Member
-    psf: Psf
-    appraisal: Appraisal
-    factor: float
-    beam: Floats
-    covered: Box
-    sketch: Sketch
-
-    @property
-    def depth(self) -> float:
-        return self.appraisal.error * self.factor
 
 
 class Inputs:
@@ -72,15 +45,17 @@ class Inputs:
         workspace: Workspace,
         tolerant: bool,
     ) -> None:
-        self._sky, self._grid, self._settings = sky, sky.coordinates, settings
-        self._workspace, self.maps = workspace, dict[int, Measured]()
-        areas = [np.prod(m.sky.coordinates.shape) * m.sky.coordinates.grid.area for m in members]
-        self.lattice = Lattice.over(self._grid.shape, np.median(areas) / self._grid.grid.area)
+        self._grid = sky.coordinates
+        self._settings = settings
+        self._workspace = workspace
+        self.maps: dict[int, Measured] = {}
+        self.lattice = lattice_for(members, self._grid)
         self.rows = unread_rows(len(members))
         with quietly(logging.WARNING, once=True):
             for row, member in enumerate(workspace.track(members, "measure", len(members))):
                 with leaving_out_unreadable(member.source, tolerant):
-                    self.maps[row] = self._measure(member)
+                    examined = examine(member, workspace)
+                    self.maps[row] = Measured.on(sky, self.lattice, member, examined)
                 if not tolerant:
                     self._check_beam(self.maps[row], next(iter(self.maps.values())))
         if not self.maps:
@@ -90,46 +65,13 @@ class Inputs:
         for row, each in self.maps.items():
             level = each.appraisal.level * each.factor
             self.rows[["status", "depth", "level"]][row] = Status.USED, each.depth, level
-        self._fwhm = float(np.median([each.beam.prod() ** 0.5 for each in self.maps.values()]))
-        self.sightings = {row: self._sightings(each) for row, each in self.maps.items()}
+        fwhm = float(np.median([each.fwhm for each in self.maps.values()]))
+        self.sightings = {row: each.sightings(self._grid, fwhm) for row, each in self.maps.items()}
         self._screen_repeats()
         comparison = self._compared()
         if self._screen_sources(comparison):
             comparison = self._compared()
         self._record(comparison)
-
-    def _fit(self, member: Member) -> tuple[Reduction, BrightFit]:
-        reduction = Reduction(member.open().field, member.settings, self._workspace)
-        # One term is enough for a map's depth. The coadd's own run finds any others.
-        found = separate(
-            reduction.observation,
-            reduction.psf,
-            None,
-            member.settings,
-            self._workspace,
-            candidates=(),
-        )
-        return reduction, found.fit
-
-    def _measure(self, member: Member) -> Measured:
-        (reduction, fit), own, unit = self._fit(member), member.sky.coordinates, member.sky.unit
-        psf, grid, observation = reduction.psf, reduction.field.grid, reduction.observation
-        if unit.millijansky and self._sky.unit.millijansky:
-            factor = unit.to_flux(psf.solid_angle, grid.area) / self._sky.unit.millijansky
-        else:
-            factor = u.Unit(unit.fits).to(self._sky.unit.fits)
-        widths = np.sqrt(np.linalg.eigvalsh(grid.matrix @ psf.shape.covariance @ grid.matrix.T))
-        covered = footprint(own, self._grid) or Box(0, 0, 0, 0)
-        return Measured(
-            member,
-            # Single precision halves what each map leaves in memory.
-            replace(psf, image=psf.image.astype(np.float32)),
-            appraise(observation, fit, member.settings),
-            factor,
-            widths / np.sqrt(widths.prod()) * psf.shape.fwhm * grid.size,
-            covered,
-            sketch_of(observation, fit, self.lattice, covered, pixel_map(self._grid, own)),
-        )
 
     def _leave_out_other_beams(self) -> None:
         middle = np.median([each.beam for each in self.maps.values()], axis=0)
@@ -155,13 +97,6 @@ class Inputs:
                 f"{one.member.source}; give {largest:.3g} or less"
             )
 
-    def _sightings(self, each: Measured) -> Sightings:
-        """Their places are in arcsec east and north of the grid's first pixel."""
-        (x, y, amplitude, snr), own = each.appraisal.sources.T, each.member.sky.coordinates
-        pixels = pixel_map(own, self._grid)(x, y) if len(x) else (x, y)
-        place, area = (self._grid.grid.matrix @ pixels).T, each.appraisal.pixels * own.grid.area
-        return Sightings(place, amplitude * each.factor, snr, self._fwhm, area)
-
     def _compared(self) -> Comparison:
         return compare([self.sightings[row] for row in self.maps], one_band=True)
 
@@ -175,20 +110,15 @@ class Inputs:
             log.warning("%s may spoil the coadd, so consider leaving it out: %s", source, reason)
 
     def _screen_repeats(self) -> None:
-        rows, maps, told = list(self.maps), list(self.maps.values()), set()
-        sketches, depths = [each.sketch for each in maps], self.rows["depth"][rows]
-        names = [each.member.identifiers for each in maps]
-        for found in repeats(sketches, depths, names, len(self.lattice)):
-            worse, better = rows[found.worse], rows[found.better]
-            is_sure = found.overlap > 0.5
-            if not {worse, better} <= self.maps.keys() or (worse, is_sure) in told:
+        rows = list(self.maps)
+        told = set()
+        for found, reason in repeated(list(self.maps.values()), self.lattice):
+            worse = rows[found.worse]
+            better = rows[found.better]
+            if not {worse, better} <= self.maps.keys() or (worse, found.is_whole) in told:
                 continue
-            told.add((worse, is_sure))
-            evidence = f"their noise correlates by {found.correlation:.2f}"
-            if found.identifiers:
-                evidence = f"both hold the observation {min(found.identifiers)}"
-            reason = f"it repeats {self.maps[better].member.source}, since {evidence}"
-            self._reject(worse, Status.REPEATED, reason, is_sure)
+            told.add((worse, found.is_whole))
+            self._reject(worse, Status.REPEATED, reason, found.is_whole)
 
     def _screen_sources(self, comparison: Comparison) -> bool:
         """Returns whether a map was left out."""
@@ -213,7 +143,7 @@ class Inputs:
         """[(flux, error), source]. Few maps need this, so they are read once more."""
         pixels = np.linalg.solve(self._grid.grid.matrix, expected.place.T)
         with quietly():
-            fit = self._fit(each.member)[1]
+            fit = bright_fit(each.member, self._workspace)[1]
         x, y = pixel_map(self._grid, each.member.sky.coordinates)(*pixels)
         return fluxes_at(fit, x, y) * each.factor
 

@@ -19,6 +19,7 @@ from aztecfilt.model.images import Rows
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.coadd_inputs import unread_rows
 from aztecfilt.pipeline.coaddition import Coaddition
+from aztecfilt.pipeline.measured_maps import Measured
 from aztecfilt.pipeline.members import Member, read_members
 from aztecfilt.runtime.workspace import Workspace
 
@@ -45,7 +46,10 @@ class Repeats:
 
 @dataclass(frozen=True, eq=False)
 class Coadded:
-    """`rows` and the table `inputs` have a row for each source, also if it was left out."""
+    """`rows` and the table `inputs` have a row for each source, also if it was left out.
+
+    `maps` are those that were used.
+    """
 
     coadd: Coadd
     rows: Rows
@@ -53,6 +57,7 @@ class Coadded:
     fingerprints: list[int]
     sky: Sky
     history: History
+    maps: list[Measured]
 
     def encode(self, sink: Sink) -> None:
         write_coadd(sink, self.coadd, self.inputs, self.fingerprints, self.sky, self.history)
@@ -66,7 +71,7 @@ class Coadded:
 def coadd_maps(repeats: Repeats, settings: Settings, workspace: Workspace) -> Coadded:
     members = repeats.members
     work = Coaddition(members, settings, workspace, repeats.tolerant)
-    coadd = work.run()
+    coadd, maps = work.run()
     if len(coadd.stack) and not coadd.jackknives.are_measurable:
         log.warning(
             "the maps overlap too little to give jackknives, so their coadd has none, and its "
@@ -83,6 +88,7 @@ def coadd_maps(repeats: Repeats, settings: Settings, workspace: Workspace) -> Co
         [fingerprint for member in used for fingerprint in member.fingerprints],
         work.sky,
         history | observed_in_all([member.observed for member in members]),
+        maps,
     )
 
 

@@ -6,7 +6,6 @@ import math
 from collections.abc import Sequence
 
 import numpy as np
-from astropy import units as u
 
 from aztecfilt.coadding.coadd import Coadd
 from aztecfilt.coadding.jackknives import Jackknives
@@ -16,11 +15,10 @@ from aztecfilt.coadding.weighted_mean import WeightedMean, seam
 from aztecfilt.coadding.weights import instrument_errors
 from aztecfilt.io.maps.common_grid import apart, common_grid, pixel_map
 from aztecfilt.io.maps.sky import Sky
-from aztecfilt.io.maps.units import MapUnit, parse_unit
-from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats, Rows
 from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.coadd_inputs import Inputs, Measured
+from aztecfilt.pipeline.coadd_inputs import Inputs
+from aztecfilt.pipeline.measured_maps import Measured, common_unit
 from aztecfilt.pipeline.members import Member, check_one_band
 from aztecfilt.preparation.observation import prepare
 from aztecfilt.preparation.template import fit_core
@@ -44,10 +42,11 @@ class Coaddition:
         self._members, self._settings, self._workspace = members, settings, workspace
         places = [each.sky.coordinates for each in members]
         self._grid = common_grid(places, settings.pixel_size, must_overlap=not tolerant)
-        self.sky = Sky(self._grid, _common_unit(members), members[0].sky.target)
+        self.sky = Sky(self._grid, common_unit(members), members[0].sky.target)
         self._tolerant = tolerant
 
-    def run(self) -> Coadd:
+    def run(self) -> tuple[Coadd, list[Measured]]:
+        """With the maps that are in it."""
         inputs = Inputs(self._members, self.sky, self._settings, self._workspace, self._tolerant)
         maps, rows = inputs.maps, inputs.rows
         # Sums are kept in units of a typical error, so that single precision holds any unit.
@@ -56,7 +55,7 @@ class Coaddition:
         stack = WeightedMean(self._shape, len(maps), count, self._workspace)
         half = max(math.ceil(len(each.psf.image) / 2 * self._zoom(each)) for each in maps.values())
         kernels, order = {}, _joined_order({row: each.covered for row, each in maps.items()})
-        white = np.array([each.appraisal.white_error * each.factor for each in maps.values()])
+        white = np.array([each.white_depth for each in maps.values()])
         errors = dict(zip(maps, instrument_errors(rows["depth"][list(maps)], white), strict=True))
         for number, row in enumerate(self._workspace.track(order, "coadd", len(maps))):
             kernels[row] = self._add(stack, number, maps[row], rows[row], errors[row], scale, half)
@@ -73,7 +72,7 @@ class Coaddition:
         overlap = any(stack.shared[box.slices].any() for box in jackknives.tiles)
         if len(maps) > 1 and not (overlap or self._tolerant):
             raise apart(maps[order[-1]].member.source, maps[order[0]].member.source)
-        return Coadd(stack, scale, kernel, beam, jackknives, rows)
+        return Coadd(stack, scale, kernel, beam, jackknives, rows), list(maps.values())
 
     @property
     def _shape(self) -> tuple[int, int]:
@@ -164,22 +163,3 @@ def _check_kernel(inputs: Inputs, errors: Floats, kernels: Floats, mean: Floats)
             maps[found[0]].member.source,
             max(100 * found[1], 1),
         )
-
-
-def _common_unit(members: Sequence[Member]) -> MapUnit:
-    """A unit per beam stays if all share it. Other fluxes become mJy/beam."""
-    units = [each.sky.unit for each in members]
-    if all(unit.millijansky for unit in units):
-        alike = all(unit.fits == units[0].fits and unit.per == u.beam for unit in units)
-        # A temperature gives a flux only by its own map's gain.
-        return units[0] if alike and not units[0].is_instrumental else parse_unit("mJy/beam")
-    for member, unit in zip(members, units, strict=True):
-        if not u.Unit(unit.fits).is_equivalent(units[0].fits) or (
-            not unit.fits and unit.text != units[0].text
-        ):
-            ours, theirs = (each.text or "no unit" for each in (unit, units[0]))
-            raise AztecfiltError(
-                f"{member.source} is in {ours}, which cannot be turned into the {theirs} of "
-                f"{members[0].source}; convert it, or give each map's with --unit"
-            )
-    return units[0]
