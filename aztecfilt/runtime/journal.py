@@ -14,7 +14,7 @@ import stat
 import struct
 import tempfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -71,6 +71,13 @@ class _PlanesApart(pickle.Pickler):
         return offset, value.shape, value.dtype.str
 
 
+def pixel_bytes(result: object) -> int:
+    """The size of all the `Pixels` in it."""
+    pickler = _PlanesApart(io.BytesIO())
+    pickler.dump(result)
+    return sum(each.nbytes for each in pickler.planes)
+
+
 class Journal:
     """Its files lie in the folder `place`, or with none, in a temporary one. Both are made late.
 
@@ -99,11 +106,11 @@ class Journal:
         end = file.seek(0, os.SEEK_END)
         start = file.seek(0)
         while len(head := file.read(_HEAD.size)) == _HEAD.size:
-            digest, pixel_bytes, pickle_bytes, _ = _HEAD.unpack(head)
-            if file.tell() + pixel_bytes + pickle_bytes > end:
+            digest, plane_bytes, pickle_bytes, _ = _HEAD.unpack(head)
+            if file.tell() + plane_bytes + pickle_bytes > end:
                 break
             self._starts[digest] = start
-            start = file.seek(pixel_bytes + pickle_bytes, os.SEEK_CUR)
+            start = file.seek(plane_bytes + pickle_bytes, os.SEEK_CUR)
         # The last entry of a killed run may be unfinished.
         file.truncate(start)
         return source
@@ -113,8 +120,8 @@ class Journal:
         file = self._source.file
         if digest not in self._starts:
             return False
-        pixel_bytes, pickle_bytes, expected = self._head(digest)
-        length = pixel_bytes + pickle_bytes
+        plane_bytes, pickle_bytes, expected = self._head(digest)
+        length = plane_bytes + pickle_bytes
         checksum = 0
         for done in range(0, length, _CHECKED_BYTES):
             checksum = zlib.crc32(file.read(min(_CHECKED_BYTES, length - done)), checksum)
@@ -140,7 +147,7 @@ class Journal:
 
     def __getitem__(self, digest: bytes) -> Any:
         source = self._source
-        pixel_bytes, pickle_bytes, _ = self._head(digest)
+        plane_bytes, pickle_bytes, _ = self._head(digest)
         start = source.file.tell()
 
         class Unpickler(pickle.Unpickler):
@@ -148,8 +155,24 @@ class Journal:
                 offset, shape, dtype = plane
                 return FilePlane(source, start + offset, shape, np.dtype(dtype))
 
-        source.file.seek(start + pixel_bytes)
+        source.file.seek(start + plane_bytes)
         return Unpickler(io.BytesIO(source.file.read(pickle_bytes))).load()
+
+    def keep_only(self, digests: Collection[bytes]) -> None:
+        """Drop all other entries, once they take more room than these. No plane may be in use."""
+        file = self._source.file
+        lengths = {digest: _HEAD.size + sum(self._head(digest)[:2]) for digest in digests}
+        if 2 * sum(lengths.values()) > file.seek(0, os.SEEK_END):
+            return
+        shorter = self.folder / "journal.new"
+        with shorter.open("wb") as target:
+            for digest, length in lengths.items():
+                file.seek(self._starts[digest])
+                for done in range(0, length, _CHECKED_BYTES):
+                    target.write(file.read(min(_CHECKED_BYTES, length - done)))
+        shorter.replace(self.folder / "journal")
+        self._starts = {}
+        del self._source
 
     def remove(self) -> None:
         """With whatever an earlier run has left in the same place."""
