@@ -17,7 +17,7 @@ from aztecfilt.io.instruments.layout import EXTENSION
 from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequencies, stokes_of
 from aztecfilt.io.maps.opening import OpenField, open_field, sign_of_filtering
 from aztecfilt.io.maps.roles import is_healpix, is_rms_map
-from aztecfilt.io.products.catalog_file import iau_name
+from aztecfilt.io.products.source_names import iau_name
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.images import Floats
 from aztecfilt.model.settings import Settings

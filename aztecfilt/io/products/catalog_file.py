@@ -11,6 +11,7 @@ from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.maps.sky import Sky, flux_factor, galactic_columns, position_columns
 from aztecfilt.io.products.provenance import History
+from aztecfilt.io.products.source_names import rank_name, sky_names
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Floats, Plane, Rows
@@ -18,32 +19,17 @@ from aztecfilt.model.records import ENTRY, Catalog, Observation
 from aztecfilt.runtime.planes import DerivedPlane
 from aztecfilt.survey.deboosting import deboost
 
-# Under a beam this small, two sources could share a name that is given to the arcsec.
-_FINE_NAMES_BELOW = 4.0  # arcsec
 _EXTENT = ("xx", "xy", "yy")
-
-
-def iau_name(ra: float, dec: float, extra_digits: int = 0) -> str:
-    """Jhhmmss.s±ddmmss, truncated and not rounded, as the IAU asks."""
-
-    def sexagesimal(value: float, digits: int) -> str:
-        seconds, fraction = divmod(int(value * 3600 * 10**digits + 1e-6), 10**digits)
-        whole = f"{seconds // 3600:02d}{seconds // 60 % 60:02d}{seconds % 60:02d}"
-        return f"{whole}.{fraction:0{digits}d}" if digits else whole
-
-    sign = "-" if dec < 0 else "+"
-    hours = sexagesimal(ra % 360 / 15, 1 + extra_digits)
-    return f"J{hours}{sign}{sexagesimal(abs(dec), extra_digits)}"
 
 
 def identity_columns(sky: Sky, x: Floats, y: Floats, fwhm: float) -> list[Column]:
     """The rank, the name and the position. `fwhm` is in arcsec."""
     rank = np.arange(1, len(x) + 1, dtype=np.int32)
     first, second = position_columns(sky, x, y)
-    names = [f"S{number:04d}" for number in rank]
     if sky.coordinates.is_sky:
-        for row in np.flatnonzero(np.isfinite(first.data + second.data)):
-            names[row] = iau_name(first[row], second[row], int(fwhm < _FINE_NAMES_BELOW))
+        names = sky_names(first.data, second.data, fwhm)
+    else:
+        names = [rank_name(number) for number in rank]
     return [
         column("id", rank, "", "rank by S/N"),
         column("name", np.array(names, str), "", "from the position"),
