@@ -9,6 +9,8 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
+from aztecfilt.model.images import Floats
+
 MISSING = "--"
 PLAIN_EXPONENTS = range(-5, 6)  # of a last digit. Others get a power of ten.
 USUAL_POSITION_DECIMALS = 5  # of a degree, which is 0.036″, where no error is known
@@ -24,7 +26,7 @@ def decimals_for(error: float) -> int:
 
 def column_decimals(errors: ArrayLike, usual: int) -> int:
     """The decimals that the smallest of these errors needs, or `usual` if none is known."""
-    values = np.ma.filled(np.ma.asarray(errors, float), np.nan)
+    values: Floats = np.ma.filled(np.ma.asarray(errors, float), np.nan)
     known = values[np.isfinite(values) & (values > 0)]
     return max(decimals_for(known.min()), 0) if known.size else usual
 

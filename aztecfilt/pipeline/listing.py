@@ -5,6 +5,7 @@ from typing import Any
 
 from astropy.table import Table
 
+from aztecfilt.io.products.position_digits import format_positions
 from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.io.products.table_formats import Marks, header_values
 
@@ -22,6 +23,9 @@ class Listing:
     summary: History = field(default_factory=dict)
     marks: Marks | None = None
     further: dict[str, Table] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        format_positions(self.table, self.values)
 
     @property
     def header(self) -> History:

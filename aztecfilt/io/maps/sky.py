@@ -12,6 +12,8 @@ from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.units import MapUnit
 from aztecfilt.model.images import Box, Floats, Plane
 
+OWN_AXIS = "the map's own axis"  # describes the positions of a map that is not on the sky
+
 
 @dataclass(frozen=True, eq=False)
 class Sky:
@@ -37,7 +39,7 @@ def position_columns(sky: Sky, x: Floats, y: Floats) -> list[Column]:
         names = ["world_x", "world_y"]
     units = list(map(str, coordinates.units))
     return [
-        column(name, values, unit, "the map's own axis", ".6f" if unit in ("deg", "rad") else ".2f")
+        column(name, values, unit, OWN_AXIS, ".6f" if unit in ("deg", "rad") else ".2f")
         for name, values, unit in zip(names, coordinates.world(x, y), units, strict=True)
     ]
 

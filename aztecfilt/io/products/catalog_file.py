@@ -29,7 +29,7 @@ def identity_columns(sky: Sky, x: Floats, y: Floats, fwhm: float) -> list[Column
     if sky.coordinates.is_sky:
         names = sky_names(first.data, second.data, fwhm)
     else:
-        names = [rank_name(number) for number in rank]
+        names = [rank_name(number) for number in rank.tolist()]
     return [
         column("id", rank, "", "rank by S/N"),
         column("name", np.array(names, str), "", "from the position"),

@@ -14,6 +14,7 @@ from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.lists.table_files import read_user_table
 from aztecfilt.io.lists.user_tables import long_numbers_as_text
+from aztecfilt.io.products.position_digits import format_positions
 from aztecfilt.io.products.provenance import History, inherited, readable
 from aztecfilt.io.products.table_formats import header_values
 from aztecfilt.io.text import is_fits_file
@@ -21,7 +22,6 @@ from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.settings import nearest
 
 _FORMATS = {
-    "ra$|dec$|gl": ".6f",
     "snr": ".1f",
     "false_prob|match_radius": ".2g",
     ".*_err": ".3g",
@@ -96,4 +96,5 @@ def read_catalog(path: Path, reader: Reader | None = None) -> Table:
     for each in table.itercols():
         if each.dtype.kind == "f":
             each.format = next(form for name, form in _FORMATS.items() if re.match(name, each.name))
+    format_positions(table, table.meta)
     return table

@@ -17,7 +17,9 @@ from aztecfilt.io.columns import one_line
 from aztecfilt.io.ds9 import corner_comment
 from aztecfilt.io.fitsfiles.writer import Header
 from aztecfilt.io.lists.pixel_lists import corner_in
+from aztecfilt.io.measurements import position_decimals
 from aztecfilt.io.products.latex import plain_latex
+from aztecfilt.io.products.position_digits import position_errors
 from aztecfilt.model.errors import UsageError
 from aztecfilt.model.geometry import PixelGrid
 from aztecfilt.model.images import Floats, Rows
@@ -25,6 +27,7 @@ from aztecfilt.model.images import Floats, Rows
 FITS_SUFFIXES = (".fits", ".fit", ".fts")
 TEXT_SUFFIXES = (".ecsv", ".csv", ".vot", ".tex", ".reg")
 _LABELS = ("name", "id", "source_id", "row")  # The first of these columns names the regions.
+_REGION_DECIMALS = 8  # at least, since the sizes are in degrees too
 _UCDS = {
     "name": "meta.id;meta.main",
     "ra": "pos.eq.ra;meta.main",
@@ -143,7 +146,10 @@ def _regions(table: Table, title: str, marks: Marks) -> str:
     labels = next(table[name] for name in _LABELS if name in table.colnames)
     for shape, label in zip(shapes, labels, strict=True):
         shape.meta["text"] = one_line(label).translate(plain)
-    text = regions.Regions(shapes).serialize(format="ds9") or "# Region file format: DS9\n"
+    errors = position_errors(table, {"BEAMFWHM": marks.fwhm})
+    decimals = max(position_decimals(errors), _REGION_DECIMALS)
+    text = regions.Regions(shapes).serialize(format="ds9", precision=decimals)
+    text = text or "# Region file format: DS9\n"
     return text.replace("\n", f"\n# {title.translate(plain)}".rstrip() + "\n", 1)
 
 
