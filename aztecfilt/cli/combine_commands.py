@@ -56,7 +56,7 @@ def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
     with context_for(each[0]) as context:
         with startup.loading_libraries():
             from aztecfilt.commands import coadd as work
-            from aztecfilt.io.products.table_formats import preview
+            from aztecfilt.io.products.terminal_tables import preview
 
         table = work.coadd(context, sources, list(map(settings_of, each)), output)
     table["map"] = [Path(source).name for source in sources]
@@ -93,7 +93,7 @@ def multiband(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
             from aztecfilt.commands import multiband as work
 
         joint = work.multiband(context, sources, list(map(settings_of, each)), output)
-        show_catalog(joint.listing.table, output / "catalog.fits")
+        show_catalog(joint.listing.as_table(), output / "catalog.fits")
 
 
 COMMANDS = (coadd, multiband)

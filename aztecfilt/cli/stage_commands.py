@@ -18,9 +18,7 @@ from aztecfilt.runtime import startup
 if TYPE_CHECKING:
     from astropy.table import Table
 
-_SHOWN_COLUMNS = re.compile(
-    r"snr|flags|false_prob|flux_err|flux(_(?!total|err_|limit|deboosted_).*)?"
-)
+_SHOWN_COLUMNS = re.compile(r"snr|flags|false_prob|flux(_(?!total|err_|limit|deboosted_).*)?")
 _SHOWN_ROWS = 10
 map_argument = click.argument("source", metavar="MAP", type=click.Path(readable=False))
 
@@ -37,15 +35,21 @@ def _stages() -> ModuleType:
 
 
 def show_catalog(table: "Table", path: Path) -> None:
+    """`table.meta` has the catalog's cards."""
     from aztecfilt.catalog.flags import Flag
-    from aztecfilt.io.products.table_formats import preview
+    from aztecfilt.io.products.terminal_tables import measurements_preview
     from aztecfilt.report.verdict import tally
 
+    resolved = table["flags"] & Flag.RESOLVED > 0
+    is_one_band = "flux" in table.colnames
     if count := len(table):
         shown = [c for n, c in enumerate(table.colnames) if n < 4 or _SHOWN_COLUMNS.fullmatch(c)]
-        say(preview(table[shown], _SHOWN_ROWS))
-    if "flux_total" in table.colnames and (wide := sum(table["flags"] & Flag.RESOLVED > 0)):
-        say(f"{wide} resolved (flag 128): use the column flux_total, since flux is a point's")
+        if "flux_total" in table.colnames and resolved[:_SHOWN_ROWS].any():
+            shown.insert(shown.index("flux") + 1, "flux_total")
+        say(measurements_preview(table, shown, _SHOWN_ROWS))
+    if resolved.any():
+        total = "the column flux_total" if is_one_band else "each band's flux_total"
+        say(f"{resolved.sum()} resolved (flag 128): use {total}, since flux is a point's")
     say(f"{count} source{'s' * (count != 1)} in {path}: {tally(table['false_prob'])}")
 
 
@@ -84,7 +88,7 @@ def run(source: str, output: Path, **options: Any) -> None:
             with contextlib.suppress(OSError):
                 figures = stack.enter_context(FigureProcess())
         listing = stages.run(context, source, output, figures).listed.listing
-        show_catalog(listing.table, output / "catalog.fits")
+        show_catalog(listing.as_table(), output / "catalog.fits")
 
 
 @click.command(cls=Command)
@@ -161,7 +165,7 @@ def findsources(source: str, output: Path, **options: Any) -> None:
       aztecfilt findsources calibrated.fits --threshold 4 -o catalog.fits
     """
     with context_for(options) as context:
-        show_catalog(_stages().findsources(context, source, output).table, output)
+        show_catalog(_stages().findsources(context, source, output).as_table(), output)
 
 
 COMMANDS = (run, psd, psf, filter_command, calibrate, findsources)

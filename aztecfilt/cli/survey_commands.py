@@ -16,10 +16,12 @@ from aztecfilt.runtime import startup
 if TYPE_CHECKING:
     from astropy.table import Table
 
+    from aztecfilt.pipeline.listing import Listing
+
 
 def _show(table: "Table", names: str, rows: int) -> str:
     """Prints these columns, and returns the unit of flux."""
-    from aztecfilt.io.products.table_formats import preview
+    from aztecfilt.io.products.terminal_tables import preview
 
     say(preview(table[names.split()], rows))
     return str(table["flux"].unit or "") if "flux" in table.colnames else ""
@@ -47,25 +49,35 @@ def photometry(source: str, positions: str, output: Path, **options: Any) -> Non
     with context_for(options) as context:
         with startup.loading_libraries():
             from aztecfilt.commands import photometry as work
+            from aztecfilt.pipeline.band_photometry import BandMaps
 
-        listing = work.photometry(
-            context, work.open_maps(context.reader, source), positions, output
-        )
-    table = listing.table
+        maps = work.open_maps(context.reader, source)
+        listing = work.photometry(context, maps, positions, output)
+    _show_photometry(listing, list(maps.maps) if isinstance(maps, BandMaps) else [], output)
+
+
+def _show_photometry(listing: "Listing", bands: list[str], output: Path) -> None:
+    from aztecfilt.io.columns import unit_of
+    from aztecfilt.io.measurements import with_error
+    from aztecfilt.io.products.terminal_tables import measurements_preview
+
+    table = listing.as_table()
     cards = listing.values
-    shown = "x y flux flux_err snr flux_post flags"
-    if cards["S_APERT"]:
-        shown = "x y flux flux_err flux_aperture flux_aperture_err flux_neighbours flags"
-    if "flux" not in table.colnames:
-        start = "flux_aperture_err_" if cards["S_APERT"] else "flux_err_"
-        errors = [name for name in table.colnames if name.startswith(start)]
-        shown = " ".join(["x y", *(f"{name.replace('_err', '', 1)} {name}" for name in errors)])
-    unit = _show(table, shown, 10)
+    if bands:
+        kind = "flux_aperture" if cards["S_APERT"] else "flux"
+        shown = [f"{kind}_{band}" for band in bands]
+    elif cards["S_APERT"]:
+        shown = ["flux", "flux_aperture", "flux_neighbours", "flags"]
+    else:
+        shown = ["flux", "snr", "flux_post", "flags"]
+    say(measurements_preview(table, ["x", "y", *shown], 10))
     say(f"positions in {output}: {len(table)}, with {cards['NOFFMAP']} off the map")
     if stacked := cards.get("NSTACK"):
-        say(f"stack of {stacked}: {cards['STACKFLX']:.4g} ± {cards['STACKERR']:.2g} {unit}")
+        mean = with_error(cards["STACKFLX"], cards["STACKERR"])
+        say(f"stack of {stacked}: {mean} {unit_of(table['flux'])}")
     for groups in listing.further.values():
-        _show(groups, " ".join(groups.colnames), 40)
+        # A faint stack is still wanted as a mean, to be compared with the others.
+        say(measurements_preview(groups, groups.colnames, 40, use_limits=False))
 
 
 @click.command(cls=Command)

@@ -46,7 +46,10 @@ def export(
             FitsWriter(files.descriptor(target), header).table(hdu, table[names], {})
         elif suffix == ".tex":
             title = one_line(values.get("OBJECT", ""))
-            files.write(target, journal_latex(table, names, title).encode(errors="replace"))
+            files.write(
+                target,
+                journal_latex(Table(table, meta=values), names, title).encode(errors="replace"),
+            )
         elif suffix == ".reg":
             marks = _marks(table, values, source)
             files.write(target, table_formats.as_text(suffix, table, header, marks))

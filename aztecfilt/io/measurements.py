@@ -48,14 +48,34 @@ def rounded(error: float, values: Sequence[float]) -> tuple[list[str], int]:
     return texts, power
 
 
-def with_error(value: float, error: float) -> str:
-    """Such as `12.3 ± 1.1` or `(1.234 ± 0.022)e-7`. With no usable error, the value alone."""
+def alone(value: float, form: str = ".4g") -> str:
+    """A value with no error, in this format. Only an extreme one gets a power of ten."""
     if not math.isfinite(value):
         return MISSING
-    if not 0 < error < math.inf:
-        return f"{value:z.4g}"
+    text = format(value, "z" + form)
+    mantissa, _, power = text.partition("e")
+    if not power:
+        return text
+    if int(power) in PLAIN_EXPONENTS:
+        return np.format_float_positional(float(text), trim="-")
+    return f"{mantissa}e{int(power)}"
+
+
+def with_error(value: float, error: float) -> str:
+    """Such as `12.3 ± 1.1` or `(1.234 ± 0.022)e-7`. With no usable error, the value alone."""
+    if not (math.isfinite(value) and 0 < error < math.inf):
+        return alone(value)
     (middle, spread), power = rounded(error, [value, error])
     return f"({middle} ± {spread})e{power}" if power else f"{middle} ± {spread}"
+
+
+def with_interval(value: float, low: float, high: float) -> str:
+    """Such as `2.0 +1.5/-1.0`, to the second digit of half the interval."""
+    if not (math.isfinite(value + low + high) and high > low):
+        return alone(value)
+    (middle, above, below), power = rounded((high - low) / 2, [value, high - value, value - low])
+    text = f"{middle} +{above}/-{below}"
+    return f"({text})e{power}" if power else text
 
 
 def as_limit(limit: float) -> str:

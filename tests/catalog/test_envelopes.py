@@ -54,6 +54,7 @@ def test_each_band_has_its_own_flag_and_its_own_aperture(tmp_path):
     assert flagged(catalog, "flags_a") == [False, False]
     assert flagged(catalog, "flags_b") == [True, False]
     star = nearest(catalog, [STAR[0]], [STAR[1]])[1]["ra", "dec"]
+    star["flux"] = 1.0  # A list's own column must not pass for that of a single band.
     star.write(tmp_path / "star.csv")
     arguments = (folder, tmp_path / "star.csv", "--aperture", 4.5 * FWHM * PIXEL)
     assert "flux_aperture_b" in command("photometry", *arguments, "-o", tmp_path / "f.fits").out

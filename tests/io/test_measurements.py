@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from aztecfilt.io.measurements import as_limit, position_decimals, with_error
+from aztecfilt.io.measurements import as_limit, position_decimals, with_error, with_interval
 
 
 @pytest.mark.parametrize(
@@ -28,6 +28,11 @@ def test_a_value_ends_at_the_second_digit_of_its_error(value, error, text):
 )
 def test_a_limit_has_two_digits(limit, text):
     assert as_limit(limit) == text
+
+
+def test_an_interval_shares_any_power_of_ten_with_its_value():
+    assert with_interval(2.0, 1.0, 3.55) == "2.0 +1.5/-1.0"
+    assert with_interval(2e-8, 1e-8, 3.6e-8) == "(2.0 +1.6/-1.0)e-8"
 
 
 @pytest.mark.parametrize("error", np.geomspace(1e-5, 3e3, 9))

@@ -169,12 +169,6 @@ def _outlines(table: Table, marks: Marks) -> Floats:
     return np.column_stack([*axes / marks.grid.size, np.degrees(np.arctan2(dy, dx))])
 
 
-def preview(table: Table, rows: int) -> str:
-    """The first rows, aligned for a terminal."""
-    lines = table[:rows].pformat(max_lines=-1, max_width=-1, show_unit=True, align=">")
-    return "\n".join(lines)
-
-
 def table_of(rows: Rows, units: Mapping[str, str]) -> Table:
     """`units` maps patterns for the columns' names to their units."""
     table = Table(rows)

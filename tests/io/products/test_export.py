@@ -16,7 +16,7 @@ from aztecfilt.io.products.latex import journal_latex
 from tests.io.sky import CENTRE, OBSERVED, catalog_of, header, noise, sky_through, standard
 from tests.support import command, plane, read_table
 
-AWKWARD = ["a_b", "50% & $5", "[x] {y} #1 ~^\\", "γ Dra, Müller′s 星"]
+AWKWARD = ["a_b", "50% & $5", "[x] {y} #1 ~^\\", "γ Dra, Müller′s 星", "«Þð» \x9c"]
 
 
 def row_of(**columns):
@@ -46,6 +46,30 @@ def test_a_cell_has_the_digits_that_its_error_allows(columns, text):
     assert row_of(**columns) == text
 
 
+@pytest.mark.parametrize(
+    ("columns", "marked"),
+    [
+        ({"flux": 9.0, "flux_err": 1.0, "flags": 136}, [True, False]),
+        ({"flux": 2.0, "flux_err": 1.0, "flux_total": 30.0}, [True, False]),
+        ({"flux_a": 9.0, "flux_b": 9.0, "flags": 136, "flags_a": 0, "flags_b": 136}, [False, True]),
+        ({"flux_deboosted": 9.0, "flux_total": 30.0, "flags": 136}, [True, False]),
+    ],
+)
+def test_only_a_resolved_sources_point_flux_is_marked(columns, marked):
+    row = row_of(**columns)
+    assert ["dagger" in cell for cell in row.split("&")[:2]] == marked and "<" not in row
+
+
+@pytest.mark.parametrize(
+    ("row", "explained"),
+    [(0, []), (1, ["limit"]), (2, ["Resolved"]), (3, ["dash"])],
+)
+def test_the_caption_explains_just_what_the_table_uses(row, explained):
+    table = Table({"flux": [9, 1, 9, np.nan], "flux_err": np.ones(4), "flags": [0, 0, 128, 32]})
+    text = journal_latex(table[row : row + 1], ["flux"], "")
+    assert [word for word in ("limit", "Resolved", "dash") if word in text] == explained
+
+
 def test_a_limit_is_that_of_a_gaussian_cut_at_zero():
     flux = np.array([-8.0, -1, 0, 2, 30])
     expected = truncnorm.ppf(0.997, -flux / 2, np.inf, flux, 2)
@@ -54,12 +78,14 @@ def test_a_limit_is_that_of_a_gaussian_cut_at_zero():
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex")
 def test_a_long_table_with_awkward_names_compiles(tmp_path):
-    rows = Table({"my_name": AWKWARD * 25, "flux": np.arange(100.0), "flux_err": np.ones(100)})
+    rows = Table({"my_name": AWKWARD * 20, "flux": np.arange(100.0), "flux_err": np.ones(100)})
+    rows["flags"] = [0, 128] * 50
+    rows["flux"][7] = np.nan
     rows["flux"].unit = "mJy / deg2"
     rows.write(tmp_path / "rows.ecsv")
     command("export", tmp_path / "rows.ecsv", "-o", tmp_path / "rows.tex")
     (tmp_path / "paper.tex").write_text(
-        r"\documentclass{article}\begin{document}\input{rows}\end{document}"
+        r"\documentclass[12pt]{article}\begin{document}\input{rows}\end{document}"
     )
     said = subprocess.run(
         ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, capture_output=True
