@@ -193,17 +193,22 @@ def export(
     output: PathLike,
     *,
     columns: Sequence[str] | str | None = None,
+    secure: bool | None = None,
+    acronym: str | None = None,
     overwrite: bool | None = None,
     **options: Any,
 ) -> None:
     """Write a table in the format that its name asks for, as `aztecfilt export` does.
 
-    In LaTeX a value shares its cell with its error, and a flux under 3σ becomes its upper limit.
+    In LaTeX a value shares its cell with its error, a flux under 3σ becomes its upper limit, and a
+    resolved source's point flux is marked.
 
     Args:
         table: Any of our tables, or some of its rows. A Result or its folder gives its catalog.
-        output: A name that ends in .fits, .ecsv, .csv, .vot, .tex or .reg.
+        output: A name that ends in .fits, .ecsv, .csv, .vot, .tex, .mrt or .reg.
         columns: Those to write, in order. Default: all.
+        secure: Write only the entries whose `false_prob` is under 0.01.
+        acronym: The survey's, for names such as `NAME J131118.8-012327`.
         overwrite: Replace `output`.
         **options: Any other option of the command.
 
@@ -213,7 +218,8 @@ def export(
     names = columns.split(",") if isinstance(columns, str) else columns
     wanted = [name.strip() for name in (() if names is None else names) if name.strip()]
     target = Path(output).expanduser()
-    with context_of("export", options | {"overwrite": overwrite}, [], writes=True) as context:
+    options |= {"secure": secure, "acronym": acronym, "overwrite": overwrite}
+    with context_of("export", options, command_settings.EXPORT, writes=True) as context:
         if isinstance(table, str | os.PathLike):
             export_command.export_file(context, str(as_path(table)), wanted, target)
             return

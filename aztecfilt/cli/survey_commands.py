@@ -146,16 +146,19 @@ def counts(source: str, injected: str | None, output: Path, **options: Any) -> N
 @click.command(cls=Command)
 @product_argument("TABLE")
 @click.option("--columns", "wanted", metavar="A,B,...", help="The columns, in order. Default: all.")
-@output_option("FILE", "The table: .fits, .ecsv, .csv, .vot, .tex or .reg.")
-@settings_options()
+@output_option("FILE", "The table: .fits, .ecsv, .csv, .vot, .tex, .mrt or .reg.")
+@settings_options(*command_settings.EXPORT)
 def export(source: str, wanted: str | None, output: Path, **options: Any) -> None:
     """Write a table in another format, such as LaTeX for a paper.
 
-    In LaTeX a value shares its cell with its error, and a flux under 3σ becomes its upper limit.
+    In LaTeX a value shares its cell with its error, a flux under 3σ becomes its upper limit, and a
+    resolved source's point flux is marked. An .mrt is the machine-readable table that the AAS
+    journals and the CDS ask for.
 
     \b
-    Example:
+    Examples:
       aztecfilt export results/catalog.fits --columns name,flux_250,flux_350 -o table.tex
+      aztecfilt export results/catalog.fits --secure --acronym DEEP -o table.mrt
     """
     with context_for(options) as context:
         with startup.loading_libraries():

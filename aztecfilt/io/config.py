@@ -26,6 +26,7 @@ _SECTIONS = (
     "counts",
     "coadd",
     "multiband",
+    "export",
     "defaults",
 )
 

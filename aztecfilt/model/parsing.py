@@ -179,6 +179,12 @@ def names(value: object) -> tuple[str, ...]:
     return found
 
 
+def acronym(value: object) -> str:
+    if not re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.+/-]{0,23}", word := text(value)):
+        raise ValueError("expected one short word of letters and digits, such as S2CLS or H-ATLAS")
+    return word
+
+
 def colours(value: object) -> tuple[float, ...]:
     if not any(fluxes := tuple(map(number, _items(value)))):
         raise ValueError("expected a flux for each band, not all 0, such as 1,0.8,0.4")

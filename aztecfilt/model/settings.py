@@ -10,7 +10,10 @@ from aztecfilt.model.errors import UsageError
 
 # Settings that answer the same question: a command or a config gives at most one of each.
 ALTERNATIVES = (("coverage", "variance", "sigma"), ("psf", "kernel", "beam"))
-NO_EFFECT_ON_PRODUCTS = ("threads", "max_memory", "scheduler", "overwrite", "plots")
+NO_EFFECT_ON_PRODUCTS = (
+    *("threads", "max_memory", "scheduler", "overwrite", "plots"),
+    *("secure", "acronym"),  # Only export heeds these.
+)
 # Where the paper stops trusting its error map.
 TRUSTED_COVERAGE = 0.05
 # Above this coverage a map is clear of its rim, so its noise is measured there.
@@ -174,6 +177,12 @@ class Settings:
     colours: tuple[float, ...] | None = _setting(
         None, "multiband", parsing.colours, "F,F,...",
         "A source's flux in each band, at any scale. Default: try a few spectra.",
+    )  # fmt: skip
+
+    secure: bool = _switch(False, "export", "Only the entries whose false_prob is under 0.01.")
+    acronym: str | None = _setting(
+        None, "export", parsing.acronym, "NAME",
+        "The survey's acronym, for names such as NAME J131118.8-012327.",
     )  # fmt: skip
 
     threads: int | None = _setting(

@@ -97,12 +97,19 @@ def _size_columns(catalog: Catalog, factor: float, sky: Sky) -> list[Column]:
     ]
 
 
-def catalog_cards(catalog: Catalog) -> History:
-    count, beam = len(catalog.x), catalog.measured_beam
+def tally_cards(false_probability: Floats) -> History:
+    count = len(false_probability)
     return {
         "NSOURCES": (count, "entries"),
+        "PURITY": (1 - false_probability.mean() if count else None, "1 - mean false_prob"),
+    }
+
+
+def catalog_cards(catalog: Catalog) -> History:
+    beam = catalog.measured_beam
+    return {
+        **tally_cards(catalog.false_probability),
         "NFALSE": (catalog.expected_false, "noise peaks expected above the threshold"),
-        "PURITY": (1 - catalog.false_probability.mean() if count else None, "1 - mean false_prob"),
         "AREA": (catalog.area / 3600**2, "[deg2] searched"),
         "NLEFT": (catalog.leftover_peaks, "significant peaks left in RESIDUAL"),
         "SRCMAJ": (beam and beam.major, "[arcsec] FWHM that the bright sources share"),

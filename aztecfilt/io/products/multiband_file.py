@@ -8,7 +8,7 @@ from astropy.table import Table
 from aztecfilt.catalog.upper_limits import LIMIT_IS, upper_limit
 from aztecfilt.io.columns import column
 from aztecfilt.io.maps.sky import Sky, galactic_columns
-from aztecfilt.io.products.catalog_file import identity_columns, match_radius_column
+from aztecfilt.io.products.catalog_file import identity_columns, match_radius_column, tally_cards
 from aztecfilt.io.products.provenance import History
 from aztecfilt.multiband.bands import Band
 from aztecfilt.multiband.joint_catalog import JointCatalog
@@ -54,13 +54,11 @@ def joint_table(catalog: JointCatalog, sky: Sky, fwhm: float, units: dict[str, s
 
 
 def joint_cards(catalog: JointCatalog, sky: Sky) -> History:
-    chance = catalog.entries["false_probability"]
     return {
         "NBANDS": (len(catalog.spectrum), "bands"),
         "NTRIALS": (catalog.trials, "independent spectra tried"),
-        "NSOURCES": (len(chance), "entries"),
+        **tally_cards(catalog.entries["false_probability"]),
         "NFALSE": (catalog.expected_false, "noise peaks expected above the threshold"),
-        "PURITY": (1 - chance.mean() if len(chance) else None, "1 - mean false_prob"),
         "AREA": (catalog.pixels * sky.coordinates.grid.sky_area / 3600**2, "[deg2] searched"),
     }
 

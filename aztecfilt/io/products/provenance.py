@@ -65,6 +65,8 @@ SETTING_KEYWORDS = {
     "realizations": "S_NREAL",
     "names": "S_NAMES",
     "colours": "S_COLOUR",
+    "secure": "S_SECURE",
+    "acronym": "S_ACRON",
 }
 # Cards that describe one file, and so are not handed on to the next stage's product.
 _NOT_INHERITED = {

@@ -1,12 +1,14 @@
 """The names of sources, which the IAU asks to be made from their positions."""
 
 import math
+import re
 from collections import Counter
 
 from aztecfilt.model.images import Floats
 
 # Under a beam this small, two sources could share a name that is given to the arcsec.
 _FINE_NAMES_BELOW = 4.0  # arcsec
+_NAME = re.compile(r"(?P<acronym>\S+ )?(?P<own>J\d{4}[\d.]*[-+][\d.]+[a-z]?|S\d{4,})")
 
 
 def iau_name(ra: float, dec: float, extra_digits: int = 0) -> str:
@@ -38,3 +40,14 @@ def sky_names(ra: Floats, dec: Floats, fwhm: float) -> list[str]:
         names.append(name + chr(ord("a") + taken[name]) if taken[name] else name)
         taken[name] += 1
     return names
+
+
+def with_acronym(name: str, acronym: str, replace: bool) -> str:
+    """A name of another form, such as NGC 1275, stays as it is.
+
+    So does one that already has an acronym, unless that is to be replaced.
+    """
+    parts = _NAME.fullmatch(name)
+    if not parts or (parts["acronym"] and not replace):
+        return name
+    return f"{acronym} {parts['own']}"
