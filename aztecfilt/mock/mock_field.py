@@ -22,12 +22,26 @@ _RING_WIDTH = 2.5
 _RING_NARROWING = 1.1037
 # The share of a source's peak that survives the cleaning, in the paper.
 _KERNEL_PEAK = 0.93
-_HINT_SCATTER = 0.7  # in ln S
+# The rms, in ln S, by which a source's flux at another wavelength differs from its true flux.
+_HINT_SCATTER = 0.7
+
+# Each use of random numbers has its own stream, so that changing one leaves the others as they are.
+_PATTERN_STREAM = 0
+_NOISE_STREAM = 1
+_SOURCES_STREAM = 2
+SERIES_STREAM = 3
+_SCATTER_STREAM = 4
+_CLUSTERING_STREAM = 5
+_HINTS_STREAM = 6
 
 
 @dataclass(frozen=True, eq=False)
 class MockField:
-    """A field in mJy/beam. It is also its own noise realizations, made again on each reading."""
+    """A field in mJy/beam.
+
+    It also serves as its own stack of noise realizations, which are drawn again from the seed
+    each time that they are read.
+    """
 
     settings: MockSettings
 
@@ -36,6 +50,7 @@ class MockField:
 
     @property
     def _fwhm(self) -> float:
+        """The beam's FWHM in pixels."""
         return self.settings.fwhm / self.settings.pixel_size
 
     def profile(self, dx: Floats, dy: Floats) -> Floats:
@@ -49,7 +64,8 @@ class MockField:
 
     @cached_property
     def kernel(self) -> Floats:
-        reach = 2.2 if self.settings.beam == "gaussian" else 5.0
+        """The response to a unit source, as a stamp."""
+        reach = 2.2 if self.settings.beam == "gaussian" else 5.0  # FWHM
         return self.profile(*offsets(math.ceil(reach * self._fwhm)))
 
     @cached_property
@@ -57,13 +73,14 @@ class MockField:
         """Relative weight, about 1 where the field is deepest."""
         if not (scatter := self.settings.scatter):
             return self._pattern()
-        shape = (self.settings.size,) * 2
-        return self._pattern() * np.exp(
-            scatter * self._random(4).standard_normal(shape, np.float32)
-        )
+        shape = (self.settings.size, self.settings.size)
+        deviates = self._random(_SCATTER_STREAM).standard_normal(shape, np.float32)
+        return self._pattern() * np.exp(scatter * deviates)
 
     def _pattern(self) -> Floats:
-        size, pattern = self.settings.size, self.settings.coverage
+        """The coverage before its scatter: uniform, a smooth disc, or a rough disc."""
+        size = self.settings.size
+        pattern = self.settings.coverage
         axis = np.linspace(-1, 1, size, dtype=np.float32)
         x, y = axis[None, :], axis[:, None]
         if pattern == "uniform":
@@ -72,7 +89,8 @@ class MockField:
         coverage = np.where(radius < 1.1, 1 / (1 + (radius / 0.68) ** 10), 0) * (1 - 0.1 * radius)
         if pattern == "smooth":
             return coverage
-        random = self._random(0)
+        # The rough disc has two shallow quadrants, log-normal scatter, and round holes.
+        random = self._random(_PATTERN_STREAM)
         coverage *= np.where((x > 0.1) ^ (y > -0.25), 1 / 8, 1).astype(np.float32)
         coverage *= np.exp(0.3 * random.standard_normal(coverage.shape, np.float32))
         for row, column in random.integers(size, size=(max(4, size // 20), 2)):
@@ -100,9 +118,11 @@ class MockField:
 
     @cached_property
     def _amplitude(self) -> Floats:
-        # Drawn on a wider grid and cut, so that opposite edges are unrelated, as on the sky.
+        """The Fourier amplitudes that turn white noise into noise with the spectrum `power`."""
+        # The noise is drawn on a wider grid and cut, so that opposite edges are unrelated.
         side = 64 * math.ceil(1.2 * self.settings.size / 64)
-        kx, ky = np.fft.rfftfreq(side).astype(np.float32), np.fft.fftfreq(side).astype(np.float32)
+        kx = np.fft.rfftfreq(side).astype(np.float32)
+        ky = np.fft.fftfreq(side).astype(np.float32)
         power = self.power(np.hypot(kx, ky[:, None]))
         return np.sqrt(power / power.mean(dtype=float)).astype(np.float32)
 
@@ -111,9 +131,10 @@ class MockField:
         return self.settings.rms / np.sqrt(np.where(self.coverage > 0, self.coverage, np.nan))
 
     def noise(self, index: int) -> Floats:
-        """Realization `index`. The signal holds number -1."""
-        size, side = self.settings.size, len(self._amplitude)
-        white = self._random(1, index + 1).standard_normal((side, side), np.float32)
+        """The noise realization `index`. Number -1 is the noise of the signal map."""
+        size = self.settings.size
+        side = len(self._amplitude)
+        white = self._random(_NOISE_STREAM, index + 1).standard_normal((side, side), np.float32)
         coloured = np.fft.irfft2(np.fft.rfft2(white) * self._amplitude)
         return coloured[:size, :size] * self._error
 
@@ -125,8 +146,9 @@ class MockField:
 
     @cached_property
     def sources(self) -> tuple[Floats, Floats, Floats]:
-        """x, y and flux, brightest first."""
-        settings, random = self.settings, self._random(2)
+        """The sources' x, y and flux, brightest first."""
+        settings = self.settings
+        random = self._random(_SOURCES_STREAM)
         if settings.counts:
             covered = np.flatnonzero(self.coverage > 0)
             area = len(covered) * (settings.pixel_size / 3600) ** 2
@@ -134,8 +156,8 @@ class MockField:
         else:
             covered = np.flatnonzero(self.coverage > 0.1)
         count = len(flux) if settings.counts else settings.sources
-        odds = population.clustered_odds(settings, covered, self._random(5))
-        y, x = np.divmod(random.choice(covered, count, p=odds), settings.size)
+        chances = population.clustered_chances(settings, covered, self._random(_CLUSTERING_STREAM))
+        y, x = np.divmod(random.choice(covered, count, p=chances), settings.size)
         dx, dy = random.uniform(-0.5, 0.5, (2, count))
         if not settings.counts:
             flux = population.euclidean_fluxes(settings, random)
@@ -143,9 +165,9 @@ class MockField:
 
     @cached_property
     def hints(self) -> Floats:
-        """What another wavelength might show of each source, in no particular unit."""
+        """Each source's flux at another wavelength, in no particular unit, for use as a prior."""
         flux = self.sources[2]
-        return flux * self._random(6).lognormal(0, _HINT_SCATTER, len(flux))
+        return flux * self._random(_HINTS_STREAM).lognormal(0, _HINT_SCATTER, len(flux))
 
     def sky(self, x: Floats, y: Floats, flux: Floats) -> Floats:
         """The noiseless map of any sources."""

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy.signal import fftconvolve
 
-from aztecfilt.mock.mock_field import MockField
+from aztecfilt.mock.mock_field import SERIES_STREAM, MockField
 from aztecfilt.mock.recipe import MockSettings, SeriesSettings
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Floats
@@ -15,15 +15,17 @@ from aztecfilt.model.images import Floats
 # Each band's beam and pixels are this much wider than the last's, as SPIRE's are.
 BAND_WIDENING = 1.4
 _NOISE_RANGE = 1.5  # A night's noise is up to this factor above or below the usual.
-_DITHER = 0.04  # of the map's side
-_FAINT_PER_BEAM, _SUBPIXELS = 8, 4  # unresolved sources in a square FWHM, and how finely they lie
+_DITHER = 0.04  # A night's centre moves by up to this share of the map's side.
+_FAINT_PER_BEAM = 8  # unresolved sources in a square FWHM, which make the confusion
+_SUBPIXELS = 4  # Those sources lie on a grid that is this many times finer than the map's.
 
 
 @dataclass(frozen=True, eq=False)
 class View:
-    """One map. `centre` and `pointing` are in arcsec east and north, and `turn` in radians.
+    """The map of one band on one night.
 
-    The header claims `centre`. The sources appear `pointing` away from where they are.
+    `centre` is the map's centre as its header gives it, and `pointing` is how far the sources
+    appear from where they are. Both are in arcsec east and north. `turn` is in radians.
     """
 
     field: MockField
@@ -39,7 +41,7 @@ class View:
         return self.field.settings.pixel_size * np.array([[-cosine, sine], [sine, cosine]])
 
     def pixels(self, places: Floats) -> Floats:
-        """x and y, for [(east, north), source]."""
+        """The x and y at which the map shows `places`, which are [(east, north), source]."""
         moved = places + (self.pointing - self.centre)[:, None]
         return np.linalg.solve(self.matrix, moved) + (self.field.settings.size - 1) / 2
 
@@ -52,7 +54,7 @@ class MockSeries:
     series: SeriesSettings
 
     def _random(self, *stream: int) -> np.random.Generator:
-        return np.random.default_rng([self.settings.seed, 3, *stream])
+        return np.random.default_rng([self.settings.seed, SERIES_STREAM, *stream])
 
     @cached_property
     def base(self) -> MockField:
@@ -60,50 +62,57 @@ class MockSeries:
 
     @cached_property
     def places(self) -> Floats:
-        """[(east, north), source], in arcsec from the field's middle."""
+        """The sources' positions as [(east, north), source], in arcsec from the field's centre."""
         x, y = np.array(self.base.sources[:2]) - (self.settings.size - 1) / 2
         return self.settings.pixel_size * np.array([-x, y])
 
     @cached_property
     def fluxes(self) -> Floats:
-        """[band, source]."""
+        """The sources' fluxes as [band, source]. Each has one ratio from band to band."""
         scatter = self._random(0).normal(0, self.series.colour_scatter, self.places.shape[1])
         steps = np.arange(self.series.bands)[:, None]
         return self.base.sources[2] * (self.series.colour * np.exp(scatter)) ** steps
 
     def view(self, band: int, night: int) -> View:
-        settings, repeated, wider = self.settings, self.series.repeats > 1, BAND_WIDENING**band
-        random = self._random(1, night)
-        own = replace(
+        """The map of a band on a night. Repeats differ in depth, centre, angle and pointing."""
+        settings = self.settings
+        wider = BAND_WIDENING**band
+        band_settings = replace(
             settings,
             size=round(settings.size / wider),
             pixel_size=settings.pixel_size * wider,
             fwhm=settings.fwhm * wider,
-            rms=settings.rms * _NOISE_RANGE ** (repeated * random.uniform(-1, 1)),
-            realizations=0 if repeated else settings.realizations,
             seed=int(self._random(2, band, night).integers(2**31)),
         )
+        if self.series.repeats <= 1:
+            return View(MockField(band_settings), band, np.zeros(2), 0.0, np.zeros(2))
+        random = self._random(1, night)
+        rms = settings.rms * _NOISE_RANGE ** random.uniform(-1, 1)
         dither = _DITHER * settings.size * settings.pixel_size * random.uniform(-1, 1, 2)
         pointing = self.series.pointing * settings.fwhm * random.normal(size=2)
         turn = random.uniform(0, 2 * np.pi)
-        return View(MockField(own), band, repeated * dither, repeated * turn, repeated * pointing)
+        field = MockField(replace(band_settings, rms=rms, realizations=0))
+        return View(field, band, dither, turn, pointing)
 
     def signal(self, view: View) -> Floats:
         x, y = view.pixels(self.places)
-        size, reach = view.field.settings.size, len(view.field.kernel) // 2
+        size = view.field.settings.size
+        reach = len(view.field.kernel) // 2
         near = (np.minimum(x, y) > -reach) & (np.maximum(x, y) < size - 1 + reach)
         sky = view.field.sky(x[near], y[near], self.fluxes[view.band, near])
         return sky + self.confusion(view) + view.field.noise(-1)
 
     @cached_property
     def _faint_places(self) -> Floats:
+        """The unresolved sources' positions, as `places`, over twice the field's side."""
         side = 2 * self.settings.size * self.settings.pixel_size
         count = round(_FAINT_PER_BEAM * (side / self.settings.fwhm) ** 2)
         return side * self._random(3).uniform(-0.5, 0.5, (2, count))
 
     def confusion(self, view: View) -> Floats:
         """The unresolved sources that every map shares. Their rms is the same in each band."""
-        field, size = view.field, view.field.settings.size
+        field = view.field
+        size = view.field.settings.size
         if not self.series.shared_sky:
             return np.zeros((size, size), np.float32)
         half = _SUBPIXELS * (len(field.kernel) // 2)
@@ -113,6 +122,5 @@ class MockSeries:
         counts = np.histogram2d(y, x, (edges, edges))[0]
         mean = _FAINT_PER_BEAM * (field.settings.pixel_size / _SUBPIXELS / self.settings.fwhm) ** 2
         sky = fftconvolve(counts - mean, stamp, "valid")[::_SUBPIXELS, ::_SUBPIXELS]
-        return (sky * self.series.shared_sky / math.sqrt(mean * (stamp**2).sum())).astype(
-            np.float32
-        )
+        rms = math.sqrt(mean * (stamp**2).sum())
+        return (sky * self.series.shared_sky / rms).astype(np.float32)
