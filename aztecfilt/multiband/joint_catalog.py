@@ -14,6 +14,7 @@ from aztecfilt.detection.disturbance import disturbed_zone
 from aztecfilt.detection.seams import WindowRows, once_each
 from aztecfilt.detection.windows import NEIGHBOURHOOD
 from aztecfilt.model.distortion import Distortion, sky_pixels
+from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Box, Floats, Integers, Plane, Rows
 from aztecfilt.model.records import NoisePeaks
 from aztecfilt.model.settings import Settings
@@ -28,15 +29,16 @@ from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-_CLEAR_SNR = 5.0
+_CLEAR_SNR = 5.0  # A source above this in one band is mentioned if --colours leaves it out.
 
 
 @dataclass(frozen=True, eq=False)
 class JointCatalog:
-    """`entries` are by falling S/N, in the joint grid's pixels. Each is of `entry_type`.
+    """`entries` are rows of `entry_type`, by falling S/N and in the joint grid's pixels.
 
-    `residual`, `depth` and `spectrum` are those of the first trial. `depth` is the 1σ of the factor
-    on that spectrum, and `covariance` is that of the bands' S/N, both where the maps are deep.
+    `spectrum` is the first trial's fluxes, and `residual` is the joint S/N under that spectrum.
+    `depth` is the 1σ error of the factor on that spectrum, and `covariance` is that of the bands'
+    S/N, both where the maps are deep. `trials` is the effective number of independent spectra.
     `pixels` is the searched area, as `sky_pixels` gives it.
     """
 
@@ -52,22 +54,24 @@ class JointCatalog:
 
 @dataclass(frozen=True, eq=False)
 class _Tile:
-    """`pits` and `areas` are by coverage, and `neighbours` are `_neighbour_sums` of the residual.
+    """What one tile adds to the catalog and to its statistics.
 
-    The bands' `covariance` is from the pixels that all of them have, which are so many as `shared`.
+    `negative_peaks` and `areas` are counted in bins of coverage. `neighbours` is the residual's
+    `_neighbour_sums`. `common_pixels` counts the pixels that all the bands cover, and so says how
+    well their `covariance` is measured.
     """
 
     entries: WindowRows
-    pits: Integers
+    negative_peaks: Integers
     areas: Integers
     neighbours: Floats
     covariance: Floats
-    shared: int
+    common_pixels: int
     searched: float
 
 
 def _neighbour_sums(maps: Floats) -> Floats:
-    """Of the squares and of the products of neighbouring pixels."""
+    """The sum of the squares and the sum of the products of neighbouring pixels."""
     square = product = 0.0
     for one, other in ((maps[:, 1:], maps[:, :-1]), (maps[:, :, 1:], maps[:, :, :-1])):
         both = (one != 0) & (other != 0)
@@ -83,13 +87,16 @@ def find_jointly(
     settings: Settings,
     workspace: Workspace,
 ) -> JointCatalog:
+    """Search the joint grid tile by tile, and give each entry its chance of being noise."""
     depths, widths = np.array([(band.depth, band.beam.fwhm) for band in bands]).T
     spectra = np.array([settings.colours]) if settings.colours else trial_spectra(depths, widths)
-    # Any scale will do, and this one keeps single precision in range.
+    # The spectra's scale is arbitrary, and this one keeps single precision in range.
     relative = spectra / np.abs(spectra / depths).max(axis=1, keepdims=True)
-    sharpest, lowest = bands[widths.argmin()].beam, fitted_threshold(settings)
+    sharpest = bands[widths.argmin()].beam
+    lowest = fitted_threshold(settings)
     load = sum(band.calibrated.filter.kernels.memory_load for band in bands)
-    residual, margin = workspace.plane(shape, np.float32), math.ceil(NEIGHBOURHOOD * widths.max())
+    residual = workspace.plane(shape, np.float32)
+    margin = math.ceil(NEIGHBOURHOOD * widths.max())
     shifts = [band.shift() for band in bands]
 
     def search_tile(core: Box) -> _Tile | None:
@@ -104,67 +111,67 @@ def find_jointly(
         )
         search = JointSearch(views, relative[:, used], lowest)
         joint = search.run()
-        entries, maps, inner = (
-            joint_entries(search, joint, used, shifts),
-            search.maps(joint),
-            core.within(box),
-        )
+        entries = joint_entries(search, joint, used, shifts)
+        maps = search.maps(joint)
+        inner = core.within(box)
         entries["x"], entries["y"] = joint.x + box.x0, joint.y + box.y0
         residual[core.slices] = np.where(maps[0] != 0, maps[0], np.nan)[inner]
         for view, fit in zip(views, joint.fits, strict=True):
             maps *= view.on_window(disturbed_zone(fit)) == 0
         fraction = np.max([view.fraction for view in views], axis=0)
         searched = (fraction[inner] > 0) & (fraction[inner] >= settings.min_coverage)
+        covered = fraction[inner][fraction[inner] > 0]
+        common = np.all([view.searched for view in views], axis=0)
         return _Tile(
-            WindowRows.near(core, entries, sharpest),
-            count_peaks(-maps.min(axis=0), fraction, inner),
-            np.bincount(
-                coverage_bin(fraction[inner][fraction[inner] > 0]), minlength=COVERAGE_BINS
-            ),
-            _neighbour_sums(maps),
-            search.covariances.deepest,
-            int(used.all() * np.all([view.searched for view in views], axis=0).sum()),
-            sky_pixels(searched, core, distortion),
+            entries=WindowRows.near(core, entries, sharpest),
+            negative_peaks=count_peaks(-maps.min(axis=0), fraction, inner),
+            areas=np.bincount(coverage_bin(covered), minlength=COVERAGE_BINS),
+            neighbours=_neighbour_sums(maps),
+            covariance=search.covariances.deepest,
+            common_pixels=int(common.sum()) if used.all() else 0,
+            searched=sky_pixels(searched, core, distortion),
         )
 
     # Each tile of a mosaic gets one noise model, so it may be no larger than a sector.
     longest = USUAL_SIDE if any(band.calibrated.sectors for band in bands) else None
-    tiles = [
-        each
-        for each in workspace.over_tiles(search_tile, shape, margin, load, "joint sources", longest)
-        if each
-    ]
-    entries, best = (
-        once_each([tile.entries for tile in tiles], sharpest),
-        max(tiles, key=lambda tile: tile.shared),
-    )
-    covariance = best.covariance if best.shared else np.eye(len(bands))
-    pits, areas, (square, product) = (
-        np.sum([getattr(tile, name) for tile in tiles], axis=0)
-        for name in ("pits", "areas", "neighbours")
-    )
-    # As `reliability.sharpness_of`, from the correlation between neighbouring pixels.
-    sharpness = -2 * math.log(product / square) if product > 0 else 1.0
+    results = workspace.over_tiles(search_tile, shape, margin, load, "joint sources", longest)
+    tiles = [tile for tile in results if tile]
+    entries = once_each([tile.entries for tile in tiles], sharpest)
+    best = max(tiles, key=lambda tile: tile.common_pixels)
+    covariance = best.covariance if best.common_pixels else np.eye(len(bands))
     _mention_other_colours(entries[entries["snr"] < settings.threshold], settings)
     entries = entries[(entries["snr"] >= lowest) & (entries["coverage"] >= settings.min_coverage)]
     entries = entries[np.argsort(-entries["snr"], kind="stable")]
     trials = independent_trials(relative / depths, covariance)
-    pixels = int(areas[coverage_bin(np.array(settings.min_coverage)) :].sum())
-    counted = NoisePeaks(pits, 1)
-    density = reliability.noise_density(trials * sharpness, counted, areas, settings.min_coverage)
-    density *= pixels * math.exp(-SHADOW * len(entries) * sharpest.fwhm**2 / max(pixels, 1))
+    density = _noise_peaks(tiles, trials, len(entries), sharpest, settings)
     entries["false_probability"] = reliability.false_probability(entries["snr"], density, lowest)
     signal = spectra[0] / depths
     return JointCatalog(
-        entries[entries["snr"] >= settings.threshold],
-        residual,
-        spectra[0],
-        float(signal @ np.linalg.solve(covariance, signal)) ** -0.5,
-        covariance,
-        trials,
-        reliability.number_above(density, settings.threshold),
-        sum(tile.searched for tile in tiles),
+        entries=entries[entries["snr"] >= settings.threshold],
+        residual=residual,
+        spectrum=spectra[0],
+        depth=float(signal @ np.linalg.solve(covariance, signal)) ** -0.5,
+        covariance=covariance,
+        trials=trials,
+        expected_false=reliability.number_above(density, settings.threshold),
+        pixels=sum(tile.searched for tile in tiles),
     )
+
+
+def _noise_peaks(
+    tiles: Sequence[_Tile], trials: float, entries: int, beam: BeamShape, settings: Settings
+) -> Floats:
+    """How many peaks of each S/N the noise puts in the searched area that `entries` leave free."""
+    negative_peaks = np.sum([tile.negative_peaks for tile in tiles], axis=0)
+    areas = np.sum([tile.areas for tile in tiles], axis=0)
+    square, product = np.sum([tile.neighbours for tile in tiles], axis=0)
+    # This is `reliability.sharpness_of`, from the correlation between neighbouring pixels.
+    sharpness = -2 * math.log(product / square) if product > 0 else 1.0
+    pixels = int(areas[coverage_bin(np.array(settings.min_coverage)) :].sum())
+    counted = NoisePeaks(negative_peaks, 1)
+    density = reliability.noise_density(trials * sharpness, counted, areas, settings.min_coverage)
+    density *= pixels * math.exp(-SHADOW * entries * beam.fwhm**2 / max(pixels, 1))
+    return density
 
 
 def _mention_other_colours(unlisted: Rows, settings: Settings) -> None:

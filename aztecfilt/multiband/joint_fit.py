@@ -19,7 +19,11 @@ from aztecfilt.multiband.bands import BandView
 
 @dataclass(frozen=True, eq=False)
 class JointFit:
-    """x and y are in the window. `present` is [source, band], and each of `fits` has its band's."""
+    """The sources of one window, with one `Fit` for each band.
+
+    x and y are in the window's pixels. `present` is [source, band], and says which bands cover
+    each source. A band's fit holds only those sources, in the same order.
+    """
 
     views: Sequence[BandView]
     fits: Sequence[Fit]
@@ -37,40 +41,40 @@ class JointFit:
 
     def without(self, gone: Mask) -> Self:
         fits = [
-            fit.replacing(gone[own]) for fit, own in zip(self.fits, self.present.T, strict=True)
+            fit.replacing(gone[present])
+            for fit, present in zip(self.fits, self.present.T, strict=True)
         ]
         return type(self)(self.views, fits, self.x[~gone], self.y[~gone], self.present[~gone])
 
     def plus(self, x: Floats, y: Floats) -> Self:
-        """With points of no flux yet, at those of these places that any band has."""
+        """Add a point of zero flux at each of these positions that any band covers."""
         present, points = zip(*(view.points(x, y) for view in self.views), strict=True)
         fits = [fit.plus(new) for fit, new in zip(self.fits, points, strict=True)]
         seen = np.any(present, axis=0)
         x, y = np.append(self.x, x[seen]), np.append(self.y, y[seen])
-        return type(self)(
-            self.views, fits, x, y, np.vstack([self.present, np.transpose(present)[seen]])
-        )
+        now_present = np.vstack([self.present, np.transpose(present)[seen]])
+        return type(self)(self.views, fits, x, y, now_present)
 
     def with_fits(self, fits: Sequence[Fit]) -> Self:
         return replace(self, fits=fits)
 
     @cached_property
     def _numbers(self) -> Integers:
-        """[source, band, value]: the parameters. Every band has the first one's for x and y."""
+        """The parameters' numbers as [source, band, value]. All bands share those of x and y."""
         numbers = np.arange(self.present.size * GAUSSIAN).reshape(*self.present.shape, GAUSSIAN)
         numbers[:, :, POSITION] = numbers[:, :1, POSITION]
         return numbers
 
     def _problem(self, which: Mask | bool = True, most: int = GAUSSIAN) -> Problem:
-        """For up to the `most` first values of the sources `which`."""
-        free, which = [], np.broadcast_to(which, len(self))
-        for band, (view, fit, own) in enumerate(
-            zip(self.views, self.fits, self.present.T, strict=True)
-        ):
-            moves = (Free.all_of(fit.sources, which[own]).numbers != FIXED) & (
-                np.arange(GAUSSIAN) < most
-            )
-            free.append(Free(np.where(moves, self._numbers[own, band], FIXED), view.basis))
+        """The fit in which the sources `which` are free, in at most their first `most` values."""
+        free = []
+        which = np.broadcast_to(which, len(self))
+        is_wanted = np.arange(GAUSSIAN) < most
+        for band, fit in enumerate(self.fits):
+            present = self.present[:, band]
+            moves = (Free.all_of(fit.sources, which[present]).numbers != FIXED) & is_wanted
+            numbers = np.where(moves, self._numbers[present, band], FIXED)
+            free.append(Free(numbers, self.views[band].basis))
         return Problem(self.fits, free)
 
     def solved(self, tolerance: float, which: Mask | bool = True) -> Self:
@@ -83,33 +87,34 @@ class JointFit:
         return self.with_fits(self._problem(most=FLUX).solve(tolerance).fits)
 
     def covariance(self, true_weights: bool = False) -> Floats:
-        """[source, band, value, band, value], with x and y in the window's pixels."""
+        """Each source's covariance as [source, band, value, band, value], in the window's pixels.
+
+        With `true_weights`, the coverage around a source is not taken to be even where it is not.
+        """
+        # The shared position is asked for once, and copied to the other bands afterwards.
         numbers = self._numbers.copy()
         numbers[:, 1:, POSITION] = FIXED
         uneven = [is_uneven(fit) for fit in self.fits] if true_weights else None
-        found = (
-            self._problem()
-            .covariance(uneven)
-            .of_each(numbers.reshape(len(self), len(self.views) * GAUSSIAN))
-        )
+        by_source = numbers.reshape(len(self), len(self.views) * GAUSSIAN)
+        found = self._problem().covariance(uneven).of_each(by_source)
         found = found.reshape(*numbers.shape, *numbers.shape[1:])
         found[:, :, POSITION] = found[:, :1, POSITION]
         found[:, :, :, :, POSITION] = found[:, :, :, :1, POSITION]
         return found
 
     def in_band(self, covariance: Floats, band: int) -> Floats:
-        """[source, value, value] for the band's own fit."""
+        """One band's part of `covariance`, as [source, value, value] in its scene's pixels."""
         basis = self.views[band].basis
         return basis @ covariance[self.present[:, band], band, :, band] @ basis.T
 
     def table(self, columns: Sequence[Floats], absent: float = 0.0) -> Floats:
-        """[source, band], from a value for each source of each band's fit."""
+        """Arrange one array for each band's fit as [source, band], with `absent` in the gaps."""
         result = np.full(self.present.shape, absent)
         result.T[self.present.T] = np.concatenate(columns)
         return result
 
     def fluxes(self) -> tuple[Floats, Floats]:
-        """[source, band]: the S/N of each total, with its extent held, and its error as a flux."""
+        """The S/N of each total flux and its error, as [source, band], with the extents held."""
         covariance = self.covariance()
         errors = [
             np.sqrt(amplitude_variance(self.in_band(covariance, n))) for n in range(len(self.fits))

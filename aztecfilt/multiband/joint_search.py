@@ -18,6 +18,7 @@ from aztecfilt.detection.scores import extent_scores
 from aztecfilt.detection.search import FOR_TESTS, MOST_ROUNDS, first_to_go
 from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2
 from aztecfilt.detection.windows import inside
+from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.misfit import Misfit, own_misfit
 from aztecfilt.fitting.neighbours import marked, near, nearest, pairs, within
 from aztecfilt.fitting.problem import CONVERGED
@@ -34,85 +35,102 @@ _COUNTERPART = 0.75  # FWHM. A band's entry this near a sharper band's is the sa
 
 
 class JointSearch:
-    """`spectra` is [trial, band], in fluxes. `covariances` are the bands', once it has run."""
+    """The search of one window. `spectra` are the fluxes to try, as [trial, band].
+
+    `run` also sets `covariances`, the covariance of the bands' S/N.
+    """
 
     def __init__(self, views: Sequence[BandView], spectra: Floats, threshold: float) -> None:
-        self._views, self._spectra, self._threshold = views, spectra, threshold
+        self._views = views
+        self._spectra = spectra
+        self._threshold = threshold
         self._by_width = sorted(range(len(views)), key=lambda band: views[band].band.beam.fwhm)
-        self._sharpest, self._widest = (views[self._by_width[end]].band.beam for end in (0, -1))
+        self._sharpest = views[self._by_width[0]].band.beam
+        self._widest = views[self._by_width[-1]].band.beam
         self._inverse_error = np.array([view.inverse_error for view in views])
         self._window = Box.whole(views[0].searched.shape)
+        # For each band, its sources that are only the wing of one that lies off its map.
         self._wings = [Sources.none()] * len(views)
 
     def run(self) -> JointFit:
         joint = self._without_needless_extents(self._start().solved(FOR_TESTS))
-        # As in one band, halos are left aside for the neighbours' sake.
+        # As in one band, halos are subtracted during the search, so that they hide no neighbour.
         fits, halos = zip(*map(without_halos, joint.fits), strict=True)
         joint = joint.with_fits(list(fits))
-        self.covariances = self._measured(joint)
-        # As in one band, faint sources stay in, as the confusion that the others stand out from.
-        self.covariances = self._measured(joint.without(self._merit(joint, CLEANING_SNR) < 1))
+        # A first covariance says which sources are faint. As in one band, those count as
+        # confusion, so it is measured again with their light back in the residual.
+        self.covariances = self._measured_covariances(joint)
+        is_faint = self._merit(joint, CLEANING_SNR) < 1
+        self.covariances = self._measured_covariances(joint.without(is_faint))
         tried = np.empty((2, 0))
         for _ in range(MOST_ROUNDS):
             joint = self._without_failures(joint, ADMISSION, FOR_TESTS)
             if not (new := self._candidates(joint, tried)).size:
                 break
-            tried, joint = np.hstack([tried, new]), joint.plus(*new)
+            tried = np.hstack([tried, new])
+            joint = joint.plus(*new)
             joint = joint.solved(FOR_TESTS, self._around(joint, *new))
         joint = self._without_failures(joint.solved(CONVERGED), 1, CONVERGED)
         joint = joint.with_fits(list(map(with_halos, joint.fits, halos)))
-        return joint.solved(
-            CONVERGED, joint.table([1.0 * has_halo(fit) for fit in joint.fits]).sum(axis=1) > 0
-        )
+        with_halo = joint.table([has_halo(fit).astype(float) for fit in joint.fits]).any(axis=1)
+        return joint.solved(CONVERGED, np.asarray(with_halo))
 
     def _start(self) -> JointFit:
-        """The bands' own sources, from the sharpest on. Each gives its counterpart its extent."""
-        joint, owns = JointFit.empty(self._views), [view.own_sources() for view in self._views]
-        # A source that an edge cuts is placed badly, so those come last.
+        """The first model, which merges the bands' own lists, from the sharpest band on."""
+        joint = JointFit.empty(self._views)
+        lists = [view.own_sources() for view in self._views]
+        # A source that an edge cuts is placed badly, so a first pass takes only the whole ones.
         for cut, band in itertools.product((False, True), self._by_width):
-            view, own = self._views[band], owns[band]
-            there, beam = view.in_scene(own), view.band.beam
-            new = (view.scene.is_cut(there) | view.scene.is_at_rim(there)) == cut
+            view = self._views[band]
+            own = lists[band]
+            in_scene = view.in_scene(own)
+            beam = view.band.beam
+            new = (view.scene.is_cut(in_scene) | view.scene.is_at_rim(in_scene)) == cut
             # One that is only the wing of a source off this band's map is subtracted, not listed.
             close, other = nearest(own.x, own.y, joint.x, joint.y, beam, COUPLED)
             wing = cut & new & marked(len(own), close[~joint.present[other, band]])
-            new[near(own.x, own.y, joint.x, joint.y, beam, _COUNTERPART)[0]] = False
+            has_counterpart = near(own.x, own.y, joint.x, joint.y, beam, _COUNTERPART)[0]
+            new[has_counterpart] = False
             joint = joint.plus(own.x[new & ~wing], own.y[new & ~wing])
-            owns[band], self._wings[band] = own[~wing], own[wing]
-        fits = []
-        for view, fit, own, wings, present in zip(
-            self._views, joint.fits, owns, self._wings, joint.present.T, strict=True
-        ):
-            theirs, ours = nearest(
-                own.x, own.y, joint.x[present], joint.y[present], view.band.beam, _COUNTERPART
-            )
-            values = fit.sources.values.copy()
-            values[ours, 0], values[ours, EXTENT] = own.amplitude[theirs], own.extent[theirs]
-            fit = fit.moved_to(Sources(values))
-            light = view.scene.response(view.in_scene(wings))
-            fits.append(replace(fit, residual=fit.residual - light))
+            lists[band] = own[~wing]
+            self._wings[band] = own[wing]
+        fits = [self._first_fit(joint, band, own) for band, own in enumerate(lists)]
         return joint.with_fits(fits).with_best_fluxes(FOR_TESTS)
 
+    def _first_fit(self, joint: JointFit, band: int, own: Sources) -> Fit:
+        """A band's fit, with the amplitudes and extents of its `own` list, and less its wings."""
+        view = self._views[band]
+        present = joint.present[:, band]
+        theirs, ours = nearest(
+            own.x, own.y, joint.x[present], joint.y[present], view.band.beam, _COUNTERPART
+        )
+        values = joint.fits[band].sources.values.copy()
+        values[ours, 0] = own.amplitude[theirs]
+        values[ours, EXTENT] = own.extent[theirs]
+        fit = joint.fits[band].moved_to(Sources(values))
+        light = view.scene.response(view.in_scene(self._wings[band]))
+        return replace(fit, residual=fit.residual - light)
+
     def _without_needless_extents(self, joint: JointFit) -> JointFit:
-        """What one band took for a Gaussian may be a blend that a sharper band has split."""
-        covariance, fits = joint.covariance(), []
+        """Turn a Gaussian with a close neighbour into a point, unless its extent is significant.
+
+        What one band took for a Gaussian may be a blend that a sharper band has split.
+        """
+        covariance = joint.covariance()
+        fits = []
         for band, fit in enumerate(joint.fits):
-            measured, sources = measure(fit, joint.in_band(covariance, band)), fit.sources
-            crowded = (
-                np.bincount(
-                    within(sources, sources, fit.scene.beam, 1.0)[1], minlength=len(sources)
-                )
-                > 1
-            )
+            measured = measure(fit, joint.in_band(covariance, band))
+            sources = fit.sources
+            overlapping = within(sources, sources, fit.scene.beam, 1.0)[1]
+            crowded = np.bincount(overlapping, minlength=len(sources)) > 1
             needless = crowded & (extent_gain(fit, measured, extent_scores(fit)) < EXTENT_CHI2)
             points = Sources.at(sources.x, sources.y, measured.point)
-            fits.append(
-                fit.moved_to(Sources(np.where(needless[:, None], points.values, sources.values)))
-            )
+            values = np.where(needless[:, None], points.values, sources.values)
+            fits.append(fit.moved_to(Sources(values)))
         return joint.with_fits(fits).solved(FOR_TESTS)
 
-    def _measured(self, joint: JointFit) -> Covariances:
-        """A fit takes the noise under it along with the source, so those pixels are left out."""
+    def _measured_covariances(self, joint: JointFit) -> Covariances:
+        """Measured away from the sources, since a fit removes the noise under its source too."""
         places = Sources.at(joint.x, joint.y)
         quiet = ~around(places[inside(places, self._window)], self._window.shape, self._sharpest, 1)
         return Covariances.measure(self._snr(joint), self._inverse_error, quiet, self._widest.area)
@@ -122,28 +140,28 @@ class JointSearch:
         return np.array(shared(lambda n: self._views[n].snr(joint.fits[n].residual), bands))
 
     def maps(self, joint: JointFit) -> Floats:
-        """[trial, y, x]: the residual's joint S/N."""
-        snr, inverse = (
-            each.reshape(len(self._views), -1) for each in (self._snr(joint), self._inverse_error)
-        )
+        """The joint S/N of the residual, as [trial, y, x]."""
+        snr = self._snr(joint).reshape(len(self._views), -1)
+        inverse_error = self._inverse_error.reshape(len(self._views), -1)
         classes = self.covariances.classes
-        maps = self.covariances.combine(snr, self._spectra, inverse, classes.ravel())
+        maps = self.covariances.combine(snr, self._spectra, inverse_error, classes.ravel())
         return np.reshape(maps, (len(maps), *classes.shape))
 
     def significance(self, joint: JointFit, snr: Floats, errors: Floats) -> Floats:
-        """Each source's best trial's, from the S/N and the flux errors as [source, band]."""
+        """Each source's joint S/N in its best trial. `snr` and `errors` are [source, band]."""
         if not len(joint):
             return np.empty(0)
         classes = self.covariances.classes
-        rows, columns = (
-            v.clip(0, n - 1)
-            for v, n in zip(Sources.at(joint.x, joint.y).pixels, classes.shape, strict=True)
-        )
-        own = classes[rows, columns]
+        height, width = classes.shape
+        rows, columns = Sources.at(joint.x, joint.y).pixels
+        own = classes[rows.clip(0, height - 1), columns.clip(0, width - 1)]
         return self.covariances.combine(snr.T, self._spectra, 1 / errors.T, own).max(axis=0)
 
     def _merit(self, joint: JointFit, threshold: float) -> Floats:
-        """Above 1 for those that pass. One of other colours does if it is clear in one band."""
+        """Each source's significance over the threshold, so that it passes above 1.
+
+        A source whose colours match no trial still passes if it is bright in one band.
+        """
         snr, errors = joint.fluxes()
         snr /= np.sqrt(joint.table([own_misfit(fit) for fit in joint.fits], 1))
         alone = np.abs(snr).max(axis=1, initial=0) / CLEANING_SNR
@@ -153,19 +171,27 @@ class JointSearch:
         return marked(len(joint), near(joint.x, joint.y, x, y, self._widest, COUPLED)[0])
 
     def _without_failures(self, joint: JointFit, least: float, tolerance: float) -> JointFit:
-        """`least` is the merit that is enough. Only a converged fit is held to the whole of it."""
+        """Drop the sources whose merit is under `least`, weakest first, and refit their neighbours.
+
+        The caller asks for a merit of 1 only once the fit has converged.
+        """
         for _ in range(MOST_ROUNDS):
             merit = self._merit(joint, self._threshold)
             merged = pairs(joint.x, joint.y, self._sharpest, CLOSEST_PAIR)[:2]
             coupled = pairs(joint.x, joint.y, self._widest, 1.0)[:2]
             if not (failed := first_to_go(merit < least, merit, merged, coupled)).any():
                 break
-            x, y, joint = joint.x[failed], joint.y[failed], joint.without(failed)
+            x = joint.x[failed]
+            y = joint.y[failed]
+            joint = joint.without(failed)
             joint = joint.solved(tolerance, self._around(joint, x, y))
         return joint
 
     def _candidates(self, joint: JointFit, tried: Floats) -> Floats:
-        """[(x, y), peak]. They pass the finder's own test, with the largest misfit of any band."""
+        """The peaks of the joint S/N to try next, as [(x, y), peak].
+
+        They pass the test of a single band's finder, under the largest misfit of any band.
+        """
         lowest = ADMISSION * self._threshold
         x, y, height = find_peaks(self.maps(joint).max(axis=0), lowest)
         variance = np.ones(len(x))
@@ -178,6 +204,7 @@ class JointSearch:
         passed[near(x, y, known_x, known_y, self._sharpest, CLOSEST_PAIR)[0]] = False
         for view, wings in zip(self._views, self._wings, strict=True):
             passed[near(x, y, wings.x, wings.y, view.band.beam, COUPLED)[0]] = False
+        # Of two close peaks, the lower waits for a later round.
         lower, higher, _ = pairs(x, y, self._sharpest, COUPLED)
         passed[lower[passed[higher] & (height[higher] > height[lower])]] = False
         return np.array([x[passed], y[passed]])

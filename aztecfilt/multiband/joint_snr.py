@@ -19,23 +19,29 @@ from aztecfilt.model.images import Floats, Integers, Mask
 # Without colours, each band is tried alone, and so are these ratios between the S/N in the first
 # and the last band. Any smooth spectrum then loses under a tenth of its S/N.
 _TILTS = (1.0, 4.0, 1 / 4)
-_MOST_CLASSES, _BEAMS_A_CLASS = 4, 3000  # which measure a correlation to 0.02
+# R is measured in at most this many classes of depth.
+_MOST_CLASSES = 4
+_BEAMS_A_CLASS = 3000  # This many beams measure a correlation to 0.02.
 # The bands are first taken as calibrated and independent, with the weight of this many beams.
 _PRIOR_BEAMS = 30
 _SOURCE_SNR = 4.0  # Pixels beyond this hold what is left of a source, and are clipped.
 _LEAST_EIGENVALUE = 0.05  # No two real bands agree so well that their difference is noiseless.
-_TRIAL_LEVEL, _TRIAL_DRAWS = 4.0, 2000  # the S/N at which the trials are counted, and how well
+_TRIAL_SNR = 4.0  # the S/N at which the effective number of trials is counted
+_TRIAL_DRAWS = 2000  # random draws for each trial in that count
 
 
 def trial_spectra(depths: Floats, widths: Floats) -> Floats:
-    """[trial, band]: fluxes. The first has the same S/N in every band."""
+    """The fluxes to try, as [trial, band]. The first has the same S/N in every band."""
     rank = np.argsort(np.argsort(widths, kind="stable")) / max(len(widths) - 1, 1) - 0.5
     return np.vstack([np.power.outer(_TILTS, -rank), np.eye(len(depths))]) * depths
 
 
 @dataclass(frozen=True, eq=False)
 class Covariances:
-    """`matrices` is [class, band, band], and `classes` is an image of each pixel's class."""
+    """R in each class of depth.
+
+    `matrices` is [class, band, band], and `classes` is an image of each pixel's class.
+    """
 
     matrices: Floats
     classes: Integers
@@ -44,9 +50,9 @@ class Covariances:
     def measure(
         cls, snr: Floats, inverse_error: Floats, quiet: Mask, beam_area: float
     ) -> "Covariances":
-        """From [band, y, x] images, which are 0 where a band is absent.
+        """Measure R on images that are [band, y, x], and 0 where a band is absent.
 
-        Their bright sources are subtracted, and `quiet` is clear of where those were.
+        The bright sources have been subtracted from `snr`, and `quiet` is clear of where they were.
         """
         present = inverse_error > 0
         several = present.sum(axis=0) > 1
@@ -54,19 +60,23 @@ class Covariances:
         depth = (inverse_error / top).sum(axis=0) / np.maximum(present.sum(axis=0), 1)
         count = int(np.clip(several.sum() / beam_area // _BEAMS_A_CLASS, 1, _MOST_CLASSES))
         edges = np.quantile(depth[several], np.arange(1, count) / count) if count > 1 else []
-        classes, clipped = np.searchsorted(edges, depth), snr.clip(-_SOURCE_SNR, _SOURCE_SNR)
-        prior, present = _PRIOR_BEAMS * beam_area, present & quiet
+        classes = np.searchsorted(edges, depth)
+        clipped = snr.clip(-_SOURCE_SNR, _SOURCE_SNR)
+        prior = _PRIOR_BEAMS * beam_area
+        present = present & quiet
         matrices = [_covariance(clipped, present & (classes == n), prior) for n in range(count)]
         return cls(np.array(matrices), classes)
 
     def combine(
         self, snr: Floats, spectra: Floats, inverse_error: Floats, classes: Integers
     ) -> Floats:
-        """[trial, place] of z, from x and 1/σ as [band, place]. u is each spectrum over σ.
+        """z as [trial, place], from the S/N x and from 1/σ, which are both [band, place].
 
-        A band is absent where its x is exactly 0.
+        u is each trial's spectrum over σ. A band is absent where its x is exactly 0.
         """
         result = np.zeros((len(spectra), snr.shape[1]), snr.dtype)
+        # Places of one class and one set of bands share R⁻¹. A kind holds the class in its high
+        # bits, and has one low bit for each band that is present.
         bits = 1 << np.arange(len(snr))
         kinds = (classes << len(snr)) + bits @ (snr != 0)
         for kind in np.flatnonzero(np.bincount(kinds)).tolist():
@@ -74,13 +84,16 @@ class Covariances:
                 continue
             places = np.flatnonzero(kinds == kind)
             inverse = np.linalg.inv(self.matrices[kind >> len(snr)][np.ix_(bands, bands)])
-            x, weight = (each[bands].take(places, 1) for each in (snr, inverse_error))
-            # Each band on a scale near 1, which keeps the squares in single precision's range.
+            x = snr[bands].take(places, 1)
+            weight = inverse_error[bands].take(places, 1)
+            # Each band is scaled to about 1, which keeps the squares in single precision's range.
             top = weight.max(axis=1, keepdims=True) + 1e-30
-            own, weight = spectra[:, bands] * top.T, weight / top
-            forms = (own[:, :, None] * inverse * own[:, None, :]).reshape(len(own), -1)
+            scaled = spectra[:, bands] * top.T
+            weight = weight / top
+            # `square` is uᵀR⁻¹u, and `overlap` is uᵀR⁻¹x.
+            forms = (scaled[:, :, None] * inverse * scaled[:, None, :]).reshape(len(scaled), -1)
             square = forms.astype(x.dtype) @ (weight[:, None] * weight).reshape(forms.shape[1], -1)
-            overlap = own.astype(x.dtype) @ (weight * (inverse.astype(x.dtype) @ x))
+            overlap = scaled.astype(x.dtype) @ (weight * (inverse.astype(x.dtype) @ x))
             result[:, places] = overlap / np.sqrt(np.maximum(square, 1e-30))
         return result
 
@@ -90,6 +103,7 @@ class Covariances:
 
 
 def _covariance(snr: Floats, present: Mask, prior: float) -> Floats:
+    """The bands' covariance, drawn towards the identity with the weight of `prior` pixels."""
     matrix = np.eye(len(snr))
     for a, b in itertools.combinations_with_replacement(range(len(snr)), 2):
         both = present[a] & present[b]
@@ -100,16 +114,19 @@ def _covariance(snr: Floats, present: Mask, prior: float) -> Floats:
 
 
 def independent_trials(signals: Floats, covariance: Floats) -> float:
-    """How many times more often the best of the trials passes a high S/N than one does.
+    """How many times more often noise passes a high S/N in the best trial than in a single one.
 
-    Noise is drawn beyond the level in each trial in turn. A draw that passes m trials counts 1/m.
+    This is importance sampling. Noise is drawn above that S/N in each trial in turn, and a draw
+    that passes in m trials counts as 1/m.
     """
     weights = np.linalg.solve(np.linalg.cholesky(covariance), signals.T).T
     weights /= np.linalg.norm(weights, axis=1, keepdims=True)
-    random, total = np.random.default_rng(0), 0.0
+    random = np.random.default_rng(0)
+    total = 0.0
     for axis in weights:
         noise = random.normal(size=(_TRIAL_DRAWS, len(axis)))
-        height = -ndtri(random.random(_TRIAL_DRAWS) * ndtr(-_TRIAL_LEVEL))
+        height = -ndtri(random.random(_TRIAL_DRAWS) * ndtr(-_TRIAL_SNR))
         noise += np.outer(height - noise @ axis, axis)
-        total += float(np.mean(1 / np.maximum((noise @ weights.T > _TRIAL_LEVEL).sum(axis=1), 1)))
+        passes = (noise @ weights.T > _TRIAL_SNR).sum(axis=1)
+        total += float(np.mean(1 / np.maximum(passes, 1)))
     return total

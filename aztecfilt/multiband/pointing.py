@@ -1,4 +1,4 @@
-"""Bringing the bands to agree on where their sources are."""
+"""Measuring and removing the pointing offsets between bands."""
 
 import logging
 from collections.abc import Sequence
@@ -12,15 +12,16 @@ from aztecfilt.multiband.bands import Band
 
 log = logging.getLogger(__name__)
 
-_COSTLY_OFFSET = 0.12  # of a band's FWHM, which takes 2% from its fluxes
+_COSTLY_OFFSET = 0.12  # FWHM. An offset this large takes 2% from a band's fluxes.
 _LARGEST_OFFSET = 2.0  # FWHM. No telescope points worse, so more is a fault in the header.
 
 
 def aligned(
     bands: Sequence[Band], names: Sequence[str], grid: PixelGrid, remove: bool
 ) -> list[Band]:
-    """Each band with its offset from the sharpest, where that is sure and may be removed."""
-    found, result = compare([_sightings(band, grid) for band in bands], one_band=False), list(bands)
+    """The bands, each corrected for a significant offset from the sharpest if `remove` is set."""
+    found = compare([_sightings(band, grid) for band in bands], one_band=False)
+    result = list(bands)
     for index in np.flatnonzero(found.is_significant).tolist():
         east, north = found.offset[index]
         beams = np.hypot(east, north) / found.fwhm[index]
@@ -43,7 +44,9 @@ def aligned(
 
 
 def _sightings(band: Band, grid: PixelGrid) -> Sightings:
-    rows, least = band.fitted, max(LEAST_SNR, band.settings.threshold)
+    """The band's brightest sources, by whose positions it is compared with the others."""
+    rows = band.fitted
+    least = max(LEAST_SNR, band.settings.threshold)
     rows = rows[(rows["snr"] > least) & (rows["total"] > 0)]
     rows = rows[rows["coverage"] >= band.settings.min_coverage]
     rows = rows[np.argsort(-rows["snr"], kind="stable")[:MOST_SOURCES]]
