@@ -19,27 +19,33 @@ LONGEST_RANGE = 6.0  # FWHM. Further apart, sources are fitted together only thr
 # The Gaussians' variances over the beam's. The first must stay positive for two narrow sources.
 _VARIANCES = 1.4 + np.append(0, np.geomspace(0.2, 300, 15))
 _LEAST_VARIANCE = 0.2  # pixel². That of a beam of one pixel.
-_ENVELOPE_STEPS = 4  # to a FWHM, which follows ρ's rings
-LEAST_PASSED = 0.1  # of the weight that a source would have, beside a point, under white noise
-_CHUNK = 512  # pairs at a time, which then stay in a core's cache
+_ENVELOPE_STEPS = 4  # samples in a FWHM, which are enough to follow ρ's rings
+# The filter rejects a wide source if it leaves it less than this share of the weight, relative to
+# a point, that it would have under white noise.
+LEAST_PASSED = 0.1
+_CHUNK = 512  # This many pairs are computed at a time, so that they stay in a core's cache.
 
 
 class Correlation:
-    """For the parts of a filter, deepest first. A `mix` is [row, part]: each one's share in ρ."""
+    """ρ for the parts of a filter, deepest first.
+
+    The methods take a `mix`, which is [row, part] and gives each part's share in ρ.
+    """
 
     def __init__(self, parts: tuple[Kernels, ...]) -> None:
-        self._deepest, self.beam = parts[0], parts[0].beam
+        self._deepest = parts[0]
+        self.beam = parts[0].beam
         self._extents = np.array([_extents(each.beam) for each in parts])
-        self._weights = np.array([_fitted(each) for each in parts])
+        self._weights = np.array([_amplitudes(each) for each in parts])
         self._one_beam = not np.ptp(self._extents, axis=0).any()
 
     def slopes(self, mix: Floats, extent: Floats, offset: Floats, order: int) -> Floats:
-        """[row, derivative]: the `ORDERS` of ρ up to `order`, smoothed by each extent.
+        """The derivatives of ρ up to `order`, as [row, derivative] in the sequence of `ORDERS`.
 
-        `offset` is [row, (x, y)].
+        In each row, ρ is smoothed by `extent` and evaluated at `offset`, which is (x, y).
         """
         result = np.empty((len(extent), (order + 1) * (order + 2) // 2))
-        # With the Gaussians apart, the other chunks hold only points.
+        # The points are sorted first, since a chunk that holds only points is quicker.
         rows = np.argsort(extent[:, 0] != 0, kind="stable")
         for start in range(0, len(extent), _CHUNK):
             part = rows[start : start + _CHUNK]
@@ -55,9 +61,12 @@ class Correlation:
             narrowest = (xx + yy) / 2 - np.hypot((xx - yy) / 2, xy)
             lacking = np.maximum(_LEAST_VARIANCE - narrowest, 0)
             xx, yy = xx + lacking, yy + lacking
-        (x, y), inverse = offset.T.copy(), 1 / (xx * yy - xy * xy)
+        x, y = offset.T.copy()
+        inverse = 1 / (xx * yy - xy * xy)
         # The second and first derivatives of each Gaussian's logarithm.
-        bend_xx, bend_xy, bend_yy = -yy * inverse, xy * inverse, -xx * inverse
+        bend_xx = -yy * inverse
+        bend_xy = xy * inverse
+        bend_yy = -xx * inverse
         along_x, along_y = bend_xx * x + bend_xy * y, bend_xy * x + bend_yy * y
         terms = np.empty((count, *along_x.shape))
         exponent = np.maximum((along_x * x + along_y * y) / 2, -60)
@@ -66,9 +75,10 @@ class Correlation:
         known = dict(zip(ORDERS, terms, strict=False))
         for m, n in ORDERS[1:count]:
             term = known[m, n]
-            np.multiply(
-                *((along_x, known[m, n - 1]) if n else (along_y, known[m - 1, 0])), out=term
-            )
+            if n:
+                np.multiply(along_x, known[m, n - 1], out=term)
+            else:
+                np.multiply(along_y, known[m - 1, 0], out=term)
             if n > 1:
                 term += (n - 1) * bend_xx * known[m, n - 2]
             if n and m:
@@ -78,7 +88,7 @@ class Correlation:
         return terms.sum(axis=1)
 
     def centre(self, mix: Floats, extent: Floats, order: int = 0) -> Floats:
-        """The `slopes` at no offset."""
+        """The `slopes` at zero offset."""
         return self.slopes(mix, extent, np.zeros((len(extent), 2)), order)
 
     @functools.cached_property
@@ -113,15 +123,23 @@ class Correlation:
 
 
 def _extents(beam: BeamShape) -> Floats:
-    """ρ is the beam smoothed by itself, and then by the noise's weighting, which is round."""
+    """The covariances of the Gaussians in ρ.
+
+    ρ is the beam smoothed by itself, and then by the noise's weighting, which is round.
+    """
     least = np.linalg.eigvalsh(beam.covariance)[0]
     return 2 * beam.extent + np.outer((_VARIANCES - 2) * least, [1, 0, 1])
 
 
 @kept_with_first_argument(1)
-def _fitted(kernels: Kernels) -> Floats:
-    """Least squares on ρ's spectrum |f̃|²/V², with equal care for sources of every size."""
-    beam, extents = kernels.beam, _extents(kernels.beam)
+def _amplitudes(kernels: Kernels) -> Floats:
+    """The Gaussians' amplitudes, scaled so that ρ(0) = 1.
+
+    They are a least-squares fit to ρ's spectrum |f̃|²/V², weighted so that sources of every size
+    get about the same relative accuracy.
+    """
+    beam = kernels.beam
+    extents = _extents(kernels.beam)
     # Frequencies lie closest at 0, where the widest sources have all of their power.
     spaced = np.sinh(np.linspace(-5, 5, 81)) / np.sinh(5) * 14 / beam.covariance.trace() ** 0.5
     ky, kx = spaced[:, None], spaced[None, 40:]
@@ -142,11 +160,10 @@ def _fitted(kernels: Kernels) -> Floats:
     # would raise without bound.
     power *= gaussian(beam.extent[None])[0] > 1e-4
     passed = sizes * power
-    typical = (passed**2 * area).sum((1, 2), keepdims=True) / (passed * area).sum(
-        (1, 2), keepdims=True
-    )
-    care = sizes**2 / (passed + 0.03 * typical) / (passed * area).sum((1, 2), keepdims=True)
-    root = np.sqrt(area * care.sum(axis=0))
+    total = (passed * area).sum((1, 2), keepdims=True)
+    typical = (passed**2 * area).sum((1, 2), keepdims=True) / total
+    mode_weights = sizes**2 / (passed + 0.03 * typical) / total
+    root = np.sqrt(area * mode_weights.sum(axis=0))
     design = (gaussian(extents) * root).reshape(len(extents), -1).T
     scale = np.linalg.norm(design, axis=0)
     weights = np.linalg.lstsq(design / scale, (power * root).ravel(), rcond=1e-6)[0] / scale

@@ -13,8 +13,9 @@ from aztecfilt.model.images import Floats
 
 
 def fit_estimates(values: Floats, errors: Floats, free: Free) -> tuple[Floats, Covariance]:
-    """The parameters that best give these [source, value], and their covariance."""
-    own, weights = np.arange(len(values)), errors**-2
+    """The parameters that best fit `values`, which are [source, value], and their covariance."""
+    own = np.arange(len(values))
+    weights = errors**-2
     blocks = weights[:, :, None] * np.eye(values.shape[1])
     equations = NormalEquations(
         [Linearized(weights * values, own, own, blocks)], [free], in_use([free])

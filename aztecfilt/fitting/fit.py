@@ -1,4 +1,4 @@
-"""A scene's sources, and what they leave."""
+"""A scene's sources, and the residual that they leave."""
 
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -37,18 +37,18 @@ class Fit:
         return self.replacing(np.zeros(len(self.sources), bool), added)
 
     def replacing(self, removed: Mask, added: Sources | None = None) -> "Fit":
-        """The added sources come last."""
+        """The fit without the `removed` sources, and with the `added` ones at its end."""
         added = added or Sources.none()
         stalled = np.append(self.is_stalled[~removed], np.zeros(len(added), bool))
         change = -self.sources[removed] + added
-        return self._becoming(self.sources[~removed] + added, change, stalled)
+        return self._changed(self.sources[~removed] + added, change, stalled)
 
     def moved_to(self, sources: Sources) -> "Fit":
-        """With new values for the same sources."""
+        """The fit with new values for the same sources."""
         moved = (sources.values != self.sources.values).any(axis=1)
-        return self._becoming(sources, -self.sources[moved] + sources[moved], self.is_stalled)
+        return self._changed(sources, -self.sources[moved] + sources[moved], self.is_stalled)
 
-    def _becoming(self, sources: Sources, change: Sources, stalled: Mask) -> "Fit":
+    def _changed(self, sources: Sources, change: Sources, stalled: Mask) -> "Fit":
         if not len(change):
             return self
         residual = self.residual
@@ -57,7 +57,10 @@ class Fit:
         return Fit(self.scene, sources, residual, stalled)
 
     def without_local_excess(self) -> "Fit":
-        """Against this noise a bright source's misfit shows, and is not taken for a cloud."""
+        """The fit under the noise without its local excess.
+
+        A bright source's misfit raises the local noise, and would otherwise be hidden by it.
+        """
         noise = self.scene.noise / self.scene.local_excess
         return replace(self, scene=replace(self.scene, noise=noise, local_excess=1.0))
 
@@ -67,7 +70,7 @@ class Fit:
 
     @cached_property
     def residual_snr(self) -> Floats:
-        """0 outside the searched region."""
+        """The residual's S/N, which is 0 outside the searched area."""
         return self.residual * self.scene.gain
 
     @property

@@ -1,4 +1,4 @@
-"""The one judge of a misfit: the residual's S/N on circles around a source.
+"""Measuring a source's misfit, from the residual's S/N on circles around it.
 
 A template is never exact, so a bright source leaves a share ε of its S/N in the residual, which
 falls away as the wings of a dish's beam do. That adds to the variance of the residual:
@@ -31,17 +31,18 @@ WORST_MISFIT = 0.2
 # In FWHM: the first null of a dish's beam. Its errors lie within that, or fall off as its wings do.
 _MAIN_LOBE = 1.19
 _FURTHEST = 12.0  # FWHM, where the wings are down to a thousandth
-_TURNS = np.exp(2j * np.pi * np.arange(12) / 12)
+_TURNS = np.exp(2j * np.pi * np.arange(12) / 12)  # directions, as x + iy
 # A circle is sampled at these multiples of its radius, since a lobe has a width.
 _CIRCLE = np.outer([0.7, 1.0, 1.2], _TURNS).ravel()
-# It holds about eight independent values, whose mean square noise keeps under this.
+# A circle holds about eight independent values. Noise exceeds this mean square with FALSE_ALARM.
 CHANCE_SQUARE = float(chdtri(8, FALSE_ALARM)) / 8
-_MEDIAN_SQUARE = float(chdtri(1, 0.5))
-# A fit takes up the highest part of a misfit, which had so many times the variance of what is left.
+_MEDIAN_SQUARE = float(chdtri(1, 0.5))  # the median of the squared S/N of noise
+# A fit absorbs the highest part of a misfit, which had this many times the variance of the rest.
 _ABSORBED = 5.0
-# On one ring, a residual that is correlated as noise is has so many times the variance of its
+# On one ring, a residual that is correlated as noise is has this many times the variance of its
 # harmonics from the third up.
-_ALL_OVER_HIGH = 5.0
+_TOTAL_OVER_HIGH = 5.0
+_NEGLIGIBLE_RANGE = 0.1  # If the limits on v are closer than this, it is not measured.
 
 
 def wings(widths: Floats) -> Floats:
@@ -49,38 +50,44 @@ def wings(widths: Floats) -> Floats:
     return 1 / (1 + (widths / _MAIN_LOBE) ** 3)
 
 
-def wing_radius(level: Floats) -> Floats:
-    """The distance in FWHM at which `wings` has fallen to a level."""
-    return _MAIN_LOBE * np.cbrt(1 / level - 1)
+def wing_radius(height: Floats) -> Floats:
+    """The distance in FWHM at which `wings` has fallen to this height."""
+    return _MAIN_LOBE * np.cbrt(1 / height - 1)
 
 
 def on_circles(image: Floats, fit: Fit, centres: Sources, places: Transform) -> Floats:
-    """[centre, place]: an image at places that are given as x + iy, in each centre's own FWHM."""
+    """An image's values, as [centre, place], at offsets given as x + iy in each centre's FWHM."""
     return bilinear(image, *fit.scene.ring(centres, FWHM_PER_SIGMA * places))
 
 
 def mean_square(
     fit: Fit, which: Mask | Integers | slice = slice(None), radius: float = 1.0
 ) -> Floats:
-    """Of the S/N on a circle round each source. A wrong shape shows most at one FWHM."""
+    """The residual's mean square S/N on a circle round each source.
+
+    `radius` is in the source's FWHM. A wrong shape shows most at 1.
+    """
     snr = on_circles(fit.residual_snr, fit, fit.sources[which], radius * _CIRCLE)
     return np.mean(snr**2, axis=1)
 
 
-def lasting_rms(fit: Fit, sources: Sources, gain: Floats) -> Floats:
-    """The rms S/N on that circle that will remain once the fit has converged, or 1 for noise.
+def irreducible_rms(fit: Fit, sources: Sources, gain: Floats) -> Floats:
+    """The rms S/N at one FWHM that will remain once the fit has converged, and at least 1.
 
     An error in a flux, a position or an extent shows only in the first three harmonics. `gain`
     turns each source's N into S/N.
     """
     snr = on_circles(fit.residual, fit, sources, _TURNS) * gain[:, None]
     high = np.abs(np.fft.rfft(snr, norm="forward")[:, 3:]) ** 2
-    return np.sqrt(np.maximum(_ALL_OVER_HIGH * high.sum(axis=1), 1))
+    return np.sqrt(np.maximum(_TOTAL_OVER_HIGH * high.sum(axis=1), 1))
 
 
 @dataclass(frozen=True, eq=False)
 class Misfit:
-    """The least and the most that v may be at some `places`, and its main source at each."""
+    """The limits `least` and `most` on v at some `places`.
+
+    `primaries` holds, for each place, the source that adds most to v there.
+    """
 
     places: Sources
     least: Floats
@@ -91,40 +98,49 @@ class Misfit:
     def at(
         cls, places: Sources, heights: Floats, sources: Sources, snr: Floats, beam: BeamShape
     ) -> Self:
-        """From the sources whose S/N is above each place's height."""
+        """The misfit at each place from the sources whose S/N is above that place's height."""
         # Under this S/N not even the worst misfit is as large as the noise.
         bright = snr * WORST_MISFIT > 1
-        sources, snr = sources[bright], snr[bright]
+        sources = sources[bright]
+        snr = snr[bright]
         place, source, widths = within(places, sources, beam, _FURTHEST)
-        dx, dy = places.x[place] - sources.x[source], places.y[place] - sources.y[source]
-        brighter = snr[source] * (snr[source] > heights[place])
+        dx = places.x[place] - sources.x[source]
+        dy = places.y[place] - sources.y[source]
+        brighter = np.where(snr[source] > heights[place], snr[source], 0)
         # The beam's errors are as wide as the beam, and a model's as wide as its source.
         least = (BEAM_ERROR * brighter * wings(beam.distance(dx, dy))) ** 2
         most = (WORST_MISFIT * brighter * wings(widths)) ** 2
-        primaries, rising = len(sources) + np.arange(len(places)), np.argsort(most)
+        # A place with no bright source near it is its own primary. Else the last assignment wins.
+        primaries = len(sources) + np.arange(len(places))
+        rising = np.argsort(most)
         primaries[place[rising]] = source[rising]
-        sums = (sums_by(place, each, len(places)) for each in (least, most))
-        return cls(places, next(sums), next(sums), (sources + places)[primaries])
+        return cls(
+            places,
+            sums_by(place, least, len(places)),
+            sums_by(place, most, len(places)),
+            (sources + places)[primaries],
+        )
 
     @classmethod
     def between(
         cls, places: Sources, primaries: Sources, snr: Floats, beam: BeamShape, others: Self
     ) -> Self:
-        """From each place's own primary of this S/N, on top of the misfit from `others`."""
+        """The misfit from each place's own primary, of this S/N, added to that from `others`."""
         dx, dy = places.x - primaries.x, places.y - primaries.y
         least = others.least + (BEAM_ERROR * snr * wings(beam.distance(dx, dy))) ** 2
         widths = beam.widened_distance(dx, dy, primaries.extent)
-        return cls(
-            places, least, others.most + (WORST_MISFIT * snr * wings(widths)) ** 2, primaries
-        )
+        most = others.most + (WORST_MISFIT * snr * wings(widths)) ** 2
+        return cls(places, least, most, primaries)
 
     def __getitem__(self, which: Mask) -> Self:
-        parts = (self.least[which], self.most[which], self.primaries[which])
-        return type(self)(self.places[which], *parts)
+        return type(self)(
+            self.places[which], self.least[which], self.most[which], self.primaries[which]
+        )
 
     def variance(self, snr: Floats, used: Mask) -> Floats:
         """1 + v, given the residual's S/N on the circle through each place."""
-        count, squares = used.sum(axis=1), np.sort(np.where(used, snr**2, np.inf), axis=1)
+        count = used.sum(axis=1)
+        squares = np.sort(np.where(used, snr**2, np.inf), axis=1)
         mean = (snr**2 * used).sum(axis=1) / np.maximum(count, 1)
         # The median ignores other real companions.
         typical = np.where(count > 0, squares[range(len(count)), count // 2], 0) / _MEDIAN_SQUARE
@@ -133,19 +149,27 @@ class Misfit:
         return np.minimum(allowed, _ABSORBED * np.maximum(typical, 1))
 
     def variance_in(self, fit: Fit, pending: tuple[Sources, ...] = ()) -> Floats:
-        """1 + v. Each of `pending` has a source for every place, which is first subtracted."""
-        result, felt = 1 + self.least, self.most > self.least + 0.1
-        if felt.any():
-            scene, own = fit.scene, self[felt]
+        """1 + v, measured on the fit's residual.
+
+        Each of `pending` has one source for every place, which is first subtracted there.
+        """
+        result = 1 + self.least
+        uncertain = self.most > self.least + _NEGLIGIBLE_RANGE
+        if uncertain.any():
+            scene = fit.scene
+            own = self[uncertain]
             x, y, clear = _circle_through(own.places, own.primaries, scene.beam)
             snr = bilinear(fit.residual_snr, x, y)
-            used, count = clear & (snr != 0), x.shape[1]
-            mix, error = scene.mix(own.places).repeat(count, 0), scene.error(own.places)
-            for each in (each[felt] for each in pending):
+            used = clear & (snr != 0)
+            count = x.shape[1]
+            mix = scene.mix(own.places).repeat(count, 0)
+            error = scene.error(own.places)
+            for sources in pending:
+                each = sources[uncertain]
                 offset = np.stack([x - each.x[:, None], y - each.y[:, None]], -1).reshape(-1, 2)
                 shape = scene.correlation.slopes(mix, each.extent.repeat(count, 0), offset, 0)
                 snr -= (each.amplitude / error)[:, None] * shape.reshape(x.shape)
-            result[felt] = own.variance(snr, used)
+            result[uncertain] = own.variance(snr, used)
         return result
 
 
@@ -158,7 +182,10 @@ def own_misfit(fit: Fit, which: Mask | slice = slice(None)) -> Floats:
 def _circle_through(
     places: Sources, centres: Sources, beam: BeamShape
 ) -> tuple[Floats, Floats, Mask]:
-    """[place, sample]: x and y round each centre through its place, and which are clear of that."""
+    """Sample the circle round each centre that passes through its place.
+
+    Returns x and y as [place, sample], and which samples are over a FWHM from the place.
+    """
     axes = np.linalg.cholesky(as_matrices(beam.extent + centres.extent))
     offset = np.linalg.solve(axes, np.c_[places.x - centres.x, places.y - centres.y][:, :, None])
     turned = (offset[:, 0] + 1j * offset[:, 1]) * _CIRCLE

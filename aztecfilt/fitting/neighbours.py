@@ -15,8 +15,9 @@ _WORTH_A_TREE = 60_000  # pairs; fewer are quicker to try one by one
 def near(
     x: Floats, y: Floats, other_x: Floats, other_y: Floats, beam: BeamShape, beams: float
 ) -> tuple[Integers, Integers, Floats]:
-    """Index of a point, index of an other, and their distance, for all within `beams` FWHM."""
-    ours, theirs = beam.in_beams(x, y), beam.in_beams(other_x, other_y)
+    """Every pair of a point and an other point within `beams` FWHM: two indices and a distance."""
+    ours = beam.in_beams(x, y)
+    theirs = beam.in_beams(other_x, other_y)
     if len(x) * len(other_x) <= _WORTH_A_TREE:
         distance = cdist(ours, theirs)
         first, second = np.nonzero(distance <= beams)
@@ -30,7 +31,7 @@ def near(
 def nearest(
     x: Floats, y: Floats, other_x: Floats, other_y: Floats, beam: BeamShape, beams: float
 ) -> tuple[Integers, Integers]:
-    """The points that have an other within `beams` FWHM, and the nearest other of each."""
+    """The points that have an other point within `beams` FWHM, and the nearest one to each."""
     first, second, distance = near(x, y, other_x, other_y, beam, beams)
     order = np.argsort(distance, kind="stable")
     order = order[np.unique(first[order], return_index=True)[1]]
@@ -49,17 +50,19 @@ def pairs(x: Floats, y: Floats, beam: BeamShape, beams: float) -> tuple[Integers
 
 
 def marked(count: int, indices: Integers) -> Mask:
+    """A mask of length `count` that is true at `indices`."""
     mask = np.zeros(count, bool)
     mask[indices] = True
     return mask
 
 
 def sums_by(index: Integers, terms: Floats, length: int = 0) -> Floats:
+    """The sum of the terms that have each index."""
     return np.bincount(index, terms, length).astype(float, copy=False)
 
 
 def groups(count: int, first: Integers, second: Integers) -> Integers:
-    """A number for each point, which those share that links join."""
+    """A label for each point. Points that a chain of links joins have the same one."""
     links = sparse.coo_array((np.ones(len(first)), (first, second)), (count, count))
     return sparse.csgraph.connected_components(links, directed=False)[1]
 
@@ -68,7 +71,8 @@ def within(
     places: Sources, sources: Sources, beam: BeamShape, widths: float
 ) -> tuple[Integers, Integers, Floats]:
     """As `near`, with distances in each source's own FWHM as the map shows it."""
-    points, wide = np.flatnonzero(~sources.is_gaussian), np.flatnonzero(sources.is_gaussian)
+    points = np.flatnonzero(~sources.is_gaussian)
+    wide = np.flatnonzero(sources.is_gaussian)
     place, point, apart = near(
         places.x, places.y, sources.x[points], sources.y[points], beam, widths
     )
@@ -79,8 +83,10 @@ def within(
         places.x, places.y, sources.x[wide], sources.y[wide], beam, reach.max()
     )
     possible = beams <= reach[source]
-    other, source = other[possible], wide[source[possible]]
-    dx, dy = places.x[other] - sources.x[source], places.y[other] - sources.y[source]
+    other = other[possible]
+    source = wide[source[possible]]
+    dx = places.x[other] - sources.x[source]
+    dy = places.y[other] - sources.y[source]
     distance = beam.widened_distance(dx, dy, sources.extent[source])
     kept = distance <= widths
     return (
@@ -94,11 +100,12 @@ def source_pairs(
     sources: Sources, beam: BeamShape, widths: float
 ) -> tuple[Integers, Integers, Floats]:
     """As `pairs`, with distances in the rms of the two sources' FWHM as the map shows them."""
-    points, wide = np.flatnonzero(~sources.is_gaussian), np.flatnonzero(sources.is_gaussian)
+    points = np.flatnonzero(~sources.is_gaussian)
+    wide = np.flatnonzero(sources.is_gaussian)
     first, second, apart = pairs(sources.x[points], sources.y[points], beam, widths)
     if not len(wide):
         return first, second, apart
-    # Of a pair with a Gaussian in it, the wider finds the other.
+    # Each pair that includes a Gaussian is found once, from its wider member.
     size = sources.widths(beam)
     rank = np.argsort(np.lexsort((size, sources.is_gaussian)))
     one, other, beams = near(
@@ -107,10 +114,13 @@ def source_pairs(
     other = wide[other]
     possible = (rank[one] < rank[other]) & (beams <= widths * size[other])
     one, other = one[possible], other[possible]
-    dx, dy = sources.x[one] - sources.x[other], sources.y[one] - sources.y[other]
+    dx = sources.x[one] - sources.x[other]
+    dy = sources.y[one] - sources.y[other]
     distance = beam.widened_distance(dx, dy, (sources.extent[one] + sources.extent[other]) / 2)
     kept = distance <= widths
-    one, other, distance = one[kept], other[kept], distance[kept]
+    one = one[kept]
+    other = other[kept]
+    distance = distance[kept]
     return (
         np.concatenate([points[first], one, other]),
         np.concatenate([points[second], other, one]),

@@ -14,10 +14,11 @@ FIXED = -1
 
 @dataclass(frozen=True, eq=False)
 class Free:
-    """`numbers` is [source, column]: the parameter that moves each value in one scene, or `FIXED`.
+    """The free parameters of one scene's sources.
 
-    Values that share a number move together, within a scene or across scenes. A unit step in a
-    column changes a source's six values by that column of `basis`. The first is the amplitude.
+    `numbers` is [source, column], and holds the number of a parameter, or `FIXED`. Entries that
+    share a number move together, within a scene or across scenes. A unit step in a column changes
+    a source's six values by that column of `basis`. The first column is the amplitude.
     """
 
     numbers: Integers
@@ -25,28 +26,29 @@ class Free:
 
     @classmethod
     def first(cls, counts: Integers) -> Self:
-        """So many of each source's values, none of them tied."""
+        """Free the first `counts` values of each source, with none tied to another."""
         numbers = np.arange(len(counts) * GAUSSIAN).reshape(-1, GAUSSIAN)
         return cls(np.where(np.arange(GAUSSIAN) < counts[:, None], numbers, FIXED))
 
     @classmethod
     def all_of(cls, sources: Sources, which: Mask | bool = True) -> Self:
-        """All that the sources `which` have. A point stays a point."""
-        return cls.first(np.where(sources.is_gaussian, GAUSSIAN, POINT) * which)
+        """Free all the values of the sources `which`. A point stays a point."""
+        counts = np.where(sources.is_gaussian, GAUSSIAN, POINT)
+        return cls.first(np.where(which, counts, 0))
 
     def __getitem__(self, which: Mask) -> Self:
         return type(self)(self.numbers[which], self.basis)
 
     @cached_property
     def counts(self) -> Integers:
-        """How many of each source's values it takes to hold all that move."""
+        """For each source, the least of 0, FLUX, POINT and GAUSSIAN that includes all that move."""
         moves = (self.numbers != FIXED) @ (self.basis != 0).T
         last = (moves * np.arange(1, GAUSSIAN + 1)).max(axis=1, initial=0)
         return np.select([last > POINT, last > FLUX], [GAUSSIAN, POINT], last)
 
     @cached_property
     def _by_column(self) -> Integers:
-        """numpy is several times quicker to reduce along the first axis than along a short last."""
+        """`numbers` transposed, since numpy is several times slower along a short last axis."""
         return self.numbers.T.copy()
 
     def moved_by(self, parameters: Mask) -> Mask:
@@ -59,10 +61,11 @@ class Free:
         return numbers[numbers != FIXED]
 
     def change(self, step: Floats) -> Floats:
-        """[source, value]: what a step in the parameters does."""
+        """The change, as [source, value], that a step in the parameters makes."""
         return np.append(step, 0).take(self.numbers) @ self.basis.T
 
 
 def in_use(free: list[Free]) -> Mask:
+    """For each parameter's number, whether it moves a source in any of the scenes."""
     numbers = np.concatenate([each.numbers.ravel() for each in free])
     return np.bincount(numbers[numbers != FIXED], minlength=1) > 0

@@ -12,16 +12,21 @@ from aztecfilt.model.images import Floats, Integers, Mask, Shape
 from aztecfilt.numerics.blur import Gaussians
 from aztecfilt.numerics.interpolation import derivatives, scatter
 
-# A source's values are A, x, y, xx, xy and yy. So many of them make a flux, a point and a Gaussian.
-FLUX, POINT, GAUSSIAN = 1, 3, 6
-POSITION, EXTENT = slice(FLUX, POINT), slice(POINT, GAUSSIAN)
-# The model is linear in δA, A·δx, A·δy and A·δ(xx, xy, yy). Each multiplies this factor times a
-# derivative of the source, of these orders in y and in x.
+# A source's values are A, x, y, xx, xy and yy. These are how many of them, from the first, make up
+# a flux, a point and a Gaussian.
+FLUX = 1
+POINT = 3
+GAUSSIAN = 6
+POSITION = slice(FLUX, POINT)
+EXTENT = slice(POINT, GAUSSIAN)
+# The model is linear in δA, A·δx, A·δy and A·δ(xx, xy, yy), which are called its linear parameters.
+# The image that each one multiplies is FACTOR times a derivative of the source's image, of the
+# orders ORDER_Y and ORDER_X.
 FACTOR = np.array([1, 1, 1, 0.5, 1, 0.5])
 ORDER_Y, ORDER_X = np.array(ORDERS[:GAUSSIAN]).T
-# Limits on a Gaussian's variance, in units of the beam's. The first lets a source be 16% narrower
-# than the template, and the second is a FWHM of 8 beams.
-NARROWEST, WIDEST = -0.3, 64.0
+# Limits on a Gaussian's own variance, in units of the beam's.
+NARROWEST = -0.3  # A source may be 16% narrower than the template.
+WIDEST = 64.0  # a FWHM of 8 beams
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,10 @@ class Sources:
         cls, x: Floats, y: Floats, amplitude: Floats | float = 1.0, extent: Floats | float = 0.0
     ) -> Self:
         values = np.empty((len(x), GAUSSIAN))
-        values[:, 0], values[:, 1], values[:, 2], values[:, EXTENT] = amplitude, x, y, extent
+        values[:, 0] = amplitude
+        values[:, 1] = x
+        values[:, 2] = y
+        values[:, EXTENT] = extent
         return cls(values)
 
     @classmethod
@@ -97,7 +105,7 @@ class Sources:
         return np.asarray(self.extent.any(axis=1))
 
     def widths(self, beam: BeamShape) -> Floats:
-        """Each one's major axis as the map shows it, over the beam's."""
+        """Each source's major axis as the map shows it, over the beam's."""
         return np.sqrt(1 + principal_variances(beam.relative(self.extent))[:, 1].clip(0))
 
     def impulses(self, shape: Shape, dtype: np.dtype) -> Floats:
@@ -114,8 +122,9 @@ class Sources:
         return Gaussians(wide.x, wide.y, wide.extent)
 
     def gradients(self, numerator: Floats, count: int = GAUSSIAN) -> Floats:
-        """[source, count]: JᵀW r for each one's linear parameters, given N of the residual r."""
-        order, wide = int(ORDER_Y[:count].max()), self.is_gaussian
+        """JᵀW r for the first `count` linear parameters of each source, given N of a residual r."""
+        order = int(ORDER_Y[:count].max())
+        wide = self.is_gaussian
         slopes = np.empty((len(self), order + 1, order + 1))
         slopes[~wide] = derivatives(numerator, self.x[~wide], self.y[~wide], order)
         if wide.any():
@@ -123,29 +132,38 @@ class Sources:
         return slopes[:, ORDER_Y[:count], ORDER_X[:count]] * FACTOR[:count]
 
 
+# For each two linear parameters, the derivative of ρ that is their overlap: their orders add.
 _SUMMED_ORDERS = np.array(
     [[ORDERS.index((m + p, n + q)) for p, q in ORDERS[:GAUSSIAN]] for m, n in ORDERS[:GAUSSIAN]]
 )
-# The derivatives with respect to the second source of a pair, from those for the first.
+# These signs turn derivatives with respect to a pair's first source into those for its second.
 MIRROR = (-1.0) ** (ORDER_Y + ORDER_X)
 _BLOCK_FACTORS = np.outer(FACTOR, FACTOR * MIRROR)
 
 
 def normal_blocks(slopes: Floats, count: int) -> Floats:
-    """[pair, i, j]: JᵀWJ of two sources' linear parameters, from ρ's slopes at their offset."""
+    """JᵀWJ between two sources' linear parameters, as [pair, i, j].
+
+    `slopes` are the derivatives of ρ at each pair's offset.
+    """
     return slopes[:, _SUMMED_ORDERS[:count, :count]] * _BLOCK_FACTORS[:count, :count]
 
 
 def positive_definite(blocks: Floats) -> Floats:
+    """The blocks with each eigenvalue made positive, after scaling them to a unit diagonal."""
     scale = np.sqrt(np.abs(blocks.diagonal(0, 1, 2)))[:, None]
     values, vectors = np.linalg.eigh(blocks / scale / scale.mT)
     return (vectors * np.maximum(np.abs(values), 1e-7)[:, None]) @ vectors.mT * scale * scale.mT
 
 
 def within_limits(extent: Floats, beam: BeamShape, widest: Floats | float = WIDEST) -> Floats:
-    """`widest` is for the variances in units of the beam's, and may be [source, (minor, major)]."""
+    """The extents, with their principal variances clipped between `NARROWEST` and `widest`.
+
+    `widest` is in units of the beam's variance, and may be [source, (minor, major)].
+    """
     variances = principal_variances(beam.relative(extent))
-    limits, extent = np.broadcast_to(widest, variances.shape), extent.copy()
+    limits = np.broadcast_to(widest, variances.shape)
+    extent = extent.copy()
     if (outside := (variances[:, 0] < NARROWEST) | (variances > limits).any(axis=1)).any():
         variances, axes = np.linalg.eigh(as_matrices(beam.relative(extent[outside])))
         axes = np.linalg.cholesky(beam.covariance) @ axes

@@ -1,4 +1,4 @@
-"""Other models for some of a fit's sources, each fitted as if it alone took their place."""
+"""Trying other models for some of a fit's sources, each independently of the other trials."""
 
 import numpy as np
 from scipy import sparse
@@ -15,13 +15,15 @@ from aztecfilt.model.images import Floats, Integers
 def fit_trials(
     fit: Fit, sources: Sources, trial: Integers, replaced: Integers, tolerance: float
 ) -> tuple[Sources, Floats]:
-    """The sources at their best, and the χ² that each trial's remove from a map without them.
+    """The trial sources at their best, and the χ² that each trial removes from the map.
 
-    `trial` numbers each source's. `replaced` is [trial, n]: the fit's sources that it stands for,
-    filled up with -1. Every other source is held, and the coverage is taken to be the first one's.
+    `trial` gives the trial to which each source belongs. `replaced` is [trial, n], and lists the
+    fit's sources that each trial replaces, padded with -1. The χ² is relative to a model that lacks
+    those. Every other source is held, and the coverage is that at the first replaced source.
     """
     owner, column = np.nonzero(replaced >= 0)
-    free, own = Free.all_of(sources), _matches(trial, trial)
+    free = Free.all_of(sources)
+    own = _matches(trial, trial)
     once = own.first <= own.second
     weights = Weights.at(fit, fit.sources[replaced[trial, 0]])
     model = LocalModel(fit, sources, free.counts, Links(own.first[once], own.second[once]), weights)
@@ -31,8 +33,9 @@ def fit_trials(
 
 
 def _matches(ours: Integers, theirs: Integers) -> Links:
-    one, other = (
-        sparse.csr_array((np.ones(len(each)), (np.arange(len(each)), each)))
-        for each in (ours, theirs)
-    )
-    return Links(*(one @ other.T).nonzero())
+    """Link each entry of `ours` to every entry of `theirs` that has the same value."""
+    return Links(*(_one_hot(ours) @ _one_hot(theirs).T).nonzero())
+
+
+def _one_hot(labels: Integers) -> sparse.csr_array:
+    return sparse.csr_array((np.ones(len(labels)), (np.arange(len(labels)), labels)))
