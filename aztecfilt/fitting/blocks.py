@@ -13,13 +13,14 @@ from scipy.spatial import cKDTree
 
 from aztecfilt.model.images import Floats, Integers
 
-_MOST_IN_CORE, _MOST_IN_MARGIN = 96, 300
-_MARGIN = 3.0  # FWHM
+_MOST_IN_CORE = 96  # sources
+_MOST_IN_MARGIN = 300  # sources, of which the nearest are taken
+_MARGIN = 3.0  # FWHM around a core, within which its neighbours join its block
 
 
 @dataclass(frozen=True, eq=False)
 class _Block:
-    """`members` begin with the `core`."""
+    """One block of the matrix. Its `members` are rows, and begin with those of its `core`."""
 
     core: Integers
     members: Integers
@@ -27,14 +28,17 @@ class _Block:
 
 
 class Blocks:
-    """`places` are those of the matrix's rows, as [row, 2] in FWHM."""
+    """A matrix, cut into blocks. `places` gives each row's position in FWHM, as [row, 2]."""
 
     def __init__(self, matrix: sparse.csc_array, places: Floats) -> None:
-        self._blocks, tree, self._count = [], cKDTree(places), len(places)
+        self._blocks = []
+        tree = cKDTree(places)
+        self._count = len(places)
         for core in _cores(places, np.arange(len(places))):
             near = cKDTree(places[core]).sparse_distance_matrix(
                 tree, _MARGIN, output_type="ndarray"
             )
+            # The neighbours, each once, from the nearest on.
             others = near["j"][np.argsort(near["v"], kind="stable")]
             others = others[np.sort(np.unique(others, return_index=True)[1])]
             members = np.append(core, others[~np.isin(others, core)][:_MOST_IN_MARGIN])
@@ -42,8 +46,10 @@ class Blocks:
             self._blocks.append(_Block(core, members, dense))
 
     def inverse(self, added: Floats) -> sparse.csr_array:
-        """With this `added` to the matrix's diagonal."""
-        rows, columns, values = [], [], []
+        """An approximate inverse of the matrix, with `added` on its diagonal."""
+        rows = []
+        columns = []
+        values = []
         for block in self._blocks:
             matrix = block.matrix + np.diag(added[block.members])
             values.append(np.linalg.solve(matrix, np.eye(len(matrix), len(block.core))).T.ravel())
@@ -54,7 +60,7 @@ class Blocks:
 
 
 def _cores(places: Floats, rows: Integers) -> Iterator[Integers]:
-    """Halved along the longer side, until they are small enough."""
+    """Halve the rows along their longer side, again and again, until each part is small enough."""
     if len(rows) <= _MOST_IN_CORE:
         yield rows
         return

@@ -9,19 +9,20 @@ from aztecfilt.model.images import Floats, Integers
 
 # Sources that no map could tell apart get errors 100 times the usual, not infinite ones.
 RIDGE = 1e-4
-# A neighbour that is coupled by less than this adds a thousandth to an error, and so do those
-# whose parameters lie beyond so many of more strongly coupled ones.
-WEAKEST_COUPLING, _MOST_OTHERS = 0.04, 60
-_STACK_CELLS = 1 << 19
+# A neighbour that is coupled by less than this adds only a thousandth to an error.
+WEAKEST_COUPLING = 0.04
+# A source's errors allow for this many of its neighbours' parameters, the most strongly coupled.
+_MOST_OTHERS = 60
+_STACK_CELLS = 1 << 19  # matrix elements that are inverted at a time
 
 
 def amplitude_variance(covariance: Floats) -> Floats:
-    """From that of each source's values, with its extent held."""
-    variance, wide = covariance[:, 0, 0].copy(), covariance[:, EXTENT, EXTENT].any(axis=(1, 2))
+    """The variance of each source's amplitude with its extent held, from [source, 6, 6]."""
+    variance = covariance[:, 0, 0].copy()
+    wide = covariance[:, EXTENT, EXTENT].any(axis=(1, 2))
     shared = covariance[wide, EXTENT, :1]
-    variance[wide] -= (shared.mT @ np.linalg.solve(covariance[wide, EXTENT, EXTENT], shared))[
-        :, 0, 0
-    ]
+    from_extent = shared.mT @ np.linalg.solve(covariance[wide, EXTENT, EXTENT], shared)
+    variance[wide] -= from_extent[:, 0, 0]
     return np.abs(variance)
 
 
@@ -36,18 +37,19 @@ class Covariance:
         return self._equations.rows[np.minimum(numbers, len(self._equations.rows) - 1)]
 
     def of(self, numbers: Integers) -> Floats:
-        """[i, j] for a few parameters, with all the others free."""
+        """The covariance matrix of a few parameters, with all the others free."""
         rows = self._rows(numbers)
-        units = 1.0 * (np.arange(len(self._errors) - 1)[:, None] == rows)
+        units = (np.arange(len(self._errors) - 1)[:, None] == rows).astype(float)
         inverse = self._equations.inverse(RIDGE**2)(units)[rows]
         return inverse * np.outer(self._errors[rows], self._errors[rows])
 
     def of_each(self, numbers: Integers) -> Floats:
-        """[source, i, j] for `numbers` as [source, i], with the others around each one free.
+        """Each source's covariance as [source, i, j], for `numbers` as [source, i].
 
-        The whole inverse would cost the square of their count.
+        Only its neighbours are free, since the whole inverse would cost the square of their count.
         """
-        rows, size = self._rows(numbers), numbers.shape[1]
+        rows = self._rows(numbers)
+        size = numbers.shape[1]
         result = np.zeros((len(rows), size, size))
         if not (rows >= 0).any():
             return result
@@ -66,30 +68,39 @@ class Covariance:
         return result * errors[:, :, None] * errors[:, None, :]
 
     def _others(self, rows: Integers) -> Integers:
-        """[source, n]: the rows of its neighbours, the most strongly coupled first, and then -1."""
-        matrix, present = self._equations.matrix, rows >= 0
-        owner, counts = np.nonzero(present)[0], present.sum(axis=1)
+        """The rows of each source's neighbours, most strongly coupled first and padded with -1."""
+        matrix = self._equations.matrix
+        present = rows >= 0
+        owner = np.nonzero(present)[0]
+        counts = present.sum(axis=1)
         owned = sparse.csr_array(
             (np.ones(len(owner)), (owner, rows[present])), (len(rows), matrix.shape[0])
         )
         coupling = (owned @ matrix.power(2) @ owned.T).tocoo()
         strong = (coupling.data > WEAKEST_COUPLING**2) & (coupling.row != coupling.col)
-        source, other = coupling.row[strong], coupling.col[strong]
+        source = coupling.row[strong]
+        other = coupling.col[strong]
         order = np.lexsort((-coupling.data[strong], source))
-        source, other = source[order], other[order]
+        source = source[order]
+        other = other[order]
+        # Where each neighbour's rows start in its source's list.
         ends = np.cumsum(counts[other])
         starts = ends - counts[other]
         starts -= starts[np.searchsorted(source, source)]
-        fits = starts + counts[other] <= _MOST_OTHERS
-        source, other, starts = source[fits], other[fits], starts[fits]
-        result, (pair, column) = np.full((len(rows), _MOST_OTHERS), -1), np.nonzero(present[other])
+        has_room = starts + counts[other] <= _MOST_OTHERS
+        source = source[has_room]
+        other = other[has_room]
+        starts = starts[has_room]
+        result = np.full((len(rows), _MOST_OTHERS), -1)
+        pair, column = np.nonzero(present[other])
         place = starts[pair] + (np.cumsum(present, axis=1) - 1)[other[pair], column]
         result[source[pair], place] = rows[other[pair], column]
         return result
 
     def _submatrices(self, members: Integers) -> Floats:
         i, j = np.broadcast_arrays(members[:, :, None], members[:, None, :])
-        wanted, blocks = (i > j) & (j >= 0), np.zeros(i.shape)
+        wanted = (i > j) & (j >= 0)
+        blocks = np.zeros(i.shape)
         if wanted.any():
             blocks[wanted] = self._equations.matrix[i[wanted], j[wanted]]
         return blocks + blocks.mT + (1 + RIDGE) * np.eye(members.shape[1])

@@ -1,4 +1,4 @@
-"""The one linear solver: amplitudes of held sources and of sheets, through the filter itself.
+"""The linear solver for the amplitudes of sources at fixed positions, through the filter itself.
 
 Forced photometry, the posterior and the stacks all state their normal equations with it.
 """
@@ -17,10 +17,10 @@ Product = Callable[[Floats], Floats]
 
 
 class LinearModel:
-    """Its values are the amplitudes of the `sources`, and then those of the `sheets`.
+    """A model whose values are the amplitudes of the `sources`, and then those of the `sheets`.
 
-    A sheet is a source in every pixel of a mask, which is how a list sees the zero level. With A
-    for all their templates, `overlaps(response(values))` is AᵀWA times the values.
+    A sheet is a source of one amplitude in every pixel of a mask, and stands for the zero level.
+    With A for all the templates, `overlaps(response(values))` is AᵀWA times the values.
     """
 
     def __init__(self, scene: Scene, sources: Sources, sheets: Sequence[Mask] = ()) -> None:
@@ -69,7 +69,7 @@ def solve_linear(
     steps: int,
     restarts: int = 0,
 ) -> tuple[Floats, bool]:
-    """The x for which `normal`(x) is the gradient, by GMRES, and whether it met the tolerance.
+    """Solve `normal`(x) = `gradient` by GMRES. Returns x, and whether it met the tolerance.
 
     `guess` is a rough inverse of `normal`. Each of the `steps` is one pass through the filter.
     """

@@ -12,7 +12,7 @@ from aztecfilt.fitting.neighbours import sums_by
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.model.images import Floats, Integers, Mask
 
-_LEAST_CURVATURE = 1e-200  # Its inverse, and the squares of that one's root, stay finite.
+_LEAST_CURVATURE = 1e-200  # This is small, but the variance that it implies does not overflow.
 
 
 @dataclass(frozen=True, eq=False)
@@ -30,33 +30,39 @@ class Linearized:
 
 
 def _in_basis(blocks: Floats, basis: Floats) -> Floats:
-    """Most fits move the values themselves, and a product for each block would cost most here."""
+    """BᵀMB of each block M. Most fits have the identity for B, and skip that costly product."""
     return blocks if np.array_equal(basis, np.eye(len(basis))) else basis.T @ blocks @ basis
 
 
 class NormalEquations:
-    """For the `active` parameters, whose `numbers` are in the order of the rows.
+    """The equations for the `active` parameters.
 
-    Each is counted in units of the error that it would have alone, so `matrix` has a unit diagonal.
-    `sharpness` is one over that error.
+    `numbers` gives each row's parameter, and `rows` gives each parameter's row, or -1 if it is not
+    active. Each parameter is counted in units of the error that it would have alone, so `matrix`
+    has a unit diagonal. `sharpness` is one over that error.
     """
 
     def __init__(self, scenes: Sequence[Linearized], free: Sequence[Free], active: Mask) -> None:
-        self.numbers, self._length = np.flatnonzero(active), len(active)
+        self.numbers = np.flatnonzero(active)
+        self._length = len(active)
         count = len(self.numbers)
         self.rows = np.append(np.where(active, np.cumsum(active) - 1, -1), -1)
-        gradient, parts = np.zeros(count), []
+        gradient = np.zeros(count)
+        parts = []
         for scene, own in zip(scenes, free, strict=True):
             rows = self.rows[own.numbers]
             used = (rows >= 0).any(axis=0)
-            rows, basis = rows[:, used].astype(np.int32), own.basis[: scene.gradient.shape[1], used]
-            gradient += np.bincount(rows.ravel() + 1, (scene.gradient @ basis).ravel(), count + 1)[
-                1:
-            ]
+            rows = rows[:, used].astype(np.int32)
+            basis = own.basis[: scene.gradient.shape[1], used]
+            # Inactive parameters have row -1, and fall in an extra first bin that is dropped.
+            sums = np.bincount(rows.ravel() + 1, (scene.gradient @ basis).ravel(), count + 1)
+            gradient += sums[1:]
             # Every block goes in with its transpose, so a source's own goes in by halves.
             half = np.where(scene.first == scene.second, 0.5, 1)[:, None, None]
-            size, blocks = rows.shape[1], _in_basis(scene.blocks, basis) * half
-            i, j = rows[scene.first].repeat(size), np.tile(rows[scene.second], size).ravel()
+            size = rows.shape[1]
+            blocks = _in_basis(scene.blocks, basis) * half
+            i = rows[scene.first].repeat(size)
+            j = np.tile(rows[scene.second], size).ravel()
             kept = np.flatnonzero((i >= 0) & (j >= 0))
             parts.append((i.take(kept), j.take(kept), blocks.take(kept)))
         i, j, entries = (np.concatenate(each) for each in zip(*parts, strict=True))
@@ -74,14 +80,14 @@ class NormalEquations:
         self.matrix.data[self._diagonal] = 1
 
     def inverse(self, damping: Floats | float) -> Callable[[Floats], Floats]:
-        """Multiplies by the inverse of the matrix, with this added to its diagonal."""
+        """A function that multiplies by the inverse of the matrix plus `damping` · I."""
         self.matrix.data[self._diagonal] = 1 + damping
         factors = splu(self.matrix, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
         self.matrix.data[self._diagonal] = 1
         return factors.solve
 
     def as_step(self, solution: Floats) -> Floats:
-        """In every parameter's own unit, and 0 for those that are not active."""
+        """A solution in every parameter's own unit, with 0 for those that are not active."""
         step = np.zeros(self._length)
         step[self.numbers] = solution / self.sharpness
         return step

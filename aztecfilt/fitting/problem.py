@@ -20,18 +20,18 @@ from aztecfilt.fitting.parameters import FIXED, Free, in_use
 from aztecfilt.fitting.sources import FLUX, Sources
 from aztecfilt.model.images import Floats, Integers, Mask
 
-# As a share of an error: how close a finished fit is to the solution.
+# A finished fit is within this share of an error of the exact solution.
 CONVERGED = 0.02
 # A fit that runs out of cycles has stalled where it could still move by this share of an error.
 _STALLED = 0.5
 _MOST_CYCLES = 8
 _FULL_CYCLES = 2  # After these, sources that have come to rest may leave the fit.
 _MOST_LINEAR_STEPS = 200
-_NEAR = 2.0  # FWHM; even where ρ has died away, its slopes still couple sources so close
-# A major cycle leaves under this share of what its minor cycle moved.
+_NEAR = 2.0  # FWHM. Even where ρ has died away, its derivatives couple sources that are this close.
+# After a major cycle, the distance still to go is under this share of the minor cycle's move.
 _CONTRACTION = 0.25
-_MOST_STIFFENING = 30.0  # in one cycle
-_ROUNDING = 0.1  # of χ², for a bright source in single precision
+_MOST_STIFFENING = 30.0  # One cycle raises the assumed curvature of χ² by at most this factor.
+_ROUNDING = 0.1  # the rounding error of a bright source's χ², in single precision
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,7 +47,8 @@ class Problem:
     """The `fits` are the start, one for each map, and `free` says what may move in each."""
 
     def __init__(self, fits: Sequence[Fit], free: Sequence[Free]) -> None:
-        self._fits, self._involved = list(fits), [each.counts > 0 for each in free]
+        self._fits = list(fits)
+        self._involved = [each.counts > 0 for each in free]
         self._free = [each[which] for each, which in zip(free, self._involved, strict=True)]
         self._given = free
         self._used = in_use(self._free)
@@ -60,13 +61,18 @@ class Problem:
         return self._solve_in_cycles(tolerance, np.ones(len(self._used)), 0)
 
     def _solve_in_cycles(self, tolerance: float, stiffness: Floats, cycles_done: int) -> Solution:
-        """`stiffness` is each parameter's true curvature over the model's, as far as is known."""
-        fits, change = self._fits, np.zeros(len(self._used))
+        """Alternate minor and major cycles until every group of parameters has settled.
+
+        `stiffness` is each parameter's true curvature over the local model's, as far as is known.
+        """
+        fits = self._fits
+        change = np.zeros(len(self._used))
         for cycle in range(cycles_done + 1, _MOST_CYCLES + 1):
             models = self._models(fits, stiffness)
             minimizer = Minimizer(models, self._free, tolerance)
             minimizer.run()
-            groups, expected = minimizer.groups, minimizer.gains
+            groups = minimizer.groups
+            expected = minimizer.gains
             negligible = np.full(len(expected), np.finfo(float).tiny)
             np.maximum.at(negligible, groups, minimizer.negligible)
             fits, gains, kept = self._major_cycle(fits, models, groups)
@@ -76,13 +82,14 @@ class Problem:
             divisor = np.maximum(expected, _ROUNDING)
             left = np.maximum((expected - gains) ** 2 / divisor, _CONTRACTION**2 * expected)
             if (settled := (left < negligible) & kept).all():
-                return Solution(self._marked(fits, np.zeros(len(groups), bool)), change, True)
+                return Solution(self._unmarked(fits), change, True)
             ratio = (2 - gains / divisor).clip(_CONTRACTION, _MOST_STIFFENING)
             ratio[kept & (expected < _ROUNDING)] = 1
             stiffness = np.maximum(stiffness * ratio[groups], 1)
             moving = minimizer.still_moving(_CONTRACTION) & ~settled[groups]
+            # Once under half of the parameters still move, the rest of the cycles fit only those.
             if _FULL_CYCLES <= cycle < _MOST_CYCLES and 2 * moving.sum() < self._used.sum():
-                rest = self._only(moving, self._marked(fits, np.zeros(len(groups), bool)))
+                rest = self._only(moving, self._unmarked(fits))
                 if not rest._used.any():
                     return Solution(rest._fits, change, True)
                 later = rest._solve_in_cycles(tolerance, stiffness[: len(rest._used)], cycle)
@@ -102,7 +109,7 @@ class Problem:
         return Problem(fits, free)
 
     def _marked(self, fits: list[Fit], stalled: Mask) -> list[Fit]:
-        """Each source that was fitted is marked by whether any of its parameters has `stalled`."""
+        """The fits, with each fitted source marked as stalled if any of its parameters is."""
         result = []
         for fit, which, free in zip(fits, self._involved, self._free, strict=True):
             marks = fit.is_stalled.copy()
@@ -110,45 +117,50 @@ class Problem:
             result.append(fit.with_stalled(marks))
         return result
 
+    def _unmarked(self, fits: list[Fit]) -> list[Fit]:
+        return self._marked(fits, np.zeros(len(self._used), bool))
+
     def _major_cycle(
         self, fits: list[Fit], models: list[LocalModel], groups: Integers
     ) -> tuple[list[Fit], Floats, Mask]:
-        """The new fits, the χ² that each group's move removes, and which groups keep theirs."""
-        kept, gains = np.ones(groups.max() + 1, bool), np.zeros(groups.max() + 1)
+        """Pass the moves through the true filter, and take back those that make χ² worse.
+
+        Returns the new fits, the χ² that each group's move removes, and which groups keep theirs.
+        """
+        kept = np.ones(groups.max() + 1, bool)
+        gains = np.zeros(groups.max() + 1)
         moved = fits
         while True:
-            values = [
-                np.where(
-                    free.moved_by(kept[groups])[:, None],
-                    model.sources.values,
-                    fit.sources.values[which],
-                )
-                for fit, which, free, model in zip(
-                    fits, self._involved, self._free, models, strict=True
-                )
-            ]
-            moved = self._moved(moved, list(map(Sources, values)))
+            sources = []
+            for fit, which, free, model in zip(
+                fits, self._involved, self._free, models, strict=True
+            ):
+                moves = free.moved_by(kept[groups])[:, None]
+                values = np.where(moves, model.sources.values, fit.sources.values[which])
+                sources.append(Sources(values))
+            moved = self._moved(moved, sources)
             gains[kept] = self._gains(fits, moved, models, groups)[kept]
             if not (worse := kept & (gains < -_ROUNDING)).any():
                 return moved, gains, kept
             kept &= ~worse
 
     def covariance(self, true_weights: Sequence[Mask] | None = None) -> Covariance:
-        """At the start. The sources marked in `true_weights` are not taken as evenly covered."""
-        # A source's neighbours must be linked to each other too.
+        """The parameters' covariance at their starting values.
+
+        The sources marked in `true_weights` are weighed by the true coverage around them.
+        """
         models = []
         for n, (fit, which, free) in enumerate(
             zip(self._fits, self._involved, self._free, strict=True)
         ):
-            uneven, reach = (
-                true_weights[n][which] if true_weights else False,
-                min(2 * _reach(fit), LONGEST_RANGE),
-            )
+            uneven = true_weights[n][which] if true_weights else False
+            # The reach is doubled, since a source's neighbours must be linked to each other too.
+            reach = min(2 * _reach(fit), LONGEST_RANGE)
             models.append(LocalModel.of_own(fit, which, free.counts, reach, uneven))
         return Covariance(self._equations(models))
 
     def equations(self, reach: float) -> NormalEquations:
-        """At the start, with sources linked out to `reach` of their FWHM."""
+        """The normal equations at the start, with sources linked out to `reach` of their FWHM."""
         parts = zip(self._fits, self._involved, self._free, strict=True)
         return self._equations(
             [LocalModel.of_own(fit, which, free.counts, reach) for fit, which, free in parts]
@@ -161,7 +173,8 @@ class Problem:
     def _models(self, fits: list[Fit], stiffness: Floats) -> list[LocalModel]:
         models = []
         for fit, which, free in zip(fits, self._involved, self._free, strict=True):
-            scene, sources = fit.scene, fit.sources[which]
+            scene = fit.scene
+            sources = fit.sources[which]
             links = Links.among(sources, scene.beam, _reach(fit))
             factor = np.append(stiffness, 1)[free.numbers].max(axis=1)
             weights = Weights.at(fit, sources).pooled(links).stiffened(factor)
@@ -173,6 +186,7 @@ class Problem:
     def _gains(
         self, before: list[Fit], after: list[Fit], models: list[LocalModel], groups: Integers
     ) -> Floats:
+        """The true χ² that each group removes, which is (new − old)ᵀW (r_old + r_new)."""
         total = np.zeros(groups.max() + 1)
         for old, new, model, which, free in zip(
             before, after, models, self._involved, self._free, strict=True
@@ -193,7 +207,7 @@ class Problem:
         return result
 
     def _solve_linear(self, tolerance: float) -> Solution:
-        """Fluxes alone, however dense, by GMRES through the filter itself."""
+        """Fit fluxes alone, however dense the sources, by GMRES through the filter itself."""
         models = [
             LocalModel.of_own(fit, which, free.counts, _reach(fit))
             for fit, which, free in zip(self._fits, self._involved, self._free, strict=True)
@@ -204,7 +218,8 @@ class Problem:
         responses = [LinearModel(model.scene, model.sources) for model in models]
 
         def normal(solution: Floats) -> Floats:
-            step, total = equations.as_step(solution), np.zeros(len(solution) + 1)
+            step = equations.as_step(solution)
+            total = np.zeros(len(solution) + 1)
             for model, response, free in zip(models, responses, self._free, strict=True):
                 impulses = response.impulses(free.change(step)[:, 0])
                 overlaps = response.overlaps(model.scene.response_to(impulses))
@@ -224,9 +239,10 @@ class Problem:
 
 
 def solved(fit: Fit, tolerance: float = CONVERGED, which: Mask | bool = True) -> Fit:
-    """One map's sources `which`, with all their values free."""
+    """The fit of one map, with all the values of its sources `which` at their best."""
     return Problem([fit], [Free.all_of(fit.sources, which)]).solve(tolerance).fits[0]
 
 
 def _reach(fit: Fit) -> float:
+    """The distance in FWHM within which two sources are fitted together."""
     return max(_NEAR, fit.scene.correlation.range_of(WEAKEST_COUPLING))

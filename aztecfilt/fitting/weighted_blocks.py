@@ -29,31 +29,37 @@ from aztecfilt.numerics.interpolation import shifted
 from aztecfilt.runtime.caches import kept_with_first_argument
 from aztecfilt.runtime.planes import read
 
-# In FWHM. A point's further wings hold under a thousandth of its weight, and most of its pixels.
+# In FWHM. Beyond this, a point's stamp has most of its pixels but under a thousandth of its weight.
 _POINT_RADIUS = 3
 # A Gaussian reaches this many of its own FWHM beyond the template, which is 3.5σ.
 _GAUSSIAN_RADIUS = 1.5
-_STACK_CELLS = 1 << 16  # which fit a core's cache
+_STACK_CELLS = 1 << 16  # This many pixels are transformed at a time, which fit a core's cache.
 _RIDGE = 1e-7  # keeps a source that is wholly in a hole from making its block singular
 
 
 def point_blocks(scene: Scene, sources: Sources) -> Floats:
-    """[source, 3, 3]."""
+    """The blocks of points, as [source, 3, 3]."""
     return _blended(scene, sources, _point_blocks, POINT) + _RIDGE * np.eye(POINT)
 
 
 def gaussian_blocks(scene: Scene, sources: Sources) -> Floats:
-    """[source, 7, 7]. The last row and column are those of a point at the source's centre."""
+    """The blocks of Gaussians, as [source, 7, 7].
+
+    The last row and column are those of a point at the source's centre.
+    """
     return positive_definite(_blended(scene, sources, _gaussian_blocks, GAUSSIAN + 1))
 
 
 def _blended(
     scene: Scene, sources: Sources, of_part: Callable[[Scene, Kernels, Sources], Floats], size: int
 ) -> Floats:
-    # Most sources stay where they are from one cycle of a fit to the next.
+    """The blocks that `of_part` gives for each part of the filter, summed by the parts' shares."""
+    # They are cached, since most sources stay where they are from one cycle of a fit to the next.
     keys = [(size, shape.tobytes()) for shape in sources.values[:, FLUX:]]
     missing = np.array([key not in scene.known_blocks for key in keys], bool)
-    linear, new, blocks = scene.filter, sources[missing], np.zeros((missing.sum(), size, size))
+    linear = scene.filter
+    new = sources[missing]
+    blocks = np.zeros((missing.sum(), size, size))
     for part in linear.parts:
         share = part.share_at(new.x, new.y) if len(linear.parts) > 1 else np.ones(len(new))
         if (used := share > 0).any():
@@ -65,14 +71,14 @@ def _blended(
 
 @kept_with_first_argument(8)
 def _mode_weights(kernels: Kernels, half: int) -> tuple[int, Floats]:
-    """A transform's side for stamps of this half-width, and Z's weight on each of `_parts`."""
+    """The side of the transform for stamps of this half-width, and the noise's weight on each mode.
+
+    The weights are in the order of `_parts`.
+    """
     lags = min(2 * half, kernels.reach)
     size = fft.fast_size(2 * half + 1 + lags)
-    power = (
-        plans.plan((size, size), kernels.dtype)
-        .of_stamp(centred(kernels.inverse_correlation, lags))
-        .real
-    )
+    stamp = centred(kernels.inverse_correlation, lags)
+    power = plans.plan((size, size), kernels.dtype).of_stamp(stamp).real
     weight = (power * fft.mode_counts((size, size)) / size**2).astype(kernels.dtype)
     return size, np.repeat(weight.T, 2)
 
@@ -89,11 +95,11 @@ def _gaussian_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats
     widths = np.ceil(sources.widths(scene.beam))
     for width in np.unique(widths):
         half = kernels.half + scene.beam.pixels(_GAUSSIAN_RADIUS * width)
-        (size, weight), side = _mode_weights(kernels, half), fft.fast_size(2 * half + 1)
+        size, weight = _mode_weights(kernels, half)
+        side = fft.fast_size(2 * half + 1)
         template = plans.plan((side, side), kernels.dtype).of_stamp(kernels.template).copy()
-        kx, ky = np.meshgrid(
-            *(2 * np.pi * f(side) for f in (np.fft.rfftfreq, np.fft.fftfreq)), sparse=True
-        )
+        kx = 2 * np.pi * np.fft.rfftfreq(side)[None, :]
+        ky = 2 * np.pi * np.fft.fftfreq(side)[:, None]
         orders = zip(FACTOR, ORDER_Y, ORDER_X, strict=True)
         terms = np.array(
             [factor * (-1j * ky) ** m * (-1j * kx) ** n for factor, m, n in orders], template.dtype
@@ -120,11 +126,12 @@ def _point_blocks(scene: Scene, kernels: Kernels, sources: Sources) -> Floats:
     patches = np.lib.stride_tricks.sliding_window_view(
         np.pad(scene.filter.root, half), template.shape
     )
-    depth = max(1, _STACK_CELLS // size**2)
-    transform = plans.plan((depth, 3, size, size), kernels.dtype)
+    batch = max(1, _STACK_CELLS // size**2)
+    transform = plans.plan((batch, 3, size, size), kernels.dtype)
     blocks = np.empty((len(sources), 3, 3))
-    for start in range(0, len(sources), depth):
-        these = np.minimum(np.arange(start, start + depth), len(sources) - 1)
+    for start in range(0, len(sources), batch):
+        # The last batch is filled up with the last source, since the plan has a fixed size.
+        these = np.minimum(np.arange(start, start + batch), len(sources) - 1)
         x, y = sources.x[these], sources.y[these]
         column, row = np.rint(x).astype(int), np.rint(y).astype(int)
         basis = shifted(template, x - column, y - row)
