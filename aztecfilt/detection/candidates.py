@@ -26,13 +26,14 @@ def least_snr(sources: Sources, threshold: float) -> Floats:
 
 
 class Candidates:
-    """Proposes new sources, and remembers where it has.
+    """Proposes new sources, and remembers the places that it has proposed.
 
     A place is tried again only if its peak has become more significant since the last try.
     """
 
     def __init__(self, threshold: float) -> None:
         self._threshold = threshold
+        # The places that have been proposed, each with its significance for an amplitude.
         self._tried = Sources.none()
 
     def in_residual(self, fit: Fit, unsettled: Sources) -> Sources:
@@ -48,7 +49,7 @@ class Candidates:
         crowded = near(peaks.x, peaks.y, fit.sources.x, fit.sources.y, beam, CLOSEST_PAIR / 2)[0]
         waiting = within(peaks, unsettled, beam, COUPLED)[0]
         peaks = peaks[~marked(len(peaks), np.append(crowded, waiting))]
-        # Sampled exactly, since a fit does not correct what is within its tolerance.
+        # The heights are sampled exactly, since a fit does not correct an error in its tolerance.
         unit = scene.depth(peaks) * scene.noise_at(peaks)
         peaks = peaks.with_amplitude(peaks.gradients(fit.residual, FLUX)[:, 0] / unit)
         # At a gap, the scene's D may be far under the true one.

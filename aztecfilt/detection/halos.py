@@ -45,7 +45,7 @@ def with_halos(fit: Fit, halos: Floats | None) -> Fit:
 def _halos_in(fit: Fit) -> Floats | None:
     """The halos' part of the residual, or None if no source shows one."""
     scene = fit.scene
-    beam = fit.scene.beam
+    beam = scene.beam
     bright = np.flatnonzero(has_halo(fit))
     # Most bright sources have none, which a few circles show far sooner than a whole profile does.
     squares = [mean_square(fit, has_halo(fit), radius) for radius in _SCREENED_RADII]
@@ -56,7 +56,7 @@ def _halos_in(fit: Fit) -> Floats | None:
     halos = np.zeros_like(fit.residual)
     bright = bright[_profiles(snr, fit, bright).any(axis=1)]
     for index in bright[np.argsort(-fit.snr[bright])]:
-        # Measured again, since a brighter neighbour's halo may have gone from under it.
+        # The profile is measured again, since a brighter neighbour's halo may now be subtracted.
         profile = _profiles(snr, fit, index[None])[0]
         x = fit.sources.x[index]
         y = fit.sources.y[index]

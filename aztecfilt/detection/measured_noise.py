@@ -15,17 +15,20 @@ from aztecfilt.model.settings import DEEP_COVERAGE
 from aztecfilt.noise.local_variance import CoverageBins, Estimate, FilteredSquares
 from aztecfilt.numerics.robust import robust_width, some_of
 
-_ROUNDING = 1e-5  # of the highest S/N, in single precision
-_MOST_PIXELS = 50_000  # which give the width to well under a per cent
-_WIDTH = 7.5  # FWHM. That holds enough beams to outnumber those of one bright source.
-_CHANCE_SIGMAS = 4  # A local variance counts only as far as it is beyond so much chance.
-_RIM_SIGMAS = 2  # A rim has only a few bins, and is often worse than its weights say.
+_ROUNDING = 1e-5  # the rounding error in single precision, as a share of the highest S/N
+_MOST_PIXELS = 50_000  # This many pixels give the S/N width to well under a per cent.
+# In FWHM: the width over which the local variance is averaged. That holds enough beams to
+# outnumber those of one bright source.
+_WIDTH = 7.5
+_CHANCE_SIGMAS = 4  # A local variance is first lowered by this many times its error.
+_RIM_SIGMAS = 2  # The same for the rim, which has few bins and is often worse than its weights say.
 
 
 class MeasuredNoise:
-    """Gives a fit of this scene the noise that its residual shows. The `deep` pixels set that.
+    """Called on a fit of this scene, it returns that fit with the noise that its residual shows.
 
-    `fraction` is the coverage of the scene's pixels.
+    The `deep` pixels set the overall S/N width. The rim, and any noisier patch, get a further
+    factor. `fraction` is the coverage fraction of the scene's pixels.
     """
 
     def __init__(self, scene: Scene, fraction: Floats) -> None:
@@ -60,7 +63,7 @@ class MeasuredNoise:
 
 
 def _local_excess(squares: Floats, scene: Scene) -> Floats | float:
-    """The factor by which the variance is surely over 1 around each pixel."""
+    """The local variance around each pixel, as far as it is significantly above 1."""
     local = FilteredSquares(squares, scene.searched, scene.beam, 1 / scene.beam.area, True)
     variance = _beyond_chance(local.around(_WIDTH), _CHANCE_SIGMAS)
     return 1.0 if variance.max() <= 1 else local.at_samples(variance)

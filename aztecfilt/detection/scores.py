@@ -22,7 +22,7 @@ class Scores:
 
 
 def extent_scores(fit: Fit, which: Mask | Integers | slice = slice(None)) -> Scores:
-    """Each source is taken alone, with its amplitude and position free."""
+    """The scores of the sources `which`, each taken alone with its amplitude and position free."""
     scene = fit.scene
     sources = fit.sources[which]
     error = scene.error(sources)

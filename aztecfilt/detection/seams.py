@@ -12,8 +12,10 @@ from aztecfilt.model.images import Box, Floats, Rows
 
 # In FWHM. Windows of different filters may place a wide, faint source this far apart.
 _SEAM_WIDTH = 2.0
-_SAME_SOURCE = 0.5  # of their own FWHM; closer than any pair that one window lists
-_BEYOND_CORE = 1.5  # pixels from its last one, to which a source at a map's edge is still listed
+# Sources of two windows within this many of their FWHM are one. No window lists so close a pair.
+_SAME_SOURCE = 0.5
+# A source at a map's edge is still listed up to this many pixels beyond the core's last one.
+_BEYOND_CORE = 1.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,13 +31,13 @@ class WindowRows:
 
     @property
     def depths(self) -> Floats:
-        """How far each lies inside the core's outermost pixels. It is negative outside."""
+        """How many pixels each source lies inside the core's edge. It is negative outside."""
         core = self.core
         x, y = self.rows["x"], self.rows["y"]
         return np.min([x - core.x0, core.x1 - 1 - x, y - core.y0, core.y1 - 1 - y], axis=0)
 
     def on_mosaic(self, box: Box) -> "WindowRows":
-        """From the pixels of a sector's box to the whole map's."""
+        """The same, moved from the pixels of a sector's box to the whole map's."""
         return WindowRows(self.core.moved(box.x0, box.y0), on_mosaic(self.rows, box))
 
 
@@ -47,9 +49,10 @@ def on_mosaic(rows: Rows, box: Box) -> Rows:
 
 
 def once_each(windows: Sequence[WindowRows], beam: BeamShape) -> Rows:
-    """Of two windows that have one source, that in which it lies deeper lists it.
+    """All the windows' rows, with each source once.
 
-    A source that only one window has is listed if it lies in that one's core.
+    A source that two windows have is taken from the one in whose core it lies further. One that
+    only a single window has is listed if it lies in that window's core.
     """
     rows = np.concatenate([each.rows for each in windows])
     depth = np.concatenate([each.depths for each in windows])
@@ -57,7 +60,8 @@ def once_each(windows: Sequence[WindowRows], beam: BeamShape) -> Rows:
     at_seam = np.flatnonzero(depth < 2 * beam.pixels(_SEAM_WIDTH))
     extent = rows["extent"][at_seam] if "extent" in (rows.dtype.names or ()) else 0.0
     sources = Sources.at(rows["x"][at_seam], rows["y"][at_seam], 1.0, extent)
-    this, other = (at_seam[each] for each in source_pairs(sources, beam, _SAME_SOURCE)[:2])
+    this, other, _ = source_pairs(sources, beam, _SAME_SOURCE)
+    this, other = at_seam[this], at_seam[other]
     are_twins = window[this] != window[other]
     this = this[are_twins]
     other = other[are_twins]

@@ -19,20 +19,22 @@ from aztecfilt.fitting.sources import FLUX, GAUSSIAN, POINT, Sources
 from aztecfilt.model.images import Floats, Integers, Mask
 
 MOST_ROUNDS = 6  # Crowded points settle in four. Only diffuse emission would go on.
-# Models are compared with their neighbours held, so two may take turns. This many changes end that.
+# Models are compared with their neighbours held, so two could alternate for ever. A source's model
+# is therefore changed at most this many times.
 _MOST_CHANGES = 3
-# As a share of an error: a fit is tested once no step could gain a tenth of a unit of χ².
+# A fit's tolerance, in errors, before it is tested. No step could then gain 0.1 in χ².
 FOR_TESTS = 0.3
-# A fit that is one error off leaves as much as it would have taken of the noise.
+# The tolerance, in errors, of a fit that only serves to measure the noise. One that is one error
+# off leaves as much in the residual as an exact fit would have taken from the noise.
 _FOR_NOISE = 1.0
-# The noise has settled once a round could change the residual's mean square by less than this.
+# The noise has settled once a round could change the residual's mean square by under this share.
 _SETTLED_NOISE = 0.02
-# Under this S/N, a source's shape is nothing to the noise.
+# Under this S/N, an error in a source's shape does not affect the measured noise.
 _FAINT = 8.0
 
 
 def find_sources(start: Fit, threshold: float) -> Fit:
-    """Add to the start until no peak of the residual passes the test at this S/N.
+    """Add sources to `start` until no peak of the residual passes the test at this S/N.
 
     Sources of both signs are fitted, since the ring of a negative one would pass for positive ones.
     """
@@ -40,7 +42,8 @@ def find_sources(start: Fit, threshold: float) -> Fit:
     search.revise(Sources.none())
     search.add_wide_sources()
     for _ in range(MOST_ROUNDS):
-        if not len((new := search.candidates()) + search.unsettled):
+        new = search.candidates()
+        if not len(new) and not len(search.unsettled):
             break
         search.revise(new)
     search.add_wide_sources()
@@ -48,29 +51,33 @@ def find_sources(start: Fit, threshold: float) -> Fit:
 
 
 def roughly_solved(fit: Fit, which: Mask | bool = True) -> Fit:
-    """As closely as the noise needs. All but the brightest Gaussians keep their shapes."""
+    """The fit, solved only as closely as a measurement of the noise needs.
+
+    All but the brightest Gaussians keep their positions and shapes.
+    """
     counts = np.where(fit.sources.is_gaussian, np.where(has_halo(fit), GAUSSIAN, FLUX), POINT)
-    return Problem([fit], [Free.first(counts * which)]).solve(_FOR_NOISE).fits[0]
+    free = Free.first(np.where(which, counts, 0))
+    return Problem([fit], [free]).solve(_FOR_NOISE).fits[0]
 
 
 def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fit]) -> Fit:
-    """Only as far as matters to the noise. `adjust` measures that anew between the rounds.
+    """Add sources to `start`, which has been fitted, only as far as they matter to the noise.
 
-    The start has been fitted already.
+    `adjust` measures the noise again between the rounds.
     """
     search = _Search(adjust(start), threshold, for_noise=True)
     # Sources that were found under cruder errors may be only noise under these.
     search.drop_failures(np.ones(len(start.sources), bool))
     if search.add_wide_sources():
         search.fit = adjust(search.fit)
-    # The first round takes every peak, so that the result does not hang on a window's size.
+    # The first round takes every peak, so that the result does not depend on a window's size.
     negligible = 0.0
     for _ in range(MOST_ROUNDS):
         new = search.candidates()
         before = _total_square(search.fit)
-        # A peak takes its S/N squared from every pixel of a beam.
-        at_stake = (search.fit.scene.snr(new) ** 2).sum() * start.scene.beam.area / 2
-        if at_stake <= negligible * before:
+        # Fitting a peak takes its squared S/N from every pixel of about half a beam's area.
+        possible_gain = (search.fit.scene.snr(new) ** 2).sum() * start.scene.beam.area / 2
+        if possible_gain <= negligible * before:
             break
         negligible = _SETTLED_NOISE
         search.revise(new)
@@ -85,7 +92,11 @@ def find_bright_sources(start: Fit, threshold: float, adjust: Callable[[Fit], Fi
 
 
 class _Search:
-    """`fit` lacks the halos. The sources around the `unsettled` ones must be fitted again."""
+    """The state of a search.
+
+    The halos are subtracted from `fit`'s residual. The sources around the `unsettled` ones must be
+    fitted again. `wide_ones_wait` says that a wide candidate was put off until a later round.
+    """
 
     def __init__(self, start: Fit, threshold: float, for_noise: bool = False) -> None:
         self.fit = start
@@ -97,7 +108,7 @@ class _Search:
         self._candidates = Candidates(threshold)
         self._rejected = Sources.none()
         self._remodelled = Sources.none()
-        self._share = ADMISSION  # of the threshold, which is enough until the search ends
+        self._share = ADMISSION  # Until the search ends, this share of the threshold is enough.
         self._halos: Floats | None = None
 
     def with_halos(self) -> Fit:
@@ -108,7 +119,7 @@ class _Search:
         return self._candidates.in_residual(self.fit, self.unsettled)
 
     def add_wide_sources(self) -> bool:
-        """Returns whether there were any."""
+        """Add and fit the wide sources that show no peak. Returns whether there were any."""
         negative = max(self._threshold, NEGATIVE_SNR)
         scales = WideScales(self.fit)
         wide = scales.candidates(self._threshold, negative)
@@ -122,7 +133,7 @@ class _Search:
         return True
 
     def settle(self) -> Mask:
-        """Returns the sources that it has fitted."""
+        """Fit the sources around the unsettled ones, and return which those are."""
         around = self._around(self.unsettled)
         if self._for_noise:
             self.fit = roughly_solved(self.fit, around)
@@ -162,12 +173,14 @@ class _Search:
 
     def drop_failures(self, which: Mask) -> None:
         least = self._share * least_snr(self.fit.sources, self._threshold)
-        gone = self.fit.sources[failed := _failures(self.fit, which, least)]
+        failed = _failures(self.fit, which, least)
+        gone = self.fit.sources[failed]
         self.fit = self.fit.replacing(failed)
         self._rejected += gone
         self.unsettled = self.fit.sources[self._around(gone)]
 
     def finished(self) -> Fit:
+        """The converged fit, in which the sources are held to the whole threshold."""
         self._share = 1
         self._tolerance = CONVERGED
         self.unsettled = self.fit.sources
@@ -179,7 +192,7 @@ class _Search:
                 self.drop_failures(self.settle())
         if self._halos is None:
             return self.fit
-        # A halo is left aside for the neighbours' sake. It is part of its own source's light.
+        # A halo was subtracted so as to hide no neighbour, but is part of its own source's light.
         return solved(self.with_halos(), which=has_halo(self.fit))
 
     def _around(self, places: Sources) -> Mask:
@@ -195,8 +208,10 @@ def _total_square(fit: Fit) -> float:
 
 
 def _failures(fit: Fit, which: Mask, least: Floats) -> Mask:
-    """Of the sources `which`, those whose Δχ² is too small and that are the first to go."""
-    sources, snr, beam = fit.sources, fit.snr, fit.scene.beam
+    """Which of the sources `which` to drop now, since their Δχ² is under `least` squared."""
+    sources = fit.sources
+    snr = fit.snr
+    beam = fit.scene.beam
     failed = np.zeros(len(sources), bool)
     if not which.any():
         return failed
@@ -216,11 +231,13 @@ def first_to_go(
     merged: tuple[Integers, Integers],
     coupled: tuple[Integers, Integers],
 ) -> Mask:
-    """The weaker of each `merged` pair, and those that `failed` with no weaker failure `coupled`.
+    """The sources to drop in this round.
 
-    The others may yet pass, once they have taken over its flux.
+    They are the weaker of each `merged` pair, and each source that has `failed` and is not
+    `coupled` to a weaker failure. One that is may yet pass, once it has taken over that one's flux.
     """
-    rank, (this, other) = np.argsort(np.argsort(merit)), merged
+    rank = np.argsort(np.argsort(merit))
+    this, other = merged
     failed = failed | marked(len(rank), this[rank[this] < rank[other]])
     this, other = coupled
     return failed & ~marked(len(rank), this[failed[other] & (rank[other] < rank[this])])

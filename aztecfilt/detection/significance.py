@@ -8,7 +8,9 @@ from scipy.special import chdtri
 
 from aztecfilt.fitting.misfit import FALSE_ALARM
 
+# The Δχ² that the three values of an extent must bring, which noise exceeds with FALSE_ALARM.
 EXTENT_CHI2 = float(chdtri(3, FALSE_ALARM))
 # In FWHM. Closer than this, two points differ from a Gaussian by less than the beam's error.
 CLOSEST_PAIR = 0.6
-POSITION_ERROR = 0.6  # FWHM times S/N, for a Gaussian beam (Condon 1997)
+# A position's error is this times FWHM/(S/N), for a Gaussian beam (Condon 1997).
+POSITION_ERROR = 0.6

@@ -1,4 +1,4 @@
-"""The residual as wide sources would see it, since those can be sure and yet show no peak."""
+"""Finding wide sources, which can be significant and yet show no peak in the S/N of a point."""
 
 import math
 
@@ -37,7 +37,8 @@ class WideScales:
         self.some_wait = False
         self._fit = fit
         scene = fit.scene
-        self._side = side = max(1, round(scene.beam.fwhm))
+        side = max(1, round(scene.beam.fwhm))
+        self._side = side  # The residual is summed in square cells of this many pixels a side.
         # A wide source raises the local noise that is measured around it, so that is left aside.
         cells = cell_sums(fit.residual_snr * scene.local_excess, side)
         is_full = cell_sums(scene.searched, side) == side**2
@@ -54,12 +55,12 @@ class WideScales:
         return Sources.at(x, y, 1.0, variance * np.array([1.0, 0, 1]))
 
     def _passed(self, sources: Sources) -> Floats:
-        """Each one's χ² over that of a point of the same flux."""
+        """Each source's χ² over that of a point of the same flux."""
         scene = self._fit.scene
         return scene.correlation.centre(scene.mix(sources), 2 * sources.extent)[:, 0].clip(1e-30)
 
     def noise_factor(self, sources: Sources) -> Floats:
-        """By how much the noise on each source's own scale is over what the model says."""
+        """The measured noise on each source's own scale over the predicted, and at least 1."""
         factors = [np.ones(len(sources))]
         for width, deviation in zip(_WIDTHS, self._deviations, strict=True):
             predicted = np.sqrt(self._passed(self._round(sources.x, sources.y, width)))
@@ -83,7 +84,7 @@ class WideScales:
         return found[~waits & ~marked(len(found), this[heights[this] < heights[other]])]
 
     def _may_be_rings(self, sources: Sources, heights: Floats) -> Mask:
-        """Of any peak of the residual within the filter's reach."""
+        """Which candidates may be only the ring of a higher peak within the filter's reach."""
         if not len(sources):
             return np.zeros(0, bool)
         scene = self._fit.scene
@@ -94,8 +95,11 @@ class WideScales:
         return marked(len(sources), source[_HIGHEST_RING * peaks[peak] > heights[source]])
 
     def _peaks(self, number: int, sign: int, threshold: float) -> tuple[Sources, Floats]:
-        fit, scene = self._fit, self._fit.scene
-        width, deviation = _WIDTHS[number], self._deviations[number]
+        """The significant peaks of one sign at the width `_WIDTHS[number]`, and their S/N."""
+        fit = self._fit
+        scene = self._fit.scene
+        width = _WIDTHS[number]
+        deviation = self._deviations[number]
         least = math.sqrt(threshold**2 + EXTENT_CHI2)
         if not deviation:
             return Sources.none(), np.empty(0)
@@ -104,22 +108,26 @@ class WideScales:
         sources = self._round(x, y, width)
         usable = scene.allows(x, y)
         usable[usable] = ~scene.is_at_gap(sources[usable])
-        sources, height = sources[usable], height[usable]
+        sources = sources[usable]
+        height = height[usable]
         if not len(sources):
             return sources, height
         passed = self._passed(sources)
         snr = height / np.maximum(deviation, np.sqrt(passed))
         # What the filter hardly passes is the sky that it is there to reject.
-        is_sure = passed * (1 + width**2) > LEAST_PASSED
+        is_significant = passed * (1 + width**2) > LEAST_PASSED
         misfit = Misfit.at(sources, np.zeros(len(sources)), fit.sources, fit.snr, scene.beam)
-        is_sure &= snr**2 > least**2 * (1 + misfit.most)
-        is_sure &= snr**2 - least**2 > self._worth_of_points(sources, sign, threshold)
+        is_significant &= snr**2 > least**2 * (1 + misfit.most)
+        is_significant &= snr**2 - least**2 > self._gain_of_points(sources, sign, threshold)
         excess = np.broadcast_to(scene.local_excess, scene.noise.shape)[sources.pixels]
         amplitude = sign * height / passed * scene.error(sources) / excess
-        return sources.with_amplitude(amplitude)[is_sure], snr[is_sure]
+        return sources.with_amplitude(amplitude)[is_significant], snr[is_significant]
 
-    def _worth_of_points(self, sources: Sources, sign: int, threshold: float) -> Floats:
-        """The χ² beyond their cost of the peaks under each. A group of points is not one source."""
+    def _gain_of_points(self, sources: Sources, sign: int, threshold: float) -> Floats:
+        """The net χ² that the point-like peaks under each candidate would remove.
+
+        A candidate must do better, since a group of points is not one source.
+        """
         scene = self._fit.scene
         snr = sign * self._fit.residual_snr * scene.local_excess
         peaks = Sources.at(*find_peaks(snr, threshold))

@@ -44,12 +44,11 @@ def widest_margin(psf: Psf) -> int:
 
 
 class Window:
-    """The tile `core` of a map with a margin, which together make its `box`.
+    """One tile of a map, with a margin, as a `Scene`.
 
-    The `scene` is in the box's own pixels.
-
-    Sources may lie above the coverage `lowest`. A `sign` of -1 negates the map. `coverage` is the
-    true 1/variance, where the maps do not hold that yet.
+    `core` is the tile and `box` includes its margin, both in the map's pixels. The `scene` is in
+    the box's own pixels. Sources may lie where the coverage fraction is at least `lowest`. A `sign`
+    of -1 negates the map. `coverage` is the true 1/variance of a flux, for maps that lack it.
     """
 
     def __init__(
@@ -72,21 +71,23 @@ class Window:
         self.unit = scene_unit(observation, kernels)
         self._fraction = read(observation.fraction, box)
         denominator = read(maps.filter.denominator, box)
-        weight = scaled(
-            maps.coverage if coverage is None else coverage, box, self.unit**2, kernels.dtype
-        )
+        if coverage is None:
+            coverage = maps.coverage
+        weight = scaled(coverage, box, self.unit**2, kernels.dtype)
         gaps = maps.filter.gaps_on(box, workspace)
         gap_scale = maps.gap_scale if isinstance(maps, Calibrated) else None
         if (leak := gaps.slow_leak) is not None and gap_scale is not None:
             leak = leak * gap_scale**0.5
         self.scene = Scene.build(
-            gaps.filter,
-            scaled(observation.data, box, sign / observation.scale, kernels.dtype),
-            denominator,
-            np.sqrt(denominator / np.where(weight > 0, weight, np.inf)),
-            self._fraction >= lowest,
-            None if gap_scale is None else lambda: gap_scale * gaps.variance(workspace),
-            leak,
+            linear=gaps.filter,
+            data=scaled(observation.data, box, sign / observation.scale, kernels.dtype),
+            denominator=denominator,
+            noise=np.sqrt(denominator / np.where(weight > 0, weight, np.inf)),
+            searched=self._fraction >= lowest,
+            gap_variance=(
+                None if gap_scale is None else lambda: gap_scale * gaps.variance(workspace)
+            ),
+            leak=leak,
         )
 
     @cached_property
@@ -108,7 +109,7 @@ class Window:
         return (self._fraction if is_seen else self.fraction)[sources.pixels]
 
     def known_sources(self) -> Sources:
-        """The bright ones that earlier stages have found."""
+        """The bright sources that earlier stages have found, in the scene's pixels and unit."""
         return in_scene(self.maps.bright, self.unit * self._sign, self.box, self.scene)
 
     def known(self) -> Fit:
@@ -136,7 +137,7 @@ def over_windows(
     longest: int | None = None,
     within: Box | None = None,
 ) -> list[R]:
-    """The function of each window's core. `load` is its memory, over that of one search.
+    """Call the function on each window's core. `load` is its memory, over that of one search.
 
     No core is more than `longest` pixels across. They cover the map, or the box `within`.
     """
@@ -163,10 +164,10 @@ def over_own_windows(
 def as_bright(parts: Sequence[WindowRows], maps: Filtered | Calibrated) -> BrightSources:
     """The whole map's bright sources, from the `own_rows` of every window."""
     rows = once_each(parts, maps.filter.kernels.beam)
-    level = maps.observation.offset
+    zero_level = maps.observation.offset
     fingerprint = maps.bright.fingerprint if maps.bright else 0
     return BrightSources(
-        rows["x"], rows["y"], rows["amplitude"], rows["extent"], level, fingerprint
+        rows["x"], rows["y"], rows["amplitude"], rows["extent"], zero_level, fingerprint
     )
 
 
