@@ -16,12 +16,16 @@ from aztecfilt.numerics.interpolation import BORDER, sample
 from aztecfilt.numerics.rings import background_ring, disc, ring_limits
 from aztecfilt.runtime.planes import read
 
-# Of each annulus of the disc. The rest of a source need not be like so large a part of it.
+# An aperture is not measured if this share of any annulus of its disc is missing, since the rest
+# of the annulus need not be like so large a part.
 _MOST_MISSING = 0.25
-_LEAST_BACKGROUND = 0.5  # of the ring, which then still lies on both sides of the disc
-_RIM_WEIGHT = 0.1  # of the ring's median. A few pixels of a map's rim would give all its noise.
-_GAUSSIAN_REACH = 2.0  # of its own FWHM, where it is down to 2e-5
-_BLENDED_WITHIN = 2.0  # FWHM, as for the flag
+# This share of the background ring must be observed, so that it lies on both sides of the disc.
+_LEAST_BACKGROUND = 0.5
+# Pixels under this share of the ring's median weight are left out of it. A few pixels of a map's
+# rim would otherwise give all its noise.
+_RIM_WEIGHT = 0.1
+_GAUSSIAN_REACH = 2.0  # This many of its FWHM from its centre, a Gaussian is down to 2e-5.
+_BLENDED_WITHIN = 2.0  # FWHM, as for the flag BLENDED
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,7 +89,7 @@ class Cutout:
         return float(np.average(self.weight == 0, weights=disc(self.distance, radius)))
 
     def vector(self, radius: float, ring_of: float) -> Floats | None:
-        """The weights of the residual in a disc, less the background of the radius `ring_of`.
+        """The pixels' weights in a disc's sum, less the background of the aperture `ring_of`.
 
         A missing pixel gets the mean of its annulus, which is up to a beam wide. There is no vector
         if too much is missing.
@@ -110,7 +114,7 @@ class Cutout:
 
 
 def _stretched(template: Floats, stretch: Floats) -> Floats:
-    """As the projection shows it, where `stretch` turns an offset into one of the template's."""
+    """The template as the projection shows it. `stretch` turns an offset into the template's."""
     dx, dy = offsets(math.ceil(max(template.shape) // 2 / np.linalg.norm(stretch, -2)))
     (a, b), (c, d) = stretch
     row, column = (length // 2 for length in template.shape)

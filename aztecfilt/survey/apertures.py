@@ -33,17 +33,17 @@ from aztecfilt.survey.photometry import with_bright_sources
 log = logging.getLogger(__name__)
 
 _LARGEST_RADIUS = 256  # pixels. The transforms of one aperture then take some 200 MB.
-_MOST_EMPTY = 600  # places in a sector, which give the scatter to 3%
-_EMPTY_PER_DISC = 8  # places in the area of one disc; more would only repeat each other
-_NOTABLE_GAP = 0.025  # of the disc, as for the flag of a point
-_CURVE_STEPS = 12
+_MOST_EMPTY = 600  # empty places that are measured in a sector, which give the scatter to 3%
+_EMPTY_PER_DISC = 8  # at most this many in the area of one disc, since more would be redundant
+_NOTABLE_GAP = 0.025  # An aperture that lacks this share of its disc is flagged, as a point is.
+_CURVE_STEPS = 12  # radii in a curve of growth
 
 APERTURE = np.dtype([("flux", float), ("error", float), ("neighbours", float), ("flags", np.int16)])
 
 
 @dataclass(frozen=True, eq=False)
 class Growth:
-    """The flux of one `row` of the list within each of the `radii`, in arcsec.
+    """A curve of growth: the flux of one `row` of the list within each of the `radii`, in arcsec.
 
     `point` is the share of a point's flux that lies within those.
     """
@@ -69,7 +69,7 @@ class _SectorNoise:
 
 
 def _snr(sources: Sources, calibrated: Calibrated) -> Floats:
-    """Roughly, from each one's peak."""
+    """Each source's approximate S/N, from its peak."""
     boxes = (Box(y, y + 1, x, x + 1) for y, x in zip(*sources.pixels, strict=True))
     weight = np.array([read(calibrated.coverage, box).item() for box in boxes])
     widths = sources.widths(calibrated.filter.psf.shape)
@@ -77,12 +77,13 @@ def _snr(sources: Sources, calibrated: Calibrated) -> Floats:
 
 
 class Apertures:
-    """Of one `radius` in arcsec. Positions are in the map's pixels, and fluxes in its unit."""
+    """Apertures of one `radius` in arcsec. Positions and fluxes are in the map's own units."""
 
     def __init__(
         self, calibrated: Calibrated, radius: float, seed: int, workspace: Workspace
     ) -> None:
-        self._observation = observation = calibrated.observation
+        observation = calibrated.observation
+        self._observation = observation
         self._psf = calibrated.filter.psf
         self._radius = radius / observation.grid.size
         largest = min(_LARGEST_RADIUS, min(observation.data.shape) / 2)
@@ -143,34 +144,40 @@ class Apertures:
         return Cutout.around(x, y, self._radius, self._observation, self._psf, self._fitted)
 
     def _measured(self, cutout: Cutout, radius: float, noise: _SectorNoise) -> tuple[float, float]:
-        """The source's own model is whole, so gaps are filled only in what it leaves."""
+        """The flux within `radius`, and its error under the noise model.
+
+        The source's fitted model has no gaps, so only the residual's gaps need to be filled.
+        """
         if (vector := cutout.vector(radius, self._radius)) is None:
             return math.nan, math.nan
         flux = cutout.within(cutout.own, radius) + float((vector * cutout.residual).sum())
         return flux, math.sqrt(noise.variance(vector, cutout))
 
     def _factor(self, error: float, noise: _SectorNoise) -> float:
-        """On the errors at a place where the model gives the whole aperture this one."""
+        """The factor on an aperture's predicted `error` that the empty places show."""
         return math.sqrt(self._scatters[noise.sector.number].factor(error**2))
 
     def _each(self, x: Floats, y: Floats) -> Iterator[tuple[int, Cutout, _SectorNoise]]:
-        """The positions on the map, sector by sector. A cutout may reach into other sectors."""
+        """The row, cutout and noise of each position on the map, sector by sector.
+
+        A cutout may reach into other sectors.
+        """
         places = Sources.at(x, y)
         for model in self._calibrated.sectors or [None]:
             sector = model.sector if model else self._observation.sector
             if not len(rows := np.flatnonzero(inside(places, sector.core))):
                 continue
-            own = self._calibrated.filter.noise
+            noise_model = self._calibrated.filter.noise
             if model:
-                own = model.noise.on(cut_out(self._observation, sector, self._psf))
-            noise = _SectorNoise(sector, own)
+                noise_model = model.noise.on(cut_out(self._observation, sector, self._psf))
+            noise = _SectorNoise(sector, noise_model)
             if sector.number not in self._scatters:
                 self._scatters[sector.number] = self._at_empty_places(noise)
             for row in self._workspace.track(rows.tolist(), "apertures", len(rows)):
                 yield row, self._cutout(x[row], y[row]), noise
 
     def _at_empty_places(self, noise: _SectorNoise) -> EmptyScatter:
-        """At random places of a sector, with every fitted source subtracted."""
+        """The scatter of apertures at random places of a sector, with the sources subtracted."""
         sector = noise.sector
         beam = self._psf.shape
         fraction = read(self._observation.fraction, sector.core)
@@ -187,7 +194,7 @@ class Apertures:
             if (vector := cutout.vector(self._radius, self._radius)) is not None:
                 found.append([(vector * cutout.residual).sum(), noise.variance(vector, cutout)])
         sums, variances = np.reshape(found, (-1, 2)).T
-        # Places that overlap say less than their number.
+        # Places that overlap are not independent, so each is worth less than one.
         scatter = EmptyScatter.of(sums, variances, worth=discs / ((count + discs) or 1))
         log.debug(
             "%d empty apertures scale the errors, from the quietest places to the noisiest, by %s",

@@ -15,14 +15,14 @@ from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Mask, Shape
 
-_FEWEST = 30  # Fewer positions show no outline.
-# A random list leaves no hole as wide as this many times the distance to a third neighbour.
-_HOLES, _NEIGHBOUR = 2.0, 3
+_FEWEST = 30  # Fewer positions show no outline, and are taken to cover the whole map.
+_NEIGHBOUR = 3  # The density is measured by the distance to the third nearest neighbour.
+_HOLES = 2.0  # A random list leaves no hole as wide as this many times that distance.
 
 
 @dataclass(frozen=True)
 class Footprint:
-    """All that lies within `radius` pixels of a position. `density` is their number in a pixel."""
+    """All that lies within `radius` pixels of a position. `density` is in positions per pixel."""
 
     radius: float
     density: float
@@ -37,9 +37,11 @@ class Footprint:
         return cls(_HOLES * max(distance, beam.fwhm), density)
 
     def mask(self, at: Sources, shape: Shape) -> Mask:
-        """For those of the positions that lie `at` these pixels of a window."""
+        """The footprint in a window of this shape, whose positions lie `at` these pixels."""
+        if math.isinf(self.radius):
+            return np.ones(shape, bool)
+        if not len(at):
+            return np.zeros(shape, bool)
         empty = np.ones(shape, bool)
-        if math.isinf(self.radius) or not len(at):
-            return empty & math.isinf(self.radius)
         empty[at.pixels] = False
         return np.asarray(ndimage.distance_transform_edt(empty) <= self.radius)

@@ -35,15 +35,24 @@ from aztecfilt.survey.unlisted_sky import listed_share, without_listed_sky
 log = logging.getLogger(__name__)
 
 _FEWEST_TO_ALIGN = 8  # bright sources with a listed position, to measure a common offset
-_COSTLY_OFFSET = 0.15  # FWHM, which takes 3% from a flux
-# In FWHM. Distinct galaxies do lie closer than `SAME_PLACE`, and a stack needs them all.
+_COSTLY_OFFSET = 0.15  # FWHM. An offset this large takes 3% from a flux.
+# In FWHM: the distance within which a stack takes two rows as one. Distinct galaxies do lie closer
+# than `SAME_PLACE`, and a stack needs them all.
 _SAME_ROW = 0.005
-_MOST_IN_TILE = 8000  # positions, roughly; a denser list gets smaller tiles
-_PIXELS_PER_POSITION = 250  # A position needs as much memory as so many pixels.
+_MOST_IN_TILE = 8000  # A tile holds about this many positions, so a dense list gets small tiles.
+_PIXELS_PER_POSITION = 250  # A position needs as much memory as this many pixels.
 
+# `flux` and `error` are the linear fit's. `median`, `low` and `high` are the posterior's quantiles.
 MEASUREMENT = np.dtype(
-    [(name, float) for name in ("flux", "error", "median", "low", "high", "coverage")]
-    + [("flags", np.int16)]
+    [
+        ("flux", float),
+        ("error", float),
+        ("median", float),
+        ("low", float),
+        ("high", float),
+        ("coverage", float),
+        ("flags", np.int16),
+    ]
 )
 
 
@@ -52,8 +61,8 @@ class _WindowFluxes:
     """What one window has `measured` for these `rows` of the list, under the map's own zero level.
 
     Raising the zero level by 1 takes `per_level` from each flux, and `level_response` from `snr`,
-    which is the residual's S/N at some pixels. `cavities` is [row, (flux, its error, an isolated
-    flux's error)], given the neighbours' priors.
+    which is the residual's S/N at some pixels. `cavities` has three columns: the flux and its error
+    given the neighbours' priors (see `posterior`), and the error that a lone flux would have.
     """
 
     rows: Integers
@@ -92,16 +101,20 @@ class Photometry:
         assert bright
         found, place = nearest(bright.x, bright.y, listed.x, listed.y, self._beam, 1.0)
         move = np.c_[bright.x[found] - listed.x[place], bright.y[found] - listed.y[place]]
-        if len(move := move[bright.amplitude[found] > 0]) < _FEWEST_TO_ALIGN:
+        move = move[bright.amplitude[found] > 0]
+        if len(move) < _FEWEST_TO_ALIGN:
             return np.zeros(2)
         offset = np.median(move, axis=0)
         fwhm = self._beam.fwhm
         spread = robust_width((move - offset).ravel())
         clear = np.hypot(*offset) > max(6 * spread / math.sqrt(len(move)), SAME_PLACE * fwhm)
-        return offset * (clear and spread < 0.3 * fwhm)
+        return offset if clear and spread < 0.3 * fwhm else np.zeros(2)
 
     def misplacement(self) -> float:
-        """How far the lone bright sources lie from their positions, in FWHM, if most clearly do."""
+        """The median distance in FWHM from the lone bright sources to their listed positions.
+
+        It is 0 unless most of them are off by enough to lower their fluxes.
+        """
         bright = self._calibrated.bright
         listed = self._listed.sources
         beam = self._beam
@@ -111,7 +124,8 @@ class Photometry:
         lone = (np.bincount(found)[found] == 1) & (apart < CLOSEST_PAIR)
         found = found[lone]
         apart = apart[lone]
-        rows, columns = (np.rint(each[found]).astype(int) for each in (bright.y, bright.x))
+        rows = np.rint(bright.y[found]).astype(int)
+        columns = np.rint(bright.x[found]).astype(int)
         boxes = (Box(y, y + 1, x, x + 1) for y, x in zip(rows, columns, strict=True))
         weight = np.array([read(self._calibrated.coverage, box).item() for box in boxes])
         # Only those that are bright enough to show a costly offset at 4σ are counted.
@@ -120,7 +134,10 @@ class Photometry:
         return float(np.median(apart)) if np.sum(apart > _COSTLY_OFFSET) > len(apart) / 2 else 0.0
 
     def fluxes(self, hint: Floats | None = None) -> Rows:
-        """A `MEASUREMENT` for every position, in the map's unit. The prior follows `hint`."""
+        """A `MEASUREMENT` for every position, in the map's unit.
+
+        `hint` is any quantity that rises with flux. Sources of like hints share a prior.
+        """
         listed = self._listed
         workspace = self._workspace
         classes = classes_of(np.full(len(listed), np.nan) if hint is None else hint)
@@ -138,7 +155,7 @@ class Photometry:
                 "the positions are too dense for the map to tell them apart, so flux did not "
                 "settle within its large errors; use flux_post, or a stack"
             )
-        level, level_error = self._level(parts)
+        level, level_error = self._zero_level_change(parts)
         result = np.full(len(listed), 0, MEASUREMENT)
         cavity = np.full((len(listed), 3), np.nan)
         for name in ("flux", "error", "median", "low", "high"):
@@ -154,13 +171,14 @@ class Photometry:
         if (known := np.isfinite(cavity[:, 0])).any():
             flux, error, alone = cavity[known].T
             marginals = learnt_marginals(flux, error, classes[known], float(np.median(alone)))
-            for name, share in (("median", 0.5), ("low", 0.16), ("high", 0.84)):
-                result[name][known] = marginals.quantile(share)
+            result["median"][known] = marginals.quantile(0.5)
+            result["low"][known] = marginals.quantile(0.16)
+            result["high"][known] = marginals.quantile(0.84)
         result = result[listed.original]
         result["flags"][listed.original != np.arange(len(result))] |= Flag.DUPLICATE
         return result
 
-    def _level(self, parts: list[_WindowFluxes]) -> tuple[float, float]:
+    def _zero_level_change(self, parts: list[_WindowFluxes]) -> tuple[float, float]:
         """The change of the zero level once the listed sources are fitted, and its error."""
         if self._settings.zero_level != "fit":
             return 0.0, 0.0
@@ -169,7 +187,8 @@ class Photometry:
         level = fit_level(level_response, snr, np.ones(len(snr), bool))
         # The S/N map is correlated over twice the beam's area.
         error = level.error * math.sqrt(2 * self._beam.area / len(parts))
-        # James and Stein's estimate, since a list that fills the map says little of the level.
+        # The change is shrunk by its significance (the James–Stein estimator), since a list that
+        # fills the map leaves the zero level poorly known.
         share = max(0.0, 1 - (error / level.value) ** 2) if level.value else 0.0
         return share * level.value, math.sqrt(share) * error
 
@@ -199,7 +218,7 @@ def _sector_fluxes(
     calibrated = without_listed_sky(calibrated, share, settings, workspace)
     count = len(listed.rows)
     density = listed.footprint.density
-    # A list may fill only a part of the map.
+    # A list may fill only a part of the map, so its mean density here also limits the memory.
     highest_density = min(density, 2 * count / math.prod(calibrated.signal.shape))
     return over_own_windows(
         lambda core: _measured(
@@ -216,6 +235,7 @@ def _sector_fluxes(
 def _measured(
     window: Window, listed: SectorList, classes: Integers, settings: Settings
 ) -> _WindowFluxes:
+    """Fit the list in one window, and keep the results for the rows in its core."""
     near = window.core.grown(window.scene.beam.pixels(NEIGHBOURHOOD))
     rows, at = listed.in_window(window, near)
     forced = ForcedFit(window, at)
@@ -228,22 +248,20 @@ def _measured(
     usable = window.scene.searched & footprint & (window.fraction > TRUSTED_COVERAGE)
     pixels = usable[window.inner]
     thinning = listed.map_pixels // math.prod(window.core.shape)
-    level_response, snr = (
-        each[window.inner][pixels][::thinning].copy()
-        for each in (level_response, forced.fit.residual_snr)
-    )
+    level_response = level_response[window.inner][pixels][::thinning].copy()
+    snr = forced.fit.residual_snr[window.inner][pixels][::thinning].copy()
     linear = np.c_[measured["flux"], measured["error"]] / window.unit
     level_area = footprint if settings.zero_level == "fit" else None
     given_priors = cavities(forced.fit, linear, classes[rows], level_area)
     cavity = np.c_[given_priors, window.scene.error(at)]
     return _WindowFluxes(
-        rows[own],
-        measured[own],
-        per_level[own],
-        level_response,
-        snr,
-        cavity[own] * window.unit,
-        forced.converged,
+        rows=rows[own],
+        measured=measured[own],
+        per_level=per_level[own],
+        level_response=level_response,
+        snr=snr,
+        cavities=cavity[own] * window.unit,
+        converged=forced.converged,
     )
 
 

@@ -14,12 +14,12 @@ from aztecfilt.model.images import Box, Integers
 from aztecfilt.model.sectors import Sector
 from aztecfilt.survey.footprint import Footprint
 
-SAME_PLACE = 0.05  # FWHM
+SAME_PLACE = 0.05  # FWHM. Rows that are closer than this get one flux between them.
 
 
 @dataclass(frozen=True, eq=False)
 class PositionList:
-    """`sources` are in the pixels of a map, the box `whole`, and may be NaN.
+    """`sources` are in the pixels of a map, which covers the box `whole`. A position may be NaN.
 
     Rows within `same` FWHM of each other are repeats.
     """
@@ -34,8 +34,9 @@ class PositionList:
 
     @cached_property
     def original(self) -> Integers:
-        """Each position stands for itself, or for the first row that gave the same one."""
-        listed, original = self.sources, np.arange(len(self))
+        """For each row, the first row that has the same position, which is usually itself."""
+        listed = self.sources
+        original = np.arange(len(self))
         rows = np.flatnonzero(inside(listed, self.whole))
         later, earlier, _ = pairs(listed.x[rows], listed.y[rows], self.beam, self.same)
         np.minimum.at(original, rows[later], rows[earlier])
@@ -72,7 +73,7 @@ class SectorList:
     map_pixels: int
 
     def in_window(self, window: Window, within: Box | None = None) -> tuple[Integers, Sources]:
-        """The rows that can be fitted there, and those as unit sources of its scene."""
+        """The rows that can be fitted in the window, and their unit sources in its scene."""
         box = window.box
         here = inside(self.sources, box.overlap(within or box))
         at = self.sources[here].shifted(-box.x0, -box.y0)

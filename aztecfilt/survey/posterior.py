@@ -39,10 +39,11 @@ _WIDEST_FAINT_SITE = 2.0
 
 
 def cavities(fit: Fit, linear: Floats, classes: Integers, footprint: Mask | None) -> Floats:
-    """[source, (flux, error)]: the cavities of the fit's first sources, which are the listed ones.
+    """The cavities of the listed sources, which are the fit's first, as [source, (flux, error)].
 
-    `linear` holds the same from the linear fit, and is the start. The prior is learnt along the
-    way. The other sources, and resolved ones, have none. A zero level is fitted over `footprint`.
+    `linear` holds the linear fit's fluxes and errors, which are the start. The prior is learnt
+    along the way. Unlisted sources have no prior, and resolved ones keep their linear values.
+    A zero level is fitted over `footprint`, if that is given.
     """
     result = linear.copy()
     points = np.flatnonzero(~fit.sources.is_gaussian[: len(linear)])
@@ -70,8 +71,10 @@ class _Propagation:
         equations = Problem([fit], [fluxes]).equations(LONGEST_RANGE)
         self._unit = 1 / equations.sharpness
         self._blocks = Blocks(equations.matrix, scene.beam.in_beams(sources.x, sources.y))
-        sheet = scene.searched & (False if footprint is None else footprint)
-        self._model = model = LinearModel(scene, sources, [sheet])
+        sheet = np.zeros_like(scene.searched) if footprint is None else scene.searched & footprint
+        model = LinearModel(scene, sources, [sheet])
+        self._model = model
+        # The curvature of χ² along the zero level gives that its unit.
         of_sheet = model.overlaps(model.response(np.append(np.zeros(len(sources)), 1)))[-1]
         self._units = np.append(self._unit, 1 / math.sqrt(of_sheet) if of_sheet > 0 else 0)
         self._data = model.overlaps(scene.numerator) * self._units
@@ -85,16 +88,16 @@ class _Propagation:
         listed = self._listed
         unit = self._unit[self._listed]
         mean, variance = marginals.moments()
-        cavity = (unit / error) ** 2
+        cavity_precision = (unit / error) ** 2
         # A wider site would let this flux go negative, for a neighbour to rise without limit.
         weakest = np.maximum(1 / (_WIDEST_FAINT_SITE**2 + (mean / unit / 2) ** 2), _WEAKEST_SITE)
-        precision = np.maximum(unit**2 / variance - cavity, weakest)
-        shift = (mean * (precision + cavity) - flux * cavity) / unit
+        precision = np.maximum(unit**2 / variance - cavity_precision, weakest)
+        shift = (mean * (precision + cavity_precision) - flux * cavity_precision) / unit
         self._precision[listed] += share * (precision - self._precision[listed])
         self._shift[listed] += share * (shift - self._shift[listed])
 
     def _solve(self, inverse: sparse.csr_array) -> None:
-        """A few steps towards the mean under the present sites, through the true filter."""
+        """Take a few steps towards the mean under the present sites, through the true filter."""
         diagonal = np.append(self._precision, RIDGE)
 
         def normal(values: Floats) -> Floats:
@@ -104,13 +107,13 @@ class _Propagation:
         def precondition(gradient: Floats) -> Floats:
             return np.append(inverse @ gradient[:-1], gradient[-1])
 
-        # Solved for the step, so that a bright source does not set the tolerance.
+        # The unknown is the step, so that a bright source does not set the tolerance.
         gradient = self._data + np.append(self._shift, 0) - normal(self._values)
         step = solve_linear(normal, gradient, precondition, _CONVERGED_MOVE, _SOLVER_STEPS)[0]
         self._values += step
 
     def run(self, flux: Floats, error: Floats) -> tuple[Floats, Floats]:
-        """The cavities, from a first guess at them."""
+        """The cavities' fluxes and errors, from a first guess at them."""
         listed = self._listed
         unit = self._unit[self._listed]
         prior = FluxPrior.first_guess(float(np.median(unit)), self._classes)
@@ -121,13 +124,13 @@ class _Propagation:
         for count in range(_MOST_ROUNDS):
             if count % _ROUNDS_PER_INVERSE == 0:
                 inverse = self._blocks.inverse(self._precision)
-                cavity = (1 / inverse.diagonal() - self._precision)[listed].clip(RIDGE, 1)
+                cavity_precision = (1 / inverse.diagonal() - self._precision)[listed].clip(RIDGE, 1)
             self._solve(inverse)
             values = self._values[:-1]
-            flux = unit * (
-                values[listed] + (self._precision * values - self._shift)[listed] / cavity
-            )
-            error = unit / np.sqrt(cavity)
+            # Taking out a flux's own site undoes the pull of that site on it.
+            pull = (self._precision * values - self._shift)[listed]
+            flux = unit * (values[listed] + pull / cavity_precision)
+            error = unit / np.sqrt(cavity_precision)
             marginals = Marginals(flux, error, self._classes, marginals.prior)
             for _ in range(_PRIOR_REFITS):
                 marginals.refit()

@@ -11,16 +11,19 @@ from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Integers, Mask
 
-# In FWHM: the rings in which pairs are counted. The last shows how many chance gives.
+# In FWHM: the edges of the rings in which pairs are counted. The last ring gives the density of
+# chance pairs.
 _EDGES = np.array([0, 0.0125, 0.025, 0.05, 0.1, 0.2, 0.6])
-_LEAST_EXCESS = 5  # Clustering raises the density of pairs by less over these scales.
+# A ring holds repeats if its density is this many times that. Clustering alone gives less.
+_LEAST_EXCESS = 5
 
 
 def repeated_rows(listed: Sources, groups: Integers, beam: BeamShape) -> Mask:
-    """Those that repeat an earlier row of their own group."""
+    """The rows that repeat an earlier row of their own group."""
     rows = np.flatnonzero(np.isfinite(listed.x + listed.y))
     first, second, apart = pairs(listed.x[rows], listed.y[rows], beam, _EDGES[-1])
-    later, earlier = rows[first], rows[second]
+    later = rows[first]
+    earlier = rows[second]
     is_wanted = (later > earlier) & (groups[later] == groups[earlier])
     density = np.histogram(apart[is_wanted], _EDGES)[0] / np.diff(_EDGES**2)
     radius = _EDGES[1:][density > _LEAST_EXCESS * density[-1]].max(initial=0)

@@ -31,16 +31,16 @@ from aztecfilt.survey.position_list import PositionList, SectorList
 
 log = logging.getLogger(__name__)
 
-_MATCH_RADIUS = 0.3  # FWHM; a bright source this near a position belongs to it
-_LIGHT_RADIUS = 1.5  # FWHM; within this of a group's bright source, the residual is not its noise
+_MATCH_RADIUS = 0.3  # FWHM. A bright source this near a position belongs to it.
+_LIGHT_RADIUS = 1.5  # FWHM. Within this of a group's bright source, the residual is not its noise.
 # If some position of a group lies on any given source with this probability, an outlier in the
 # group may be a coincidence.
 _NOTABLE_CHANCE = 0.01
-_IMAGE_RADIUS = 4  # FWHM; the half-width of a stack's image
+_IMAGE_RADIUS = 4  # the half-width of a stack's image, in FWHM
 _IMAGES_AT_ONCE = 512  # cut-outs that are held in memory together
 _SHEETS = 2  # the zero levels inside the list's footprint and outside it
 _MEMORY_LOAD = 1.5  # over that of a search
-_SAMPLES = 50_000  # about so many pixels of the whole map give the residual's variance
+_SAMPLES = 50_000  # About this many pixels of the whole map give the residual's variance.
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,14 +56,22 @@ class Stack:
 class _WindowEquations:
     """One window's normal equations, for the groups and then the sheets in and off the footprint.
 
-    `samples` holds the S/N map of each of those, and then the data's, at some pixels. `weights` is
-    the weight that a position would have at each of these pixels. `lit_by` is the group whose
-    bright source covers the pixel, or -1.
+    Outliers, which are very bright or badly fitted sources, are fitted one by one and subtracted.
+    All other positions are fitted together.
 
-    Outliers, which are very bright or badly fitted sources, are fitted separately. `outliers` holds
-    (group, flux, error, x, y) of each that is listed, with the flux and the error times its weight.
-    The error is 0 if its position is also among those that are fitted together. For each group,
-    `fitted_weight` is the weight of those, and `weight` and `count` include the outliers.
+    Attributes:
+        equations: The normal matrix, with the right-hand side as a last column.
+        samples: The S/N map of each group and sheet, and then of the data, at some pixels.
+        weights: The weight that a position would have at each of those pixels.
+        lit_by: The group whose bright source covers each of those pixels, or -1.
+        outliers: (group, flux, error, x, y) of each listed outlier. The flux and the error are
+            times its weight. The error is 0 if its position is also fitted with the others.
+        count: Each group's number of positions, with its outliers.
+        weight: Each group's weight, with its outliers.
+        fitted_weight: Each group's weight among the positions that are fitted together.
+        area: The usable pixels in the footprint.
+        images: Each group's weighted sum of the filtered map around its positions.
+        image_weights: The sum of the weights in each of those pixels.
     """
 
     def __init__(
@@ -77,7 +85,8 @@ class _WindowEquations:
         # Nothing that is done to the map may depend on the list, or chance would select its peaks.
         disturbed = disturbed_zone(known)
         bright = known.sources
-        # An outlier alone would double the map's variance. Such sources are too few to average out.
+        # A source whose S/N² exceeds the number of beams would alone double the map's variance.
+        # Such sources are too few to average out.
         is_outlier = (known.snr**2 > beams) | disturbed[bright.pixels]
         fit = Fit.of(scene, bright[is_outlier])
         usable = covered & ~disturbed
@@ -89,16 +98,18 @@ class _WindowEquations:
         found, place = nearest(bright.x, bright.y, at.x, at.y, scene.beam, _MATCH_RADIUS)
 
         # The outliers at listed positions, with the flux that a fit of a point would give them.
-        mine = is_outlier[found] & own[place]
+        is_listed_outlier = is_outlier[found] & own[place]
+        outliers = bright[found[is_listed_outlier]]
+        outlier_places = place[is_listed_outlier]
         corner = window.maps.observation.sector.box
-        source = window.on_map(bright[found[mine]]).shifted(corner.x0, corner.y0)
-        point = scene.correlation.centre(scene.mix(bright[found[mine]]), source.extent)[:, 0]
-        error = scene.error(at[place[mine]]) * ~fitted[place[mine]]
-        # A position counts by what the map knows there, so one in a hole counts for little.
+        on_map = window.on_map(outliers).shifted(corner.x0, corner.y0)
+        point_share = scene.correlation.centre(scene.mix(outliers), outliers.extent)[:, 0]
+        error = np.where(fitted[outlier_places], 0, scene.error(at[outlier_places]))
+        # A position counts by its inverse variance, so one in a hole counts for little.
         weight = scene.error(at) ** -2.0
-        scaled = weight[place[mine]] * np.array([source.amplitude * point, error])
-        self.outliers = np.c_[group[place[mine]], scaled.T, source.x, source.y]
-        counted = own & (fitted | marked(len(at), place[mine]))
+        scaled = weight[outlier_places] * np.array([outliers.amplitude * point_share, error])
+        self.outliers = np.c_[group[outlier_places], scaled.T, on_map.x, on_map.y]
+        counted = own & (fitted | marked(len(at), outlier_places))
         self.count = np.bincount(group[counted], minlength=self._size)
         self.weight = sums_by(group[counted], weight[counted], self._size)
         self.fitted_weight = sums_by(group[own & fitted], weight[own & fitted], self._size)
@@ -113,7 +124,7 @@ class _WindowEquations:
         y, x = np.unravel_index(pixels, core.shape)
         lights = place[~is_outlier[found]]
         lit, light = nearest(
-            1.0 * x, 1.0 * y, at.x[lights], at.y[lights], scene.beam, _LIGHT_RADIUS
+            x.astype(float), y.astype(float), at.x[lights], at.y[lights], scene.beam, _LIGHT_RADIUS
         )
         self.weights = (scene.denominator / scene.noise**2).ravel()[pixels].astype(float)
         self.lit_by = np.full(len(pixels), -1)
@@ -146,7 +157,7 @@ class _WindowEquations:
             samples.append(numerator.ravel()[pixels] * scene.gain.ravel()[pixels])
 
         for each in range(self._size + _SHEETS):
-            add(model.response(1.0 * (groups == each)))
+            add(model.response((groups == each).astype(float)))
         add(fit.residual)
         self.equations = np.array(columns).T
         self.samples = np.array(samples, np.float32)
@@ -160,12 +171,12 @@ class _WindowEquations:
         if not len(at):
             return
         mean = np.average(signal[sheet], weights=(scene.denominator / scene.noise**2)[sheet])
-        parts = ((self.images, (signal - mean) * usable), (self.image_weights, usable))
+        signal = (signal - mean) * usable
         for some in np.array_split(np.arange(len(at)), 1 + len(at) // _IMAGES_AT_ONCE):
             x, y = at.x[some, None, None] + dx, at.y[some, None, None] + dy
             shares = (group[some] == np.arange(self._size)[:, None]) * weight[some]
-            for total, image in parts:
-                total += np.tensordot(shares, bilinear(image, x, y), 1)
+            self.images += np.tensordot(shares, bilinear(signal, x, y), 1)
+            self.image_weights += np.tensordot(shares, bilinear(usable, x, y), 1)
 
 
 def _sector_equations(
@@ -211,6 +222,7 @@ def stacks(
     flux = flux * fitted_share
     variance = variance * fitted_share**2
     outliers = np.concatenate([part.outliers for part in parts])
+    # The chance that some position of each group lies on any given source.
     chance = count * math.pi * (_MATCH_RADIUS * listed.beam.fwhm) ** 2
     chance /= max(sum(part.area for part in parts), 1)
     for group in np.unique(outliers[:, 0]).astype(int):
@@ -227,10 +239,11 @@ def stacks(
 
 
 def _solved(parts: list[_WindowEquations]) -> tuple[Floats, Floats]:
-    """Each group's flux, and its variance. That is scaled to the residual, to include confusion."""
+    """Each group's flux and its variance, which is scaled to the residual to include confusion."""
     equations = np.sum([part.equations for part in parts], axis=0)
     sharpness = np.sqrt(equations.diagonal().clip(0))
-    scale = np.outer(*[1 / np.where(sharpness > 0, sharpness, np.inf)] * 2)
+    error = 1 / np.where(sharpness > 0, sharpness, np.inf)
+    scale = np.outer(error, error)
     inverse = np.linalg.pinv(equations[:, :-1] * scale) * scale
     flux = inverse @ equations[:, -1]
     squares = np.concatenate([np.append(-flux, 1) @ part.samples for part in parts]) ** 2
@@ -238,10 +251,9 @@ def _solved(parts: list[_WindowEquations]) -> tuple[Floats, Floats]:
     size = len(flux) - _SHEETS
     weights = np.concatenate([part.weights for part in parts])
     # A group's own sources are not its noise, however much their fluxes differ. The others' are.
-    total, count = (
-        each.sum() - np.bincount(lit_by + 1, each, size + 1)[1:]
-        for each in (weights * squares, weights)
-    )
+    weighted = weights * squares
+    total = weighted.sum() - np.bincount(lit_by + 1, weighted, size + 1)[1:]
+    count = weights.sum() - np.bincount(lit_by + 1, weights, size + 1)[1:]
     square = np.divide(total, count, out=np.ones(size), where=count > 1e-6 * weights.sum())
     return flux[:-_SHEETS], square * np.abs(inverse.diagonal()[:-_SHEETS])
 
@@ -250,7 +262,7 @@ def _dominant_source_variance(outliers: Floats, variance: float) -> float:
     """The variance to add if one of a group's `outliers`, each (flux, error, x, y), dominates it.
 
     That is its squared flux, less the others' and less the group's `variance`. A position may lie
-    on that source by chance, so the mean is no surer than this.
+    on that source by chance, so the mean is uncertain by at least this much.
     """
     squares = outliers[:, 0] ** 2
     excess = max(0.0, float(2 * squares.max() - squares.sum() - variance))

@@ -20,15 +20,16 @@ from aztecfilt.reduction.sector_maps import over_sectors
 from aztecfilt.runtime.workspace import Workspace
 from aztecfilt.survey.position_list import PositionList, SectorList
 
-_NOTABLE_SHARE = 0.2  # of a flux's variance, which is a tenth of its error
+# A smaller share of a flux's variance would change its error by under a tenth, and is ignored.
+_NOTABLE_SHARE = 0.2
 
 
 def without_listed_sky(
     calibrated: Calibrated, share: float, settings: Settings, workspace: Workspace
 ) -> Calibrated:
-    """One sector with the filter and the errors of that noise, given the `listed_share`.
+    """One sector, with the filter and the errors of a noise model that lacks the listed sources.
 
-    Its `signal` is still the old filter's.
+    `share` is their `listed_share` of the variance. The `signal` is still that of the old filter.
     """
     noise = calibrated.filter.noise
     psf = calibrated.filter.psf
@@ -36,11 +37,12 @@ def without_listed_sky(
         return calibrated
     quieter = Filter(noise.without_points(share, psf), psf, calibrated.filter.method)
     quieter.normalise(max(settings.tolerance, 0.01), workspace)
-    # A filter is scaled to the mean of its spectrum.
+    # Each filter is scaled to the mean of its own spectrum, so their D's differ by this factor.
     gain = noise.mean_power() / quieter.noise.mean_power()
 
     def values(box: Box) -> Floats:
-        old, new = calibrated.filter.denominator[box.slices], quieter.denominator[box.slices]
+        old = calibrated.filter.denominator[box.slices]
+        new = quieter.denominator[box.slices]
         return calibrated.coverage[box.slices] * (gain * new / np.where(old > 0, old, np.inf))
 
     coverage = workspace.fill(workspace.plane(quieter.shape, calibrated.coverage.dtype), values)
@@ -48,7 +50,10 @@ def without_listed_sky(
 
 
 def _sums(listed: SectorList, calibrated: Calibrated, workspace: Workspace) -> Floats:
-    """[(at the positions, anywhere), (the number of S/N values, their sum, that of squares)]."""
+    """The count, the sum and the sum of squares of the residual's S/N.
+
+    The first row is at the listed positions, and the second is over all the deep pixels.
+    """
     if not calibrated.filter.noise.holds_faint_sources:
         return np.zeros((2, 3))
 
@@ -67,20 +72,23 @@ def _sums(listed: SectorList, calibrated: Calibrated, workspace: Workspace) -> F
 
 
 def listed_share(calibrated: Calibrated, listed: PositionList, workspace: Workspace) -> float:
-    """The share of a flux's variance that the list's faint sources give.
+    """The share of a flux's variance that comes from the list's faint sources.
 
-    The mean square S/N at the positions tops that anywhere by the sources' own mean square.
+    The mean square S/N at the positions exceeds that of all pixels by the sources' own mean square.
     """
     sectors = over_sectors(
         lambda sector: partial(_sums, listed.in_sector(sector)), calibrated, workspace, "list"
     )
-    own, anywhere = np.sum([sums for _, sums in sectors], axis=0)
-    if not own[0] or not anywhere[2]:
+    at_positions, anywhere = np.sum([sums for _, sums in sectors], axis=0)
+    count, listed_sum, listed_squares = at_positions
+    pixels, pixel_sum, pixel_squares = anywhere
+    if not count or not pixel_squares:
         return 0.0
-    count, pixels, mean = own[0], anywhere[0], anywhere[1] / anywhere[0]
-    variance = anywhere[2] / pixels - mean**2
-    excess = ((own[2] - 2 * mean * own[1]) / count + mean**2) / variance - 1
+    mean = pixel_sum / pixels
+    variance = pixel_squares / pixels - mean**2
+    excess = ((listed_squares - 2 * mean * listed_sum) / count + mean**2) / variance - 1
     kernels = calibrated.filter.kernels
+    # A source adds to the variance of this many pixels, which is the sum of ρ².
     spread = float(((kernels.response / kernels.uniform_denominator) ** 2).sum())
-    # Less twice what chance would give.
+    # Only the excess beyond twice its own error counts.
     return max(0.0, float(excess - 2 * math.sqrt(2 / count)) * count * spread / pixels)
