@@ -1,5 +1,6 @@
 """Which injected sources the finder recovers, and how well."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from functools import partial
@@ -23,10 +24,19 @@ _COVERAGE_EDGES = (0.1, 0.3, 0.5, 0.7)
 
 BIN = np.dtype(
     [
-        *((name, float) for name in ("flux", "flux_lo", "flux_hi", "coverage_lo", "coverage_hi")),
-        *((name, np.int32) for name in ("injected", "recovered")),
-        *((f"completeness{end}", float) for end in ("", "_lo", "_hi")),
-        *((name, float) for name in ("flux_bias", "pos_scatter", "effective_area")),
+        ("flux", float),
+        ("flux_lo", float),
+        ("flux_hi", float),
+        ("coverage_lo", float),
+        ("coverage_hi", float),
+        ("injected", np.int32),
+        ("recovered", np.int32),
+        ("completeness", float),
+        ("completeness_lo", float),
+        ("completeness_hi", float),
+        ("flux_bias", float),
+        ("pos_scatter", float),
+        ("effective_area", float),
     ]
 )
 
@@ -48,13 +58,16 @@ class Completeness:
         edges = np.geomspace(self.faintest, self.brightest, _FLUX_BINS + 1)
         coverage = self.injections["coverage"]
         chosen = self.injections[(coverage >= low) & ((coverage < high) | (high >= 1))]
-        area, rows = self.area * len(chosen) / len(self.injections), []
+        area = self.area * len(chosen) / len(self.injections)
+        rows = []
         for index in range(_FLUX_BINS):
             some = chosen[np.digitize(chosen["flux"], edges[1:-1]) == index]
             if not len(some):
                 continue
             found = some[np.isfinite(some["found_flux"])]
-            share, bias, scatter = len(found) / len(some), math.nan, math.nan
+            share = len(found) / len(some)
+            bias = math.nan
+            scatter = math.nan
             if len(found):
                 bias = float(np.mean(found["found_flux"] / found["flux"])) - 1
                 scatter = math.sqrt(np.mean(found["offset"] ** 2) / 2)
@@ -77,10 +90,10 @@ class Completeness:
 
     def by_coverage(self) -> Rows:
         edges = (0.0, *_COVERAGE_EDGES, 1.0)
-        return np.concatenate([self.by_flux(*edges[n : n + 2]) for n in range(len(edges) - 1)])
+        return np.concatenate([self.by_flux(low, high) for low, high in itertools.pairwise(edges)])
 
     def flux_at(self, share: float) -> float:
-        """Where the completeness last rises through `share`; NaN if it never does."""
+        """The flux at which the completeness first rises through `share`, or NaN if it does not."""
         rows = self.by_flux()
         below = np.flatnonzero(np.maximum.accumulate(rows["completeness"]) < share)
         if not 0 < len(below) < len(rows):
@@ -117,8 +130,8 @@ def measure_completeness(
     if brightest <= faintest:
         raise AztecfiltError(f"--max-flux must be above the faintest flux injected, {faintest:.3g}")
 
-    # Enough lattices, each thinned by the same odds, to give the number asked for. Those that land
-    # on real sources are made up for.
+    # The number of lattices that gives the injections asked for, after those are lost that land
+    # on real sources. `taken` is the share of the area that is kept clear around them.
     taken = _peaks(calibrated, settings) * math.pi * (KEEP_CLEAR * beam.fwhm) ** 2 / searched
     lattices = settings.injections * (SPACING * beam.axes[1]) ** 2 / searched * math.exp(taken)
     plan = Plan(lattices, faintest, brightest, to_flux, settings.for_results())
@@ -133,7 +146,7 @@ def measure_completeness(
 
 
 def _peaks(calibrated: Calibrated, settings: Settings) -> int:
-    """About how many entries the catalog has. Unlike a search, this is the same in any tiles."""
+    """About how many entries the catalog has. Unlike a search, this ignores the tiling."""
     snr = snr_plane(calibrated)
     sign = -1 if settings.negative else 1
     count = 0

@@ -15,42 +15,49 @@ from aztecfilt.model.images import Floats, Integers, Rows
 from aztecfilt.survey.completeness import Completeness
 
 _BINS_PER_DECADE = 8
-_MEASURED_STEP, _TRUE_STEP = 0.1, 0.05  # in ln S
+_MEASURED_STEP = 0.1  # in ln S, between the cells of measured flux
+_TRUE_STEP = 0.05  # in ln S, between the cells of true flux
 _BOOTSTRAPS = 300
 _FEWEST_IN_CROWD = 20  # Fewer entries have Poisson errors that cover any blending.
 NONE_SEEN = 1.84  # Poisson's 84% limit on the mean, where no source is counted
 # ln dN/dlnS = a + b·u − c·(eᵘ − 1 − u), with u = ln(S/pivot), is a Schechter function. Weak priors
-# on b and c keep a short catalog from running wild. The fourth parameter is the logarithm of the
+# on b and c keep the fit of a short catalog stable. The fourth parameter is the logarithm of the
 # number of noise peaks over that expected, which faint sources raise a little.
 _PRIOR_MEAN = np.array([0, -2.5, 1.0, 0.1])
 _PRIOR_PRECISION = np.diag(np.array([100, 2.0, 1.5, 0.15]) ** -2)
 
 ROW = np.dtype(
     [
-        (name, float)
-        for name in (
-            *("flux", "flux_lo", "flux_hi", "entries", "completeness"),
-            *("dnds", "dnds_lo", "dnds_hi", "cumulative", "cumulative_lo", "cumulative_hi"),
-        )
+        ("flux", float),
+        ("flux_lo", float),
+        ("flux_hi", float),
+        ("entries", float),
+        ("completeness", float),
+        ("dnds", float),
+        ("dnds_lo", float),
+        ("dnds_hi", float),
+        ("cumulative", float),
+        ("cumulative_lo", float),
+        ("cumulative_hi", float),
     ]
 )
 
 
 def beams_per_source(entries: int, false: float, fwhm: float, area: float) -> float:
-    """Of a catalog that covers `area` deg², with a beam of `fwhm` arcsec."""
+    """The beams for each real source of a catalog of `area` deg², with a beam of `fwhm` arcsec."""
     if entries < false + _FEWEST_IN_CROWD:
         return math.inf
     return area / (GAUSSIAN_AREA * (fwhm / 3600) ** 2) / (entries - false)
 
 
 def default_edges(flux: Floats, completeness: Completeness) -> Floats:
-    """From 20% complete."""
+    """The bins' edges, from the flux at which the catalog is 20% complete."""
     lowest = completeness.flux_at(0.2)
     return edges_from(completeness.faintest if math.isnan(lowest) else lowest, flux)
 
 
 def edges_from(lowest: float, flux: Floats) -> Floats:
-    """Up to the brightest entry, on a fixed grid, so that fields can be compared."""
+    """Edges from `lowest` to the brightest entry, on a fixed grid that all fields share."""
     first = math.ceil(_BINS_PER_DECADE * math.log10(lowest) - 0.5)
     last = math.ceil(_BINS_PER_DECADE * math.log10(max(1.05 * flux.max(initial=0), 2 * lowest)))
     return 10 ** (np.arange(first, last + 1) / _BINS_PER_DECADE)
@@ -59,11 +66,11 @@ def edges_from(lowest: float, flux: Floats) -> Floats:
 def bin_centres(edges: Floats, log_counts: Callable[[Floats], Floats]) -> Floats:
     """Where dN/dS equals its mean over each bin, given ln dN/dlnS as a function of flux."""
     flux = np.linspace(edges[:-1], edges[1:], 101, axis=1)
-    slope = log_counts(flux.ravel()).reshape(flux.shape) - np.log(flux)
-    # Far beyond the data, the model's fall says nothing.
+    log_dnds = log_counts(flux.ravel()).reshape(flux.shape) - np.log(flux)
+    # Far beyond the data the model's fall means nothing, so it is held to a slope of -8.
     steepest = 8 * np.log(flux[:, -1:] / flux[:, :1])
-    fall = np.minimum(1, steepest / np.maximum(np.ptp(slope, axis=1, keepdims=True), 1e-9))
-    density = np.exp(fall * (slope - slope.max(axis=1, keepdims=True)))
+    softening = np.minimum(1, steepest / np.maximum(np.ptp(log_dnds, axis=1, keepdims=True), 1e-9))
+    density = np.exp(softening * (log_dnds - log_dnds.max(axis=1, keepdims=True)))
     nearest = np.abs(density - density.mean(axis=1, keepdims=True)).argmin(axis=1)
     return flux[np.arange(len(flux)), nearest]
 
@@ -73,7 +80,8 @@ def number_counts(
 ) -> Rows:
     """Rows of type `ROW`, for a catalog's fluxes and the noise peaks expected among them."""
     unfolding = _Unfolding(flux, expected_false, completeness, edges)
-    entries, injections = np.ones(len(flux)), np.ones(len(completeness.injections))
+    entries = np.ones(len(flux))
+    injections = np.ones(len(completeness.injections))
     best, shares, centres = unfolding.solve(entries, injections)
     # Poisson weights vary the number of entries too, as another field would.
     draw = np.random.default_rng(seed).poisson
@@ -81,17 +89,21 @@ def number_counts(
         [unfolding.solve(draw(entries), draw(injections))[0] for _ in range(_BOOTSTRAPS)]
     )
     rows = np.zeros(len(edges) - 1, ROW)
-    rows["flux"], rows["flux_lo"], rows["flux_hi"] = centres, edges[:-1], edges[1:]
-    rows["entries"], rows["completeness"] = np.histogram(flux, edges)[0], shares[:-1]
+    rows["flux"] = centres
+    rows["flux_lo"] = edges[:-1]
+    rows["flux_hi"] = edges[1:]
+    rows["entries"] = np.histogram(flux, edges)[0]
+    rows["completeness"] = shares[:-1]
     # A bootstrap cannot tell how many sources an empty bin might have held. Poisson's 84% can.
-    one = 1 / (completeness.area * np.maximum(shares[:-1], 0.01))
+    one_source = 1 / (completeness.area * np.maximum(shares[:-1], 0.01))
     for name, value, spread, width in (
         ("dnds", best[:-1], trials[:, :-1], np.diff(edges)),
         ("cumulative", sums_above(best)[:-1], sums_above(trials)[:, :-1], 1),
     ):
         low, high = np.percentile(spread, [16, 84], axis=0)
-        rows[name], rows[f"{name}_lo"] = value / width, np.minimum(low, value) / width
-        rows[f"{name}_hi"] = np.maximum(np.maximum(high, value), NONE_SEEN * one) / width
+        rows[name] = value / width
+        rows[f"{name}_lo"] = np.minimum(low, value) / width
+        rows[f"{name}_hi"] = np.maximum(np.maximum(high, value), NONE_SEEN * one_source) / width
     return rows
 
 
@@ -100,22 +112,30 @@ def sums_above(numbers: Floats) -> Floats:
 
 
 class _Unfolding:
-    """Bins are those of `edges`, and one more for everything brighter."""
+    """The counts of one catalog, under any weights on its entries and its injections.
+
+    The bins are those of `edges`, and one more for everything brighter. The response is tabulated
+    on finer *cells* of true and of measured flux.
+    """
 
     def __init__(
         self, flux: Floats, expected_false: float, completeness: Completeness, edges: Floats
     ) -> None:
-        self._area, self._edges = completeness.area, np.append(edges, np.inf)
-        low, high = math.log(completeness.faintest), math.log(completeness.brightest)
+        self._area = completeness.area
+        self._edges = np.append(edges, np.inf)
+        low = math.log(completeness.faintest)
+        high = math.log(completeness.brightest)
         # Near the top of the injections and beyond, an entry's flux is taken as it is.
         self._top = 0.75 * completeness.brightest
-        self._flux, true = flux, completeness.injections["flux"]
+        self._flux = flux
+        true = completeness.injections["flux"]
         cuts = np.append(
             np.linspace(low, high, max(2, round((high - low) / _TRUE_STEP))), np.log(edges)
         )
         cuts = np.unique(cuts.clip(low, high).round(9))
         self._true_cell = np.digitize(np.log(true), cuts[1:-1])
-        self._middles, self._widths = np.exp((cuts[1:] + cuts[:-1]) / 2), np.diff(cuts)
+        self._middles = np.exp((cuts[1:] + cuts[:-1]) / 2)
+        self._widths = np.diff(cuts)
         self._bin = np.digitize(self._middles, self._edges) - 1
 
         found = completeness.injections["found_flux"]
@@ -127,11 +147,10 @@ class _Unfolding:
         self._entry_cell = np.digitize(flux, measured)
         self._pivot = math.exp(start + 0.4)
 
-        # A noise peak in a shallow part of the map has the flux of a real source in a deep one.
-        snr, bright = (
-            completeness.injections["found_snr"],
-            self._found & (true > np.percentile(true, 80)),
-        )
+        # The noise peaks in each cell of measured flux. One in a shallow part of the map has the
+        # flux of a real source in a deep part, so their S/N is spread over the map's errors.
+        snr = completeness.injections["found_snr"]
+        bright = self._found & (true > np.percentile(true, 80))
         errors = np.percentile((found / snr)[bright], np.arange(0.5, 100))
         heights = np.nanmin(snr) + np.arange(0.01, 2.5, 0.02)
         odds = np.tile(heights**2 * np.exp(-(heights**2 - heights[0] ** 2) / 2), len(errors))
@@ -141,14 +160,19 @@ class _Unfolding:
         )
 
     def _terms(self, flux: Floats) -> Floats:
+        """The three terms that a, b and c multiply in the Schechter function."""
         u = np.log(flux / self._pivot)
-        return np.column_stack([u**0, u, 1 + u - np.exp(u)])
+        return np.column_stack([np.ones_like(u), u, 1 + u - np.exp(u)])
 
     def solve(
         self, entries: Floats | Integers, injections: Floats | Integers
     ) -> tuple[Floats, Floats, Floats]:
-        """Sources per deg² and completeness in each bin, and the flux that stands for it."""
-        cells, bins = len(self._middles), len(self._edges) - 1
+        """Each bin's sources per deg², its completeness, and the flux that stands for it.
+
+        The arguments are the weight of each entry and of each injection.
+        """
+        cells = len(self._middles)
+        bins = len(self._edges) - 1
         tried = np.maximum(np.bincount(self._true_cell, injections, cells), 1)
         pairs = self._found_cell * cells + self._true_cell[self._found]
         counted = np.bincount(pairs, injections[self._found], self._measured_cells * cells)
@@ -159,20 +183,21 @@ class _Unfolding:
         model = np.exp(self._terms(self._middles) @ parameters[:3]) * self._widths
         joint = response[:-1] * model
         expected = joint.sum(axis=1) + self._false * math.exp(parameters[3])
+        # The entries, shared out among the cells of true flux that they may have come from.
         origins = seen / np.maximum(expected, 1e-300) @ joint
 
-        inside, bright = self._bin >= 0, self._flux >= self._top
+        inside = self._bin >= 0
+        bright = self._flux >= self._top
 
         def binned(values: Floats) -> Floats:
             return np.bincount(self._bin[inside], values[inside], bins).astype(float)
 
-        recovered, total = response.sum(axis=0), binned(model)
+        recovered = response.sum(axis=0)
+        total = binned(model)
         plateau = recovered[-max(1, cells // 8) :].mean()
         shares = np.where(total > 0, binned(model * recovered) / np.maximum(total, 1e-300), plateau)
-        numbers = (
-            binned(origins)
-            + np.histogram(self._flux[bright], self._edges, weights=entries[bright])[0]
-        )
+        unchanged = np.histogram(self._flux[bright], self._edges, weights=entries[bright])[0]
+        numbers = binned(origins) + unchanged
         return (
             numbers / (self._area * np.maximum(shares, 1e-3)),
             shares,
@@ -180,20 +205,17 @@ class _Unfolding:
         )
 
     def _fit(self, response: Floats, seen: Floats | Integers) -> Floats:
-        """Fisher scoring of the Poisson likelihood."""
-        terms, parameters = self._terms(self._middles), _PRIOR_MEAN.copy()
+        """The parameters that maximize the Poisson posterior, by Fisher scoring."""
+        terms = self._terms(self._middles)
+        parameters = _PRIOR_MEAN.copy()
         unit = (response @ np.exp(terms @ parameters[:3])).sum() + 1e-9
         parameters[0] = math.log(max(seen.sum() - self._false.sum(), 0.2 * seen.sum(), 0.1) / unit)
         centre = parameters.copy()
         for _ in range(20):
-            weighted, false = (
-                response * np.exp(terms @ parameters[:3]),
-                self._false * math.exp(parameters[3]),
-            )
-            expected, slopes = (
-                weighted.sum(axis=1) + false + 1e-3,
-                np.column_stack([weighted @ terms, false]),
-            )
+            weighted = response * np.exp(terms @ parameters[:3])
+            false = self._false * math.exp(parameters[3])
+            expected = weighted.sum(axis=1) + false + 1e-3
+            slopes = np.column_stack([weighted @ terms, false])
             score = (seen / expected - 1) @ slopes - _PRIOR_PRECISION @ (parameters - centre)
             step = np.linalg.solve((slopes.T / expected) @ slopes + _PRIOR_PRECISION, score)
             parameters += step / max(1, np.abs(step).max())

@@ -13,7 +13,7 @@ from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.survey.quiet_sky import QUANTILES, quiet_sky
 
-_STEPS = 360
+_STEPS = 360  # cells in the grid of a peak's height
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,7 +32,7 @@ def deboost(flux: Floats, error: Floats, counts: LogCounts, map_filter: Filter) 
         return Deboosted(flux, flux, flux, flux > 0)
     sky = quiet_sky(counts, map_filter, float(np.median(error)))
     # Faint neighbours are in the quiet sky's peaks, so they must not count as noise as well.
-    shared = sky.variance * map_filter.noise.holds_faint_sources
+    shared = sky.variance if map_filter.noise.holds_faint_sources else 0.0
     white = map_filter.noise.white_share(map_filter.psf) * error**2
     noise = np.sqrt(np.maximum(error**2 - shared, white))
     for row, (measured, sigma) in enumerate(zip(flux, noise, strict=True)):
@@ -41,10 +41,11 @@ def deboost(flux: Floats, error: Floats, counts: LogCounts, map_filter: Filter) 
         peak = (edges[1:] + edges[:-1]) / 2
         # The finder climbs to the peak in x and y, which adds the noise of two more dimensions: the
         # height is a noncentral χ of three degrees of freedom.
-        likelihood = -0.5 * (snr - peak) ** 2 + np.log(-np.expm1(-2 * snr * peak) / peak)
-        posterior = likelihood + sky.prior(peak * sigma)
+        log_likelihood = -0.5 * (snr - peak) ** 2 + np.log(-np.expm1(-2 * snr * peak) / peak)
+        posterior = log_likelihood + sky.prior(peak * sigma)
+        # Each cell of height gives several true fluxes: one for each quantile of the surplus.
         true = sigma * np.linspace(edges[:-1], edges[1:], 2 * QUANTILES + 1, axis=1)[:, 1::2]
-        true -= sky.surplus[np.searchsorted(sky.levels[:-1], sigma * peak)]
+        true -= sky.surplus[np.searchsorted(sky.upper_edges[:-1], sigma * peak)]
         order = np.argsort(true, axis=None)
         weight = np.exp(posterior - posterior.max())[order // true.shape[1]]
         total = (np.cumsum(weight) - weight / 2) / weight.sum()

@@ -21,14 +21,18 @@ from aztecfilt.model.images import Floats
 from aztecfilt.numerics.interpolation import sample
 from aztecfilt.survey.deflections import Deflections
 
-_FAINTEST = 0.3  # of the usual error
-_NODES_A_DECADE, _CELLS_A_NODE = 8, 3
-# The prior: the rms change of the slope from node to node, and the faint end's slope with its rms.
-_BEND, _FAINT_SLOPE, _SLOPE_RMS = 0.5, -1.2, 1.5
+_FAINTEST = 0.3  # usual errors. Fainter sources are part of the Gaussian noise.
+_NODES_A_DECADE = 8  # in flux
+_CELLS_A_NODE = 3  # steps in the integral over flux
+_BEND = 0.5  # the prior's rms change of the curve's slope from node to node
+_FAINT_SLOPE = -1.2  # the prior's mean slope at the faint end
+_SLOPE_RMS = 1.5  # and its rms there
 _FEWEST_IN_CLASS = 25  # independent pixels
-# In independent pixels. Any bin may hold so many by accident, so that no artifact steers the fit.
+# Every bin is expected to hold this many independent pixels more than the model says, so that an
+# artifact in an empty bin cannot steer the fit.
 _ACCIDENTS = 0.003
-_PROFILE_BINS, _SAMPLES_A_BEAM = 48, 16
+_PROFILE_BINS = 48  # bins of √ρ from 0 to 1, in the integral over area
+_SAMPLES_A_BEAM = 16  # samples of ρ across a FWHM
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,7 +48,7 @@ class FittedCounts:
     misfit: float
 
     def between(self, edges: Floats) -> tuple[Floats, Floats]:
-        """The sources in each bin of flux, and how that changes with each of the values."""
+        """The sources per pixel in each bin of flux, and the derivatives by each of the values."""
         ends = np.log(edges).clip(self.nodes[0], self.nodes[-1])
         shares = (np.arange(64) + 0.5) / 64
         basis = _basis(self.nodes, ends[:-1, None] + np.outer(np.diff(ends), shares))
@@ -57,28 +61,28 @@ def faintest_modelled(deflections: Deflections) -> float:
 
 
 def independent_pixels(deflections: Deflections) -> Floats:
-    """In each class, or 0 if it has too few to be fitted."""
+    """The number of independent pixels in each class, or 0 if it has too few to be fitted."""
     number = deflections.histograms.sum(axis=1) / (deflections.responses**2).sum(axis=(1, 2))
-    return number * (number >= _FEWEST_IN_CLASS)
+    return np.where(number >= _FEWEST_IN_CLASS, number, 0)
 
 
 def fit_counts(deflections: Deflections, beam: BeamShape) -> FittedCounts:
     model = _Model(deflections, beam)
     best = least_squares(model.residuals, model.start, model.jacobian, ftol=1e-6, max_nfev=200).x
-    own = slice(len(model.nodes))
-    return FittedCounts(
-        model.nodes, best[own], model.covariance(best)[own, own], model.misfit(best)
-    )
+    curve = slice(len(model.nodes))
+    covariance = model.covariance(best)[curve, curve]
+    return FittedCounts(model.nodes, best[curve], covariance, model.misfit(best))
 
 
 def _basis(nodes: Floats, at: Floats) -> Floats:
-    """[..., node], which interpolates linearly."""
+    """The weights, as [..., node], that interpolate linearly between the nodes."""
     return np.stack([np.interp(at, nodes, own) for own in np.eye(len(nodes))], axis=-1)
 
 
 def _profile(response: Floats, beam: BeamShape) -> tuple[Floats, Floats]:
     """The values that ρ takes, and the area in pixels of each."""
-    cell, middle = beam.axes[0] / _SAMPLES_A_BEAM, len(response) // 2
+    cell = beam.axes[0] / _SAMPLES_A_BEAM
+    middle = len(response) // 2
     dx, dy = offsets(int(middle / cell))
     values = sample(response, middle + cell * dx, middle + cell * dy).ravel()
     kind = np.floor(np.sign(values) * np.sqrt(np.abs(values)) * _PROFILE_BINS).astype(int)
@@ -87,15 +91,19 @@ def _profile(response: Floats, beam: BeamShape) -> tuple[Floats, Floats]:
 
 
 class _Model:
-    """The parameters are the nodes' values, then each class's μ, and its ln σ, in usual errors.
+    """The histograms that given counts predict, and their misfit to those seen.
 
+    The parameters are the nodes' values, then each class's μ, and then its ln σ, in usual errors.
     Histograms are counted in independent pixels, so that they weigh rightly against the prior.
     """
 
     def __init__(self, deflections: Deflections, beam: BeamShape) -> None:
-        scale, independent = deflections.scale, independent_pixels(deflections)
-        classes, self._bins = np.flatnonzero(independent), scale.bins
-        self._number, histograms = independent[classes, None], deflections.histograms[classes]
+        scale = deflections.scale
+        independent = independent_pixels(deflections)
+        classes = np.flatnonzero(independent)
+        self._bins = scale.bins
+        self._number = independent[classes, None]
+        histograms = deflections.histograms[classes]
         weight = self._number / histograms.sum(axis=1, keepdims=True)
         self._seen = weight * histograms
         columns = (classes[:, None] * scale.bins + np.arange(scale.bins)).ravel()
@@ -105,8 +113,10 @@ class _Model:
         count = round(_NODES_A_DECADE * (ends[1] - ends[0]) / math.log(10))
         self.nodes = np.linspace(*ends, count + 1)
         cuts = np.linspace(*ends, count * _CELLS_A_NODE + 1)
-        cells, step = (cuts[1:] + cuts[:-1]) / 2, self.nodes[1] - self.nodes[0]
-        self._basis, flux = _basis(self.nodes, cells), np.exp(cells) / scale.error
+        cells = (cuts[1:] + cuts[:-1]) / 2
+        step = self.nodes[1] - self.nodes[0]
+        self._basis = _basis(self.nodes, cells)
+        flux = np.exp(cells) / scale.error
         self._omega = 2 * np.pi * fft.rfftfreq(scale.bins, scale.step / scale.error)
         self._first = (scale.start + scale.step / 2) / scale.error
         self._exponents = np.array(
@@ -128,28 +138,32 @@ class _Model:
         )
 
     def _exponent(self, flux: Floats, profile: Floats, area: Floats) -> Floats:
-        """[flux, ω] for one source in each pixel. Its sign is that of the transform's."""
+        """The exponent's integral over area, as [flux, ω], for one source in each pixel.
+
+        The sign of ω is that of scipy's transform.
+        """
         phases = (np.outer(self._omega, each * profile) for each in flux)
         return np.array([(np.exp(-1j * each) - 1 + 1j * each) @ area for each in phases])
 
     def _histograms(self, parameters: Floats) -> tuple[Floats, Floats]:
-        """As expected, and their slopes as [class × bin, parameter]."""
-        values, (mean, spread) = (
-            parameters[: len(self.nodes)],
-            parameters[len(self.nodes) :].reshape(2, -1, 1),
-        )
-        density, own = np.exp(np.minimum(self._basis @ values, 20)), np.eye(len(mean))[:, :, None]
+        """The expected histograms, and their derivatives as [class × bin, parameter]."""
+        values = parameters[: len(self.nodes)]
+        mean, log_sigma = parameters[len(self.nodes) :].reshape(2, -1, 1)
+        density = np.exp(np.minimum(self._basis @ values, 20))
+        by_class = np.eye(len(mean))[:, :, None]
         by_node = np.einsum("f,fn,cfw->cnw", density, self._basis, self._exponents, optimize=True)
-        gaussian = -0.5 * (self._omega * np.exp(np.minimum(spread, 5))) ** 2
+        gaussian = -0.5 * (self._omega * np.exp(np.minimum(log_sigma, 5))) ** 2
         shift = -1j * self._omega * (mean - self._first)
         function = self._number * np.exp(by_node.sum(axis=1) + gaussian + shift)
-        slopes = np.concatenate([by_node, own * -1j * self._omega, own * 2 * gaussian], axis=1)
+        by_mean = by_class * -1j * self._omega
+        by_log_sigma = by_class * 2 * gaussian
+        slopes = np.concatenate([by_node, by_mean, by_log_sigma], axis=1)
         slopes = fft.irfft(function[:, None] * slopes, self._bins).swapaxes(1, 2)
         expected = fft.irfft(function, self._bins).clip(0) + _ACCIDENTS
         return expected.ravel(), slopes.reshape(expected.size, -1)
 
     def _deviations(self, expected: Floats) -> Floats:
-        """Their squares add up to Poisson's deviance."""
+        """The deviance residuals, whose squares add up to the Poisson deviance."""
         seen = self._seen.ravel() + _ACCIDENTS
         return np.sign(expected - seen) * np.sqrt(2 * kl_div(seen, expected).clip(0))
 
@@ -159,23 +173,27 @@ class _Model:
 
     def jacobian(self, parameters: Floats) -> Floats:
         expected, slopes = self._histograms(parameters)
-        deviations, excess = self._deviations(expected), expected - self._seen.ravel() - _ACCIDENTS
+        deviations = self._deviations(expected)
+        excess = expected - self._seen.ravel() - _ACCIDENTS
         gain = np.divide(
             excess / expected, deviations, out=expected**-0.5, where=np.abs(deviations) > 1e-4
         )
         return np.vstack([slopes * gain[:, None], self._prior])
 
     def covariance(self, parameters: Floats) -> Floats:
-        """Pixels are not independent, so the scatter comes from how the map's patches disagree.
+        """The parameters' covariance, by the sandwich estimator.
 
-        That holds the sources' clustering too, on scales up to a patch.
+        Pixels are not independent, so the scatter is measured between the map's patches. That
+        includes the sources' clustering, on scales up to a patch.
         """
         expected, slopes = self._histograms(parameters)
-        scores, prior = self._patches @ (slopes / expected[:, None]), self._prior.T @ self._prior
+        scores = self._patches @ (slopes / expected[:, None])
+        prior = self._prior.T @ self._prior
         inverse = np.linalg.pinv((slopes.T / expected) @ slopes + prior)
         return inverse @ (scores.T @ scores + prior) @ inverse
 
     def misfit(self, parameters: Floats) -> float:
         expected = self._histograms(parameters)[0]
-        deviance, bins = (self._deviations(expected) ** 2).sum(), (expected > 0.1).sum()
+        deviance = (self._deviations(expected) ** 2).sum()
+        bins = (expected > 0.1).sum()
         return float((deviance - bins) / self._number.sum())

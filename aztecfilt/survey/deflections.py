@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -22,17 +23,19 @@ from aztecfilt.reduction.sector_maps import over_sectors
 from aztecfilt.runtime.planes import strips
 from aztecfilt.runtime.workspace import Workspace
 
-# In the map's usual error. Brighter sources are counted one by one, since their beam's errors would
-# pass for faint sources.
+# In usual errors: the highest flux that the histograms model. Brighter sources are counted one by
+# one, since their beam's errors would pass for faint sources.
 _TOP = 20
-# Pixels whose errors agree to this share make one class. None has an error over the top's eighth.
-_CLASS_STEP, _NOISIEST = 0.1, _TOP / 8
-_STEPS_AN_ERROR, _QUIETEST = 5, 0.25
-# In FWHM: what is left out around a source that is counted apart, and the least side of a patch.
-_CLEARANCE, _PATCH = 1.5, 6
-_REACH = 4  # FWHM, of a source's response
+_CLASS_STEP = 0.1  # Pixels whose errors agree to this share make one class.
+_NOISIEST = _TOP / 8  # usual errors. Noisier pixels are left out.
+_QUIETEST = 0.25  # usual errors. The first class has at least this error.
+_STEPS_AN_ERROR = 5  # bins of a histogram in the least error
+_CLEARANCE = 1.5  # FWHM that are left out around a source that is counted apart
+_PATCH = 6  # FWHM, the least side of the patches whose scatter gives the errors
 _MOST_PATCHES = 900
-_WHOLE = 0.99  # of the pixels around one that sees a source as the others do
+_REACH = 4  # FWHM, the half-width of a source's response
+# A pixel is used if this share of those around it has data, so that its response is the usual one.
+_WHOLE = 0.99
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,23 +59,23 @@ class Scale:
 
     @property
     def bins(self) -> int:
-        """There is room for a blend of the brightest sources."""
+        """The number of bins, which leaves room for a blend of the brightest sources."""
         return 2 * math.ceil(1.6 * self.top / self.step)
 
     @property
     def errors(self) -> Floats:
-        """Of each class."""
+        """The error of each class of pixels."""
         span = math.log(_NOISIEST * self.error / self.least_error)
         return self.least_error * np.exp(np.arange(0, span, _CLASS_STEP))
 
 
 @dataclass(frozen=True, eq=False)
 class Deflections:
-    """`patches` is [patch of the map, class × bin], in pixels.
+    """A map's histograms, and the sources that go with them.
 
-    `responses[class]` is the filtered map of a unit source. `apart` are the fluxes of the sources
-    that were taken out, and `entries` those of the whole catalog, which covers `area` pixels.
-    `resolved` is how many of the entries are.
+    `patches` counts pixels, as [patch of the map, class × bin]. `responses[class]` is the filtered
+    map of a unit source. `apart` holds the fluxes of the sources that were taken out, and `entries`
+    those of the whole catalog, which covers `area` pixels. `resolved` counts its resolved entries.
     """
 
     scale: Scale
@@ -88,8 +91,14 @@ class Deflections:
         return np.asarray(self.patches.sum(axis=0), float).reshape(-1, self.scale.bins)
 
 
-# The histograms, the responses, the entries, which of those are counted apart, and the area.
-_Tile = tuple[sparse.csr_array, Floats, Rows, Mask, int]
+class _Tile(NamedTuple):
+    """One tile's part of `Deflections`. `is_apart` marks the entries that were taken out."""
+
+    patches: sparse.csr_array
+    responses: Floats
+    entries: Rows
+    is_apart: Mask
+    area: int
 
 
 def _sector_tiles(
@@ -109,31 +118,34 @@ def _sector_tiles(
 
     def one_tile(core: Box) -> _Tile:
         window = searched_window(calibrated, core, settings, workspace)
-        scene, (fit, entries) = window.scene, search(window, window.known(), settings)
-        # Nothing else may be chosen by what the map holds, or the histogram would be skewed.
-        apart = (np.abs(entries["amplitude"]) > scale.top) | (entries["flags"] & Flag.RESOLVED > 0)
+        scene = window.scene
+        fit, entries = search(window, window.known(), settings)
+        # Only these are taken out. Any other choice by what the map holds would skew the histogram.
+        is_resolved = (entries["flags"] & Flag.RESOLVED) > 0
+        apart = (np.abs(entries["amplitude"]) > scale.top) | is_resolved
         inside = np.zeros(scene.searched.shape, bool)
         inside[window.inner] = True
         inside &= scene.searched & (window.fraction >= settings.min_coverage)
         used = inside & (window.surroundings > _WHOLE) & ~disturbed_zone(fit)
         used &= ~around(fit.sources[apart], used.shape, beam, _CLEARANCE)
-        (y, x), depth = np.nonzero(used), scene.denominator[used]
+        y, x = np.nonzero(used)
+        depth = scene.denominator[used]
         value = Fit.of(scene, fit.sources[apart]).residual[used] / depth * window.unit
         error = scene.noise[used] / np.sqrt(depth) * window.unit
-        kind = np.rint(np.log(error / scale.least_error) / _CLASS_STEP).astype(int).clip(0)
-        place = np.floor((value - scale.start) / scale.step).astype(int)
-        kept = (kind < classes) & (place >= 0) & (place < scale.bins)
+        pixel_class = np.rint(np.log(error / scale.least_error) / _CLASS_STEP).astype(int).clip(0)
+        pixel_bin = np.floor((value - scale.start) / scale.step).astype(int)
+        kept = (pixel_class < classes) & (pixel_bin >= 0) & (pixel_bin < scale.bins)
         corner = window.box.moved(origin.x0, origin.y0)
         patch = (y + corner.y0) // side * across + (x + corner.x0) // side
         counts = sparse.csr_array(
-            (np.ones(kept.sum()), (patch[kept], (kind * scale.bins + place)[kept])),
+            (np.ones(kept.sum()), (patch[kept], (pixel_class * scale.bins + pixel_bin)[kept])),
             (across * down, classes * scale.bins),
         )
-        kinds = np.full(used.shape, -1)
-        kinds[y[kept], x[kept]] = kind[kept]
+        class_map = np.full(used.shape, -1)
+        class_map[y[kept], x[kept]] = pixel_class[kept]
         listed = window.owns(fit.sources) & inside[fit.sources.pixels] & (entries["total"] > 0)
-        responses = _responses(scene, kinds, classes)
-        return counts, responses, entries[listed], apart[listed], int(inside.sum())
+        responses = _responses(scene, class_map, classes)
+        return _Tile(counts, responses, entries[listed], apart[listed], int(inside.sum()))
 
     return over_own_windows(one_tile, calibrated, workspace, label="histograms")
 
@@ -148,27 +160,29 @@ def measure_deflections(
     sectors = over_sectors(lambda sector: work, calibrated, workspace, "histograms")
     tiles = [tile for _, own in sectors for tile in own]
     counts, stamps, listed, apart, areas = zip(*tiles, strict=True)
+    # A class that has no source of the lattice gets the response under even weights.
     responses = np.sum(stamps, axis=0) + 1e-30 * centred(kernels.response, beam.pixels(_REACH))
     entries = np.concatenate(listed)
     return Deflections(
-        scale,
-        sum(counts[1:], counts[0]),
-        responses / responses.max(axis=(1, 2), keepdims=True),
-        entries["size"]["total"][np.concatenate(apart)],
-        entries["size"]["total"],
-        sum(areas),
-        int(np.count_nonzero(entries["flags"] & Flag.RESOLVED)),
+        scale=scale,
+        patches=sum(counts[1:], counts[0]),
+        responses=responses / responses.max(axis=(1, 2), keepdims=True),
+        apart=entries["size"]["total"][np.concatenate(apart)],
+        entries=entries["size"]["total"],
+        area=sum(areas),
+        resolved=int(np.count_nonzero(entries["flags"] & Flag.RESOLVED)),
     )
 
 
-def _responses(scene: Scene, kinds: Integers, classes: int) -> Floats:
-    """[class, y, x]: sums over sources on a lattice, each counted most in its own pixel's class.
+def _responses(scene: Scene, class_map: Integers, classes: int) -> Floats:
+    """Each class's summed response to a lattice of unit sources, as [class, y, x].
 
-    Rough weights widen the response, so that of even weights will not do.
+    A source counts most in its own pixel's class, which `class_map` gives, and less in those near
+    it. The response is measured since rough weights make it wider than even weights do.
     """
     half = scene.beam.pixels(_REACH)
     inner = np.s_[half : -half - 1 : 2 * half + 1]
-    y, x = (half + (2 * half + 1) * each for each in np.nonzero(kinds[inner, inner] >= 0))
+    y, x = (half + (2 * half + 1) * each for each in np.nonzero(class_map[inner, inner] >= 0))
     if not len(x):
         return np.zeros((classes, 2 * half + 1, 2 * half + 1))
     unit = Sources.at(x.astype(float), y.astype(float), np.ones(len(x)))
@@ -176,11 +190,13 @@ def _responses(scene: Scene, kinds: Integers, classes: int) -> Floats:
     at = y[:, None, None] + dy, x[:, None, None] + dx
     depth = scene.denominator[at]
     stamps = scene.filter.response(scene.impulses(unit))[at] / np.where(depth > 0, depth, np.inf)
-    return np.tensordot(np.exp(-np.abs(np.arange(classes)[:, None] - kinds[y, x])), stamps, 1)
+    weights = np.exp(-np.abs(np.arange(classes)[:, None] - class_map[y, x]))
+    return np.tensordot(weights, stamps, 1)
 
 
 def _scale(calibrated: Calibrated, cut: float) -> Scale:
-    fraction, weights = calibrated.observation.fraction, []
+    fraction = calibrated.observation.fraction
+    weights = []
     step = 1 + math.prod(fraction.shape) // 10**6
     for box in strips(fraction.shape):
         coverage = calibrated.coverage[box.slices]

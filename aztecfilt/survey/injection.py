@@ -21,10 +21,11 @@ from aztecfilt.model.sectors import Sector
 from aztecfilt.model.settings import Settings
 from aztecfilt.runtime.workspace import Workspace
 
-SPACING = 4.5  # FWHM, of the lattice that keeps injections from blending
-_JITTER = 0.3  # FWHM, by which each may stray from it
+SPACING = 4.5  # FWHM between the points of the lattice, which keeps injections from blending
+_JITTER = 0.3  # FWHM by which an injection may stray from its point
 MATCH_RADIUS = 0.75  # FWHM. An entry this close to an injection is its recovery.
 KEEP_CLEAR = 1.0  # FWHM. Nothing is injected this close to a real entry.
+_UNMOVED = 0.2  # FWHM. An entry this close to a real one is that one, and not a recovery.
 MEMORY_LOAD = 2  # Every thread runs a finder of its own.
 
 INJECTION = np.dtype(
@@ -34,7 +35,7 @@ INJECTION = np.dtype(
 
 @dataclass(frozen=True)
 class Plan:
-    """So many `lattices` of sources, which need not be whole, with fluxes in this range.
+    """What to inject: this many `lattices`, which may be a fraction, with fluxes in this range.
 
     `to_flux` turns an amplitude in the map's unit into a flux.
     """
@@ -61,7 +62,7 @@ def inject(plan: Plan, calibrated: Calibrated, workspace: Workspace) -> Rows:
 
 
 def _lattices(plan: Plan, sector: Sector, beam: BeamShape) -> Iterator[Rows]:
-    """Each is shifted at random, and thinned so that together they make the number wanted."""
+    """The lattices, each shifted at random, and thinned so that they add up to the plan's."""
     random = np.random.default_rng([plan.settings.seed, sector.number])
     core = sector.own_core
     spacing = SPACING * beam.axes[1]
@@ -100,7 +101,7 @@ class _Tile:
         return Sources.at(x - box.x0, y - box.y0, flux / (self._to_flux * self._window.unit))
 
     def placeable(self, lattice: Rows) -> Rows:
-        """Those that lie in the searched part of the core, and clear of its real entries."""
+        """The injections in the searched part of the core that are clear of its real entries."""
         window = self._window
         batch = lattice[inside(Sources.at(lattice["x"], lattice["y"]), window.core)]
         x, y = batch["x"], batch["y"]
@@ -111,22 +112,24 @@ class _Tile:
         return batch[kept & window.scene.allows(placed.x, placed.y)]
 
     def recover(self, batch: Rows) -> Rows:
-        """The filter is linear, so adding the sources' response is the same as filtering again."""
-        scene, x, y = self._window.scene, batch["x"], batch["y"]
+        """Inject the batch, search, and fill in what was found.
+
+        The filter is linear, so adding the sources' response is the same as filtering again.
+        """
+        scene = self._window.scene
+        x, y = batch["x"], batch["y"]
         added = scene.filter.response(scene.impulses(self._in_scene(x, y, batch["flux"])))
         injected_scene = replace(scene, numerator=scene.numerator + added)
         start = Fit(injected_scene, self._fit.sources, self._fit.residual + added)
         found = self._listed(search(self._window, start, self._settings)[1])
-        # A real entry that has not moved is not a recovery.
-        found = found[
-            ~marked(
-                len(found),
-                near(found["x"], found["y"], self._real["x"], self._real["y"], scene.beam, 0.2)[0],
-            )
-        ]
+        real = self._real
+        unmoved = near(found["x"], found["y"], real["x"], real["y"], scene.beam, _UNMOVED)[0]
+        found = found[~marked(len(found), unmoved)]
         injected, entry, distance = near(x, y, found["x"], found["y"], scene.beam, MATCH_RADIUS)
+        # Where an injection has several matches, the last assignment wins.
         nearest_last = np.argsort(-distance)
-        injected, match = injected[nearest_last], found[entry[nearest_last]]
+        injected = injected[nearest_last]
+        match = found[entry[nearest_last]]
         batch["found_flux"][injected] = match["amplitude"] * self._to_flux
         batch["found_snr"][injected] = match["snr"]
         batch["offset"][injected] = self._grid.distance(

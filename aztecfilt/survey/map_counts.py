@@ -23,20 +23,23 @@ from aztecfilt.survey.deflections import Deflections, measure_deflections
 
 log = logging.getLogger(__name__)
 
-# Fewer make too few patches to show the errors.
+# A smaller map makes too few patches to measure the errors.
 FEWEST_BEAMS = 400
-_FIRST_BIN = 1.0  # of the usual error
-_POOR_FIT = 0.02
-# A deep field has a few resolved galaxies. More than this many, and this share, are something else.
-_FEW_RESOLVED, _RESOLVED_SHARE = 5, 0.1
-_EUCLIDEAN = -1.5  # the slope of ln dN/dlnS that stands for a bin beyond the fit
+_FIRST_BIN = 1.0  # usual errors, where the default bins start
+_POOR_FIT = 0.02  # The user is warned above this `FittedCounts.misfit`.
+# A deep field has a few resolved galaxies. The user is warned if there are more than this many,
+_FEW_RESOLVED = 5
+# and they are also more than this share of the sources above 5σ.
+_RESOLVED_SHARE = 0.1
+_EUCLIDEAN = -1.5  # the slope of ln dN/dlnS that is assumed beyond the brightest node
 
 
 def map_counts(
     calibrated: Calibrated, to_flux: float, settings: Settings, workspace: Workspace
 ) -> Rows:
     """Rows of type `ROW`. `to_flux` takes the map's unit to that of the rows and of the bins."""
-    observation, beam = calibrated.observation, calibrated.filter.kernels.beam
+    observation = calibrated.observation
+    beam = calibrated.filter.kernels.beam
     deflections = measure_deflections(calibrated, settings, workspace)
     used = deflections.histograms[independent_pixels(deflections) > 0].sum()
     if used < FEWEST_BEAMS * beam.area:
@@ -85,10 +88,16 @@ def _edges(deflections: Deflections, to_flux: float, settings: Settings) -> Floa
 def _rows(
     deflections: Deflections, fitted: FittedCounts, edges: Floats, to_flux: float, pixel: float
 ) -> Rows:
-    """`pixel` is the mean area of one, in deg²."""
-    own, area = np.append(edges / to_flux, np.inf), deflections.area
-    faint, slopes = (area * each for each in fitted.between(own))
-    bright = np.histogram(deflections.apart, own)[0].astype(float)
+    """The counts in each bin: the fitted curve's, plus the sources that were counted apart.
+
+    `pixel` is a pixel's mean area in deg².
+    """
+    map_edges = np.append(edges / to_flux, np.inf)
+    area = deflections.area
+    per_pixel, slopes_per_pixel = fitted.between(map_edges)
+    faint = area * per_pixel
+    slopes = area * slopes_per_pixel
+    bright = np.histogram(deflections.apart, map_edges)[0].astype(float)
 
     def log_counts(flux: Floats) -> Floats:
         at = np.log(flux / to_flux)
@@ -96,17 +105,18 @@ def _rows(
         return np.interp(at, fitted.nodes, fitted.values) + _EUCLIDEAN * beyond
 
     rows = np.zeros(len(edges) - 1, ROW)
-    rows["flux"], rows["flux_lo"], rows["flux_hi"] = (
-        bin_centres(edges, log_counts),
-        edges[:-1],
-        edges[1:],
-    )
-    rows["entries"], rows["completeness"] = np.histogram(deflections.entries, own[:-1])[0], math.nan
+    rows["flux"] = bin_centres(edges, log_counts)
+    rows["flux_lo"] = edges[:-1]
+    rows["flux_hi"] = edges[1:]
+    rows["entries"] = np.histogram(deflections.entries, map_edges[:-1])[0]
+    rows["completeness"] = math.nan
     for name, summed, width in (
         ("dnds", np.asarray, np.diff(edges)),
         ("cumulative", sums_above, 1),
     ):
-        modelled, counted, change = summed(faint), summed(bright), summed(slopes.T)
+        modelled = summed(faint)
+        counted = summed(bright)
+        change = summed(slopes.T)
         # A bin's own sources scatter about the curve, which is too smooth to follow them.
         variance = (change * (fitted.covariance @ change)).sum(axis=0) + modelled
         values = _with_interval(modelled + counted, variance + counted)[:, :-1]
@@ -115,9 +125,9 @@ def _rows(
 
 
 def _with_interval(number: Floats, variance: Floats) -> Floats:
-    """With the 68% interval of a Poisson number that has the same relative error."""
-    each = np.divide(variance, number, out=np.ones_like(number), where=number > 0)
-    equivalent = number / each
+    """The numbers, and the 68% limits of Poisson numbers that have the same relative errors."""
+    scale = np.divide(variance, number, out=np.ones_like(number), where=number > 0)
+    equivalent = number / scale
     low = np.where(equivalent > 1e-6, gammaincinv(np.maximum(equivalent, 1e-6), 0.16), 0)
-    high = np.maximum(each * gammaincinv(equivalent + 1, 0.84), NONE_SEEN)
-    return np.array([number, each * low, high])
+    high = np.maximum(scale * gammaincinv(equivalent + 1, 0.84), NONE_SEEN)
+    return np.array([number, scale * low, high])
