@@ -21,16 +21,15 @@ class Cards:
         return iter(dict.fromkeys(keyword.upper() for keyword in self.header))
 
     def card(self, keyword: str) -> tuple[object, str]:
-        """Value and comment; the value is None if the card is missing or beyond repair."""
+        """A card's value and comment. The value is None if it is missing or beyond repair."""
         if keyword not in self.header:
             return None, ""
         try:
             with warnings.catch_warnings(action="ignore"):
                 card = self.header.cards[keyword]
                 card.verify("silentfix+ignore")
-                return card.value if isinstance(
-                    card.value, str | int | float
-                ) else None, card.comment
+                value = card.value if isinstance(card.value, str | int | float) else None
+                return value, card.comment
         except (fits.VerifyError, ValueError):
             return None, ""
 
@@ -39,12 +38,12 @@ class Cards:
         return [str(line) for line in self.header.get("HISTORY", ())]
 
     def text(self, keyword: str) -> str:
-        """Some writers leave the comment inside the quotes; that is cut off."""
+        """A value as text, or "" if there is none. A comment left inside the quotes is cut off."""
         value = self.card(keyword)[0]
         return "" if value is None else re.split(r"\s{2,}/ ", str(value))[0].strip()
 
     def number(self, keyword: str) -> float | None:
-        """Also of a number in quotes."""
+        """A value as a finite number, even if it is in quotes, or else None."""
         try:
             value = float(self.text(keyword).upper().replace("D", "E"))
         except ValueError:

@@ -22,13 +22,13 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.runtime.planes import PickledAsArray, strips
 
-# A stream has one position, and the warning filters belong to the whole process.
+# Reads take turns, since a stream has one position and the warning filters are process-wide.
 _reading = threading.RLock()
 
 
 @contextlib.contextmanager
 def reporting_corruption(label: object) -> Iterator[None]:
-    """For calls into astropy, whose readers and decompressors raise many unrelated errors."""
+    """Turn the many unrelated errors of astropy's readers and decompressors into ours."""
     try:
         with _reading, warnings.catch_warnings(action="ignore"):
             yield
@@ -109,7 +109,8 @@ class StoredPlane(PickledAsArray):
     """One image plane on disk. Reading gives floats, with NaN for BLANK."""
 
     def __init__(self, hdu: Hdu, index: tuple[int, ...]) -> None:
-        self._hdu, self._index = hdu, index
+        self._hdu = hdu
+        self._index = index
         self.shape = hdu.shape[-2:]
         self.dtype = np.dtype(np.float32 if hdu.cards.header["BITPIX"] == -32 else float)
 
@@ -118,7 +119,7 @@ class StoredPlane(PickledAsArray):
         values = np.empty(box.shape, self.dtype)
         with reporting_corruption(self._hdu.label):
             section = _opened(self._hdu)[0].section
-            # Whole rows, since a section reads anything narrower one row at a time.
+            # Whole rows are read, since a section reads anything narrower one row at a time.
             for strip in strips((box.shape[0], self.shape[1])):
                 rows = section[(*self._index, slice(box.y0 + strip.y0, box.y0 + strip.y1))]
                 values[strip.y0 : strip.y1] = rows[:, box.x0 : box.x1]
@@ -143,7 +144,8 @@ class StoredRealizations:
         return self._ends[-1]
 
     def describe(self, index: int) -> str:
-        hdu = self._hdus[which := bisect.bisect_right(self._ends, index)]
+        which = bisect.bisect_right(self._ends, index)
+        hdu = self._hdus[which]
         plane = self._chosen[which][index - self._ends[which]] + 1
         return hdu.label if hdu.plane_count == 1 else f"plane {plane} of {hdu.label}"
 

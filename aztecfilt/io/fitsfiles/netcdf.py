@@ -47,18 +47,25 @@ def netcdf_as_fits(path: Path, stream: IO[bytes]) -> IO[bytes]:
 
 
 def _wcs(file: Any) -> fits.Header:
-    pixel, rows, columns = float(file.pixelSize), file.dimensions["nrows"], file.dimensions["ncols"]
+    pixel = float(file.pixelSize)
+    rows = file.dimensions["nrows"]
+    columns = file.dimensions["ncols"]
     reference = [rows / 2, columns / 2 + 1]
     if {"rowCoordsPhys", "colCoordsPhys"} <= file.variables.keys():
         # These are the offsets of the pixels' lower edges, in radians.
-        east, north = (file.variables[f"{axis}CoordsPhys"].data for axis in ("row", "col"))
-        east, north = (u.rad.to(u.arcsec, edge) / pixel + 0.5 for edge in (east[-1], north[0]))
+        last_row = file.variables["rowCoordsPhys"].data[-1]
+        first_column = file.variables["colCoordsPhys"].data[0]
+        east = u.rad.to(u.arcsec, last_row) / pixel + 0.5
+        north = u.rad.to(u.arcsec, first_column) / pixel + 0.5
         reference = np.round([1 + east, 1 - north], 4).tolist()
     if np.any(getattr(file, "azelMap", 0)):
-        kinds, unit, centre = ("AZOFFSET", "ELOFFSET"), u.arcsec, [0.0, 0.0]
+        kinds = ("AZOFFSET", "ELOFFSET")
+        unit = u.arcsec
+        centre = [0.0, 0.0]
         header = fits.Header()
     else:
-        kinds, unit = ("RA---TAN", "DEC--TAN"), u.deg
+        kinds = ("RA---TAN", "DEC--TAN")
+        unit = u.deg
         centre = [float(np.degrees(getattr(file, f"MasterGrid[{n}]"))) for n in (0, 1)]
         header = fits.Header({"RADESYS": "FK5", "EQUINOX": 2000.0})
     for n, sign in ((0, -1), (1, 1)):

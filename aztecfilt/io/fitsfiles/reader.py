@@ -19,9 +19,9 @@ from aztecfilt.io.fitsfiles.storage import DECOMPRESSORS, ByteRange, Spool
 from aztecfilt.io.outputs import Content
 from aztecfilt.model.errors import AztecfiltError
 
-Held = Mapping[Path, Content]
+Held = Mapping[Path, Content]  # files that are in memory, by the paths that they stand for
 
-_START_BYTES = 512
+_START_BYTES = 512  # enough to tell a file's format, since a tar archive's mark is at byte 257
 _SELECTOR = re.compile(r"(.+)\[([^\[\]]+)\]", re.DOTALL)
 
 
@@ -39,8 +39,10 @@ class FitsFile:
         return self.hdus[0].cards
 
     def text(self, keyword: str) -> str:
-        """From the primary header, or else the first image's."""
-        return self.primary.text(keyword) or "".join(h.cards.text(keyword) for h in self.images[:1])
+        """A card's text, from the primary header or else from the first image's."""
+        if text := self.primary.text(keyword):
+            return text
+        return self.images[0].cards.text(keyword) if self.images else ""
 
     def named(self, pattern: str) -> list[Hdu]:
         """The HDUs with data whose whole name matches, in any case."""
@@ -48,7 +50,7 @@ class FitsFile:
         return [hdu for hdu in found if hdu.is_image or hdu.is_table]
 
     def select(self, selector: str) -> list[Hdu]:
-        """By number, by name, or by ``NAME,VERSION``."""
+        """The HDUs that a number, a name or ``NAME,VERSION`` selects."""
         name, _, version = (part.strip() for part in selector.partition(","))
         if name.isdecimal():
             found = self.hdus[int(name) : int(name) + 1]
@@ -71,7 +73,7 @@ def listing(hdus: list[Hdu]) -> str:
 
 
 def split_selector(argument: str) -> tuple[str, str | None]:
-    """``map.fits[WEIGHT]`` as a path and a selector. A file whose name ends so stays whole."""
+    """Split ``map.fits[WEIGHT]`` into a path and a selector, unless a file has that name."""
     argument = argument if os.path.lexists(argument) else os.path.expanduser(argument)
     match = None if os.path.lexists(argument) else _SELECTOR.fullmatch(argument)
     return (match[1], match[2]) if match else (argument, None)
@@ -96,6 +98,7 @@ def matching_maps(pattern: str) -> list[str]:
 
 
 def natural_order(paths: list[Path]) -> list[Path]:
+    """The paths sorted with their numbers by value, so that 2 comes before 10."""
     return sorted(paths, key=lambda path: re.sub(r"\d+", lambda n: n[0].zfill(20), str(path)))
 
 
@@ -161,6 +164,7 @@ def _check_start(path: Path, start: bytes) -> None:
 
 
 def _scan(path: Path, whole: ByteRange) -> list[Hdu]:
+    """The file's HDUs, from their headers alone. Each is checked to fit in the file."""
     found: list[Hdu] = []
     start = 0
     while start < whole.length:
@@ -181,9 +185,10 @@ def _scan(path: Path, whole: ByteRange) -> list[Hdu]:
                 "fetch it again"
             )
         cards = Cards(hdu.header)
-        # Asking for a name mends it if it lacks its quotes, and astropy is about to read it.
+        # Reading this card mends it if it lacks its quotes, which astropy is about to need.
         cards.card("EXTNAME")
-        place, is_table = hdu.fileinfo(), isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
+        place = hdu.fileinfo()
+        is_table = isinstance(hdu, fits.BinTableHDU | fits.TableHDU)
         shape = hdu.shape if hdu.is_image and all(hdu.shape) else ()
         _check_size(f"{path}[{len(found)}]", shape)
         length = place["datLoc"] + place["datSpan"]
@@ -201,8 +206,9 @@ def _check_size(label: str, shape: tuple[int, ...]) -> None:
     if min(shape, default=0) < 0:
         raise AztecfiltError(f"{label} is corrupt: an axis has a negative length; fetch it again")
     if math.prod(shape[-2:]) > limits.MOST_PIXELS:
+        size = "×".join(map(str, reversed(shape[-2:])))
         raise AztecfiltError(
-            f"{label} claims {'×'.join(map(str, shape[:-3:-1]))} pixels, over the limit of "
+            f"{label} claims {size} pixels, over the limit of "
             f"{limits.MOST_PIXELS:,}; if the header is right, cut the map into parts"
         )
     if math.prod(shape[:-2]) > limits.MOST_REALIZATIONS:

@@ -19,7 +19,7 @@ from aztecfilt.io.fitsfiles import limits
 from aztecfilt.io.outputs import Content, write_at
 from aztecfilt.model.errors import AztecfiltError
 
-# A mapping saves memory but holds a descriptor, so only large files get one.
+# A memory map saves memory but holds a file descriptor, so only large files get one.
 _LEAST_MAPPED_BYTES = 32 << 20
 
 
@@ -40,7 +40,8 @@ class ByteRange:
 
     def read(self, size: int = -1) -> bytes:
         left = max(self.length - self.position, 0)
-        offset, size = self.start + self.position, left if size < 0 else min(size, left)
+        offset = self.start + self.position
+        size = left if size < 0 else min(size, left)
         if isinstance(self.store, Spool):
             data = os.pread(self.store.descriptor, size, offset)
         elif isinstance(self.store, Path):
@@ -52,19 +53,22 @@ class ByteRange:
         return data
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> None:
-        self.position = offset + (0, self.position, self.length)[whence]
+        origins = {os.SEEK_SET: 0, os.SEEK_CUR: self.position, os.SEEK_END: self.length}
+        self.position = offset + origins[whence]
 
     def tell(self) -> int:
         return self.position
 
 
 class _MappedFile(mmap.mmap):
+    """A memory map that is pickled as its bytes, so that it can be sent to another process."""
+
     def __reduce__(self) -> tuple[type[bytes], tuple[bytes]]:
         return bytes, (self[:],)
 
 
 def content_of(path: Path) -> Content:
-    """It stays as it is when the file is removed, or replaced by another run's."""
+    """A file's bytes, which stay as they are if it is removed, or replaced by another run's."""
     with path.open("rb") as file:
         if os.fstat(file.fileno()).st_size < _LEAST_MAPPED_BYTES:
             return file.read()
@@ -72,7 +76,10 @@ def content_of(path: Path) -> Content:
 
 
 class Spool:
-    """One unnamed temporary file for all that had to be decompressed. Even SIGKILL clears it."""
+    """One temporary file for all the inputs that had to be decompressed.
+
+    It has no name, so the system removes it even if the process is killed.
+    """
 
     def __init__(self) -> None:
         self._size = 0
@@ -116,7 +123,7 @@ def _only_member(path: Path) -> Iterator[IO[bytes]]:
             yield member
 
 
-# By the first two bytes of the file. astropy reads these too, but seeking in them is far too slow.
+# Keyed by a file's first two bytes. astropy reads these formats too, but seeks in them too slowly.
 DECOMPRESSORS: dict[bytes, Callable[[Path], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZ": bz2.open,

@@ -23,10 +23,10 @@ from aztecfilt.runtime.planes import strips
 Header = Mapping[str, object]
 Postponed = list[Callable[[], None]]
 _Pieces = Iterable[tuple[int, Box, Floats]]
-_BLOCK = 2880
-_MODULUS = 2**32 - 1  # of sums in ones' complement
-_NO_CHECKSUM = "0" * 16
-_SMALL_TABLE_BYTES = 1 << 18
+_BLOCK = 2880  # bytes in a FITS block
+_MODULUS = 2**32 - 1  # FITS checksums are ones' complement sums, which are sums modulo this.
+_NO_CHECKSUM = "0" * 16  # what the CHECKSUM card holds while the sum is computed
+_SMALL_TABLE_BYTES = 1 << 18  # The encoding of a smaller table is cached.
 
 
 def ascii_text(text: str) -> str:
@@ -36,7 +36,7 @@ def ascii_text(text: str) -> str:
 
 @functools.lru_cache(maxsize=4096, typed=True)
 def _card(keyword: str, value: Any, comment: str) -> str:
-    """Remembered, since each product repeats most of the last one's cards and astropy is slow."""
+    """One card's text. It is cached, since products repeat most cards and astropy is slow."""
     text = ascii_text(value) if isinstance(value, str) else value
     # A comment that does not fit its card is cut short, which needs no warning.
     with warnings.catch_warnings(action="ignore", category=fits.verify.VerifyWarning):
@@ -44,6 +44,7 @@ def _card(keyword: str, value: Any, comment: str) -> str:
 
 
 def _cards(structure: Iterable[tuple[str, Any, str]], cards: Header) -> str:
+    """A header's text: the cards of its `structure`, and then those of `cards` that have values."""
     images = {keyword: _card(keyword, value, comment) for keyword, value, comment in structure}
     for keyword, entry in cards.items():
         value, comment = entry if isinstance(entry, tuple) else (entry, "")
@@ -58,14 +59,14 @@ def _cards(structure: Iterable[tuple[str, Any, str]], cards: Header) -> str:
 @functools.lru_cache(maxsize=64)
 def _image_structure(name: str, shape: tuple[int, ...], dtype: np.dtype) -> list[Any]:
     empty = np.broadcast_to(np.zeros((), dtype), shape)
-    return list(
-        map(tuple, (fits.ImageHDU(empty, name=name) if name else fits.PrimaryHDU()).header.cards)
-    )
+    hdu = fits.ImageHDU(empty, name=name) if name else fits.PrimaryHDU()
+    return list(map(tuple, hdu.header.cards))
 
 
 def _table_hdu(name: str, dtype: np.dtype, rows: bytes) -> tuple[list[Any], bytes]:
-    """Its structure's cards, and its data as they are stored."""
-    hdu, stream = fits.BinTableHDU(np.frombuffer(rows, dtype).copy(), name=name), io.BytesIO()
+    """The cards of a table's structure, and its data as they are stored."""
+    hdu = fits.BinTableHDU(np.frombuffer(rows, dtype).copy(), name=name)
+    stream = io.BytesIO()
     fits.HDUList([fits.PrimaryHDU(), hdu]).writeto(stream, "ignore")
     data = stream.getvalue()[_BLOCK + len(hdu.header.tostring()) :]
     return list(map(tuple, hdu.header.cards)), data
@@ -86,13 +87,18 @@ def _with_sums(cards: str, datasum: int, checksum: str = _NO_CHECKSUM) -> bytes:
 
 
 @functools.lru_cache(maxsize=32)
-def _sealed(cards: str, datasum: int) -> bytes:
-    """The header with its checksums. astropy encodes that of a tiny HDU with the same sum."""
-    datasum = datasum and (datasum - 1) % _MODULUS + 1
+def _checksummed(cards: str, datasum: int) -> bytes:
+    """The header with its checksums.
+
+    astropy has no public way to encode a checksum, so it is given a one-word HDU with the same sum.
+    """
+    if datasum:
+        datasum = (datasum - 1) % _MODULUS + 1
     word = np.zeros(1, ">u4")
     stand_in = fits.ImageHDU(word.view(">i4"))
     stand_in.header["CHECKSUM"] = _NO_CHECKSUM, "as it will be"
-    ours, theirs = _sum_of(_with_sums(cards, datasum)), _sum_of(stand_in.header.tostring().encode())
+    ours = _sum_of(_with_sums(cards, datasum))
+    theirs = _sum_of(stand_in.header.tostring().encode())
     word[0] = (ours + datasum - theirs) % _MODULUS
     stand_in.add_checksum("as it will be", override_datasum=True)
     return _with_sums(cards, datasum, stand_in.header["CHECKSUM"])
@@ -101,13 +107,15 @@ def _sealed(cards: str, datasum: int) -> bytes:
 class FitsWriter:
     """Appends HDUs to an open, empty file.
 
-    Given the list `later`, an image only has its place kept. The work of filling that is added to
-    the list, and the file is whole once all of that has been done.
+    If the list `later` is given, only the space for an image is reserved. The work of filling it is
+    added to that list, and the file is complete once all of that has been done.
     """
 
     def __init__(self, descriptor: Sink, primary: Header, later: Postponed | None = None) -> None:
-        self._descriptor, self._end, self._later = descriptor, 0, later
-        self._append(_sealed(_cards(_image_structure("", (), np.dtype("u1")), primary), 0))
+        self._descriptor = descriptor
+        self._end = 0
+        self._later = later
+        self._append(_checksummed(_cards(_image_structure("", (), np.dtype("u1")), primary), 0))
 
     def _append(self, content: bytes) -> None:
         write_at(self._descriptor, content, self._end)
@@ -131,13 +139,15 @@ class FitsWriter:
     def _reserved(
         self, name: str, shape: tuple[int, ...], dtype: np.dtype, pieces: _Pieces, cards: Header
     ) -> Callable[[], None]:
-        """Append an image with no values yet. What this returns puts them in.
+        """Append an image with no values yet, and return the function that writes them.
 
         astropy's StreamingHDU takes pixels only in order, and writes no checksum. So astropy makes
         the cards and the checksum, and each piece is written straight to its place.
         """
-        stored, (height, width) = dtype.newbyteorder(">"), shape[-2:]
-        header, place = _cards(_image_structure(name, tuple(shape), stored), cards), self._end
+        stored = dtype.newbyteorder(">")
+        height, width = shape[-2:]
+        header = _cards(_image_structure(name, tuple(shape), stored), cards)
+        place = self._end
         self._append(_with_sums(header, 0))
         start = self._end
         self._end += math.prod(shape) * stored.itemsize
@@ -149,9 +159,11 @@ class FitsWriter:
                 values = values.astype(stored, order="C")
                 datasum += _sum_of(values.data)
                 first = (index * height + box.y0) * width + box.x0
-                for row, run in enumerate([values] if box.shape[1] == width else values):
+                # A piece of whole rows is contiguous in the file. Any other goes row by row.
+                runs = [values] if box.shape[1] == width else values
+                for row, run in enumerate(runs):
                     write_at(self._descriptor, run, start + (first + row * width) * stored.itemsize)
-            write_at(self._descriptor, _sealed(header, datasum), place)
+            write_at(self._descriptor, _checksummed(header, datasum), place)
 
         return fill
 
@@ -162,24 +174,24 @@ class FitsWriter:
             rows[key] = values
         encode = _small_table_hdu if rows.nbytes < _SMALL_TABLE_BYTES else _table_hdu
         structure, data = encode(name, rows.dtype, rows.tobytes())
-        about: dict[str, object] = {}
+        column_cards: dict[str, object] = {}
         for number, (key, each) in enumerate(zip(stored, table.itercols(), strict=True), 1):
-            about[f"TTYPE{number}"] = key, each.description or ""
-            about[f"TUNIT{number}"] = fits_spelling(each.unit) or None
-        header = _cards(structure, {**about, **cards})
-        self._append(_sealed(header, _sum_of(data)) + data)
+            column_cards[f"TTYPE{number}"] = key, each.description or ""
+            column_cards[f"TUNIT{number}"] = fits_spelling(each.unit) or None
+        header = _cards(structure, {**column_cards, **cards})
+        self._append(_checksummed(header, _sum_of(data)) + data)
 
 
 def _storable(values: NDArray[Any]) -> NDArray[Any]:
     if values.dtype.kind not in "bfiu":
         return np.array([ascii_text(str(value)) or " " for value in values], "S")
-    # astropy would write these as booleans, and cannot write half precision.
+    # astropy would write signed bytes as booleans, and cannot write half precision.
     wider = {"i1": np.int16, "f2": np.float32}
     return values.astype(wider.get(values.dtype.str[1:], values.dtype))
 
 
 def fits_spelling(unit: u.UnitBase | None) -> str:
-    """Empty for a unit that FITS cannot express."""
+    """A unit as FITS spells it, or "" if FITS cannot express it."""
     try:
         spelled = "" if unit is None else u.Unit(str(unit)).to_string("fits")
     except ValueError:

@@ -41,13 +41,16 @@ def _recognise(file: FitsFile) -> bool:
 
 
 def _full_unit(file: FitsFile, stated: str) -> str:
-    """Its temperatures are the CMB's."""
-    plain = (match := _TEMPERATURE.fullmatch(stated)) and not match[2]
-    return f"{stated}_CMB" if plain else stated
+    """The stated unit, marked as a temperature of the CMB if it is a plain temperature."""
+    match = _TEMPERATURE.fullmatch(stated)
+    return f"{stated}_CMB" if match and not match[2] else stated
 
 
 def _averages_over_pixels(file: FitsFile) -> bool:
-    """Its published beams leave that out. A reprojected map no longer has the pixels that did."""
+    """Whether to apply the pixel window, which ACT's published beams leave out.
+
+    A reprojected map no longer has the pixels that did the averaging.
+    """
     if not _is_car(file):
         log.warning(
             "%s is not on ACT's own CAR pixels, so their window is not applied, and a published "

@@ -59,16 +59,18 @@ def layout_named(name: str) -> Layout:
 
 
 def detect_layout(file: FitsFile) -> Layout:
-    own = bool(file.named("signal"))
+    has_signal = bool(file.named("signal"))
     for layout in LAYOUTS:
         # A map repacked under our names may well keep its instrument's header.
         names_its_signal = layout.signal != 0 and not layout.is_generic
         repacked = (
-            own and layout not in (CRUSH, MACANA) and (file.named("coverage") or names_its_signal)
+            has_signal
+            and layout not in (CRUSH, MACANA)
+            and (file.named("coverage") or names_its_signal)
         )
         if not repacked and layout.recognise(file):
             return layout
-    return OWN if own else GENERIC
+    return OWN if has_signal else GENERIC
 
 
 def bands_in(file: FitsFile) -> tuple[str, ...]:

@@ -1,4 +1,4 @@
-"""An interferometer's image that was divided by its primary beam, as was its noise."""
+"""An interferometer's image that was divided by its primary beam, which divides its noise too."""
 
 from aztecfilt.io.instruments.generic import weighted_beside
 from aztecfilt.io.instruments.layout import PRIMARY_BEAM, Place

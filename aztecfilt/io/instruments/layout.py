@@ -11,6 +11,8 @@ from aztecfilt.io.fitsfiles.reader import FitsFile, natural_order
 from aztecfilt.model.records import GaussianBeam
 
 PRIMARY_BEAM = "primary beam"  # a kind of weight, beside coverage, variance and sigma
+EXTENSION = r"\.(?:fits?|FITS?|fts|nc)(?:\.(?:gz|fz|bz2|xz|zip))?"  # of a map's file name
+_NO_MATCH = "(?!)"  # a pattern that matches nothing
 
 
 @dataclass(frozen=True)
@@ -18,10 +20,12 @@ class Place:
     """Where a plane is kept.
 
     `hdu` is a number, or a pattern for the EXTNAME in which ``{band}`` stands for the band, or a
-    function that makes such a pattern from the band. With `beside`, the plane is in other files:
-    `beside[0]` is matched against the map's file name, and its groups fill the ``{}`` of
-    `beside[1]`, the pattern for theirs. With `nth`, it is one of several HDUs of that name,
-    counted from 0.
+    function that makes such a pattern from the band.
+
+    With `beside`, the plane is in other files. `beside[0]` is matched against the map's file name,
+    and its groups fill the ``{}`` of `beside[1]`, which is the pattern for their names.
+
+    With `nth`, it is that one of several HDUs of the same name, counted from 0.
     """
 
     hdu: str | int | Callable[[str], str] = 0
@@ -46,8 +50,9 @@ class Place:
 
 @dataclass(frozen=True)
 class Layout:
-    """`weights` maps each place to its kind, in order of preference.
+    """How one pipeline stores a map.
 
+    `weights` maps each place that may hold them to their kind, in order of preference.
     A file may hold several bands, whose planes differ in the ``{band}`` of their EXTNAME.
     `hits` is 0, and `mask` is not 0, where the map is not to be used.
     """
@@ -65,7 +70,7 @@ class Layout:
     mask: Place | None = None
     # Whether a file of realizations beside a map may belong to another map in that folder.
     shared_noise: bool = False
-    bands: str = ""  # a pattern
+    bands: str = ""  # a pattern for the bands' names
     default_band: str = ""
     arrays: Mapping[str, str] = field(default_factory=dict)  # the band that each is a part of
     beam_by_band: bool = False
@@ -76,8 +81,8 @@ class Layout:
     unit: Callable[[FitsFile], str] = lambda file: ""  # of a map that states none
     # What the usual cards state, completed from the pipeline's own cards and conventions.
     full_unit: Callable[[FitsFile, str], str] = lambda file, stated: stated
-    filtered: str = "(?!)"  # a pattern in the names of files that the pipeline has filtered
-    filtered_planes: str = "(?!)"  # and one for the names of such HDUs
+    filtered: str = _NO_MATCH  # a pattern in the names of files that the pipeline has filtered
+    filtered_planes: str = _NO_MATCH  # and one for the names of such HDUs
     band_ends_in_stokes: bool = False
     stokes_cube: bool = False  # A cube with no STOKES axis starts with I.
 
@@ -91,16 +96,13 @@ class Layout:
         return list(dict.fromkeys(filter(None, map(self.band_of, file.images))))
 
     def whole_bands(self, file: FitsFile) -> list[str]:
-        """Those present, less the single arrays whose data are in one of the others."""
+        """The bands present, less the single arrays whose data are in one of the others."""
         present = self.bands_present(file)
         return [band for band in present if self.arrays.get(band) not in present]
 
 
-EXTENSION = r"\.(?:fits?|FITS?|fts|nc)(?:\.(?:gz|fz|bz2|xz|zip))?"
-
-
 def texts_of(file: FitsFile, keyword: str) -> list[str]:
-    """From the primary header and the first image's, since the first may only say "Unknown"."""
+    """A card's text in the primary header and in the first image's. One may only say "Unknown"."""
     return [cards.text(keyword) for cards in (file.primary, *(h.cards for h in file.images[:1]))]
 
 
@@ -111,7 +113,7 @@ def made_by(*instruments: str) -> Callable[[FitsFile], bool]:
 def round_beam(
     name: str, fwhm: float, area: float | None = None, wing: tuple[float, float] | None = None
 ) -> GaussianBeam:
-    """In arcsec and arcsec². `wing` is a second Gaussian's share of the peak, and its FWHM."""
+    """A beam in arcsec and arcsec². `wing` is a second Gaussian's share of the peak, and FWHM."""
     return GaussianBeam(fwhm, fwhm, 0.0, (wing,) if wing else (), area, f"{name} beam")
 
 

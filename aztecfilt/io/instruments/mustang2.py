@@ -11,7 +11,8 @@ from aztecfilt.model.records import GaussianBeam
 _PIPELINES_NAME = re.compile(r"(Kelvin|Jyperbeam|Jy)_.*_(?:map|noise)_iter\d+")
 _TEMPERATURE = re.compile(r"(m|u|)(?:K|Kelvin)", re.IGNORECASE)
 _FREQUENCY = 90 * u.GHz  # the band's nominal centre
-# In arcsec. The wing changes with the dish and the map's filter, so it counts only in the area.
+# The core's FWHM in arcsec. The wing changes with the dish and with the map's filter, so it counts
+# only in the area.
 _CORE = 9.0
 _TYPICAL_AREA = 124.0  # arcsec²; it runs from 108 to 140 with the state of the dish
 
@@ -22,7 +23,7 @@ def _recognise(file: FitsFile) -> object:
 
 
 def _jansky_per_kelvin(file: FitsFile) -> float | None:
-    """Despite its name, JY2K is Jy for each kelvin. ANTGAIN is the inverse. Unset is −1."""
+    """The gain, from JY2K, which is in Jy/K, or from its inverse ANTGAIN. Either is −1 if unset."""
     for keyword, power in (("JY2K", 1), ("ANTGAIN", -1)):
         value = file.primary.number(keyword) or file.images[0].cards.number(keyword)
         if value and value > 0:
@@ -31,7 +32,7 @@ def _jansky_per_kelvin(file: FitsFile) -> float | None:
 
 
 def _full_unit(file: FitsFile, stated: str) -> str:
-    """Its kelvins are the main beam's brightness temperature."""
+    """The map's unit. A temperature is the main beam's brightness temperature."""
     text = stated or file.text("UNITS")
     if not text and (named := _PIPELINES_NAME.match(file.path.name)):
         text = named[1]

@@ -7,7 +7,8 @@ from aztecfilt.io.fitsfiles.reader import FitsFile
 from aztecfilt.io.instruments.layout import Layout, Place, band_named, made_by, round_beam
 from aztecfilt.model.records import GaussianBeam
 
-# Dempsey et al. 2013. Mairs et al. 2021 find narrower cores, but maps on the usual pixels do not.
+# The core's FWHM, and the wing's share of the peak and its FWHM, in arcsec, by Dempsey et al. 2013.
+# Mairs et al. 2021 find narrower cores, but maps on the usual pixels do not show them.
 _SHAPES = {"850": (13.0, (0.02, 48.0)), "450": (7.9, (0.06, 25.0))}
 
 
@@ -33,9 +34,10 @@ _MAIRS_RELEASED = "2021-12"  # in Starlink 2021A
 
 
 def _calibration(file: FitsFile, band: str) -> _Calibration:
-    """The one that the FCF card names, in Jy or mJy; else the pipeline's default at the time."""
+    """The calibration that the FCF card names, or else the pipeline's default at the time."""
     factor = file.images[0].cards.number("FCF") or file.primary.number("FCF") or math.nan
     for known in (_DEMPSEY[band], *_MAIRS[band]):
+        # The card may be in Jy or in mJy.
         spellings = (scale * value for value in known[:2] for scale in (1, 1000))
         if any(math.isclose(factor, spelling, rel_tol=2e-3) for spelling in spellings):
             return known
@@ -48,7 +50,8 @@ def _calibration(file: FitsFile, band: str) -> _Calibration:
 def _beam(file: FitsFile, asked: str) -> GaussianBeam | None:
     if (band := band_named(file, asked, "FILTER")) not in _SHAPES:
         return None
-    (fwhm, wing), known = _SHAPES[band], _calibration(file, band)
+    fwhm, wing = _SHAPES[band]
+    known = _calibration(file, band)
     return round_beam(f"SCUBA-2 {band}", fwhm, known.per_beam / known.per_arcsec2, wing)
 
 

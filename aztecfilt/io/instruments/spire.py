@@ -18,13 +18,14 @@ _BAND_CARDS = ("DETECTOR", "WAVELNTH", "FILTER")  # HELP's maps have only the la
 
 
 def _beam(file: FitsFile, asked: str) -> GaussianBeam | None:
-    names = (
+    names = [
         band_named(file, asked, keyword).removeprefix("SPIRE").strip("-_ ")
         for keyword in _BAND_CARDS
-    )
-    # HerMES describes the image as "250 microns".
-    described = re.findall(r"(?i)\b(\d+) ?(?:micron|um)", " ".join(texts_of(file, "DESC")))
-    bands = (_DETECTORS.get(name, name) for name in (*names, *described * (not asked)))
+    ]
+    if not asked:
+        # HerMES describes the image as "250 microns".
+        names += re.findall(r"(?i)\b(\d+) ?(?:micron|um)", " ".join(texts_of(file, "DESC")))
+    bands = (_DETECTORS.get(name, name) for name in names)
     return next(filter(None, map(_BEAMS.get, bands)), None)
 
 

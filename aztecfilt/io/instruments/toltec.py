@@ -8,7 +8,7 @@ from aztecfilt.io.instruments.layout import Layout, Place, made_by
 
 
 def _realizations(band: str) -> str:
-    """Their number comes just before the Stokes parameter."""
+    """The pattern for a band's realizations, whose number comes before the Stokes parameter."""
     return rf"(signal|noise)_{band[:-1]}\d+_{band[-1:]}"
 
 
