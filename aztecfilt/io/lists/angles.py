@@ -34,12 +34,11 @@ def is_sexagesimal(column: UserColumn) -> bool:
 
 
 def degrees(table: UserTable, column: UserColumn, is_ra: bool) -> Floats:
+    """A column's angles in degrees, from numbers or from sexagesimal text. A blank is NaN."""
     if not is_sexagesimal(column):
-        cells = (
-            np.char.rstrip(column.values, "°d")
-            if column.values.dtype.kind == "U"
-            else column.values
-        )
+        cells = column.values
+        if cells.dtype.kind == "U":
+            cells = np.char.rstrip(cells, "°d")
         values = table.numbers(UserColumn(column.name, cells), comma_is_decimal=True)
         return values * _unit_of(table, column, is_ra).to("deg")
     values = np.full(len(column.values), np.nan)
@@ -52,10 +51,9 @@ def degrees(table: UserTable, column: UserColumn, is_ra: bool) -> Floats:
         try:
             if not (_SEXAGESIMAL.fullmatch(cell) or re.fullmatch(r"[-+]?[\d.,]+", cell)):
                 raise ValueError(cell)
+            text = ":".join(parts).replace(",", ".")
             with warnings.catch_warnings(action="ignore"):
-                values[row] = Angle(
-                    ":".join(parts).replace(",", "."), "hourangle" if in_hours else "deg"
-                ).deg
+                values[row] = Angle(text, "hourangle" if in_hours else "deg").deg
         except ValueError:
             form = "hh:mm:ss.s" if is_ra else "±dd:mm:ss"
             raise table.fault(
@@ -81,8 +79,9 @@ def _unit_of(table: UserTable, column: UserColumn, is_ra: bool) -> units.UnitBas
 
 
 def equatorial_frame(table: UserTable, column: UserColumn) -> BaseCoordinateFrame:
-    """The one that the file declares, unless the column's own name says B1950 or J2000."""
-    name, declared = simplified(column.name), column.frame.lower()
+    """The frame that the file declares, unless the column's own name says B1950 or J2000."""
+    name = simplified(column.name)
+    declared = column.frame.lower()
     year = re.search(r"\d{4}(\.\d*)?", declared)
     if re.search("1950|fk4", name) and "fk4" not in declared:
         return FK4()
@@ -100,20 +99,20 @@ def equatorial_frame(table: UserTable, column: UserColumn) -> BaseCoordinateFram
 
 
 def with_parts_joined(table: UserTable, longitude: str, latitude: str) -> UserTable:
-    """Sexagesimal that is split over columns, such as RAh RAm RAs DE- DEd DEm DEs, as two.
+    """Join positions that are split over columns, such as RAh RAm RAs DE- DEd DEm DEs, into two.
 
-    The patterns are those of the simplified names of a position's columns.
+    `longitude` and `latitude` are patterns for the simplified names of a position's columns.
     """
     columns = table.columns
     for pattern, prefix in ((longitude, "ra"), (latitude, "(de|decl?)")):
+        is_latitude = pattern == latitude
         named = [c for c in columns if re.fullmatch(pattern, simplified(c.name))]
         for first in (column for column in named if _is_whole(table, column)):
             if len(parts := _parts(columns, first, prefix)) > 1:
-                signs = [c for c in columns if pattern == latitude and _is_sign(c, columns, first)]
-                joined = _joined(table, signs[:1], parts, pattern == latitude)
-                columns = [
-                    joined if c is first else c for c in columns if c not in parts[1:] + signs[:1]
-                ]
+                sign = [c for c in columns if is_latitude and _is_sign(c, columns, first)][:1]
+                joined = _joined(table, sign, parts, is_latitude)
+                absorbed = parts[1:] + sign
+                columns = [joined if c is first else c for c in columns if c not in absorbed]
     return replace(table, columns=columns)
 
 
@@ -122,21 +121,27 @@ def _is_whole(table: UserTable, column: UserColumn) -> bool:
         values = table.numbers(column, comma_is_decimal=True)
     except AztecfiltError:
         return False
-    return bool(
-        np.isfinite(values).any() and not (np.modf(values)[0] != 0)[~np.isnan(values)].any()
-    )
+    fractions = np.modf(values[~np.isnan(values)])[0]
+    return bool(np.isfinite(values).any() and not fractions.any())
 
 
 def _is_sign(column: UserColumn, columns: list[UserColumn], degrees: UserColumn) -> bool:
+    """Whether a column holds the sign of `degrees`: by its name, or as signs just before it."""
     name = simplified(column.name)
     if re.fullmatch(r"(de|decl?)?sign", name) or (name in ("de", "dec") and column.name[-1] == "-"):
         return True
     precedes = columns.index(column) + 1 == columns.index(degrees)
-    return precedes and {""} != {plain(cell) for cell in column.values} <= {"+", "-", ""}
+    if not precedes:
+        return False
+    cells = {plain(cell) for cell in column.values}
+    return cells != {""} and cells <= {"+", "-", ""}
 
 
 def _parts(columns: list[UserColumn], first: UserColumn, prefix: str) -> list[UserColumn]:
-    """A part that does not name its axis, or has no name, must follow the one before it."""
+    """The column `first`, and then any that hold its minutes and its seconds.
+
+    A part that does not name its axis, or has no name, must follow the one before it.
+    """
     parts = [first]
     for pattern in _PARTS:
         found = [c for c in columns if re.fullmatch(prefix + pattern, simplified(c.name))]

@@ -23,10 +23,11 @@ class Groups:
 
 
 def read_hint(table: UserTable, name: str) -> Floats:
-    """NaN for a blank."""
+    """The values of the column that --prior-column names, with NaN for a blank."""
     column = _named(table, name, "--prior-column")
     hint = table.numbers(column)
-    if len(np.unique(hint[known := np.isfinite(hint)])) < 2:
+    known = np.isfinite(hint)
+    if len(np.unique(hint[known])) < 2:
         raise AztecfiltError(
             f"{table.path}: {column.name} does not differ from row to row, so it is no hint; give "
             "--prior-column another column, or leave it out"

@@ -18,7 +18,7 @@ from aztecfilt.model.images import Floats, Mask
 
 log = logging.getLogger(__name__)
 
-_COSTLY_SHIFT = 0.1  # FWHM, which takes 1.4% from a flux
+_COSTLY_SHIFT = 0.1  # FWHM. A shift this large takes 1.4% from a flux.
 _LIKELY_YEARS = 30.0  # between a catalog and a map, where either has no date
 _YEARS = (1800, 2200)  # An epoch beyond these is some other number.
 _MJDS = (15_000, 90_000)  # from 1900 to 2100
@@ -51,7 +51,7 @@ class Motions:
     is_guess: Mask
 
     def shifts(self, coordinates: Coordinates, date: str, fwhm: float) -> Floats:
-        """[(x, y), row]: how many of a map's pixels each has moved by its `date`.
+        """How many of a map's pixels each row has moved by the map's `date`, as [(x, y), row].
 
         `fwhm` is the beam's, in arcsec.
         """
@@ -91,7 +91,7 @@ class Motions:
         return SkyCoord(moved.ra, moved.dec)
 
     def _warn_of_doubt(self, is_fast: Mask, speed: Floats, year: float) -> None:
-        """For the rows whose motion could matter, if either date is unsure."""
+        """Warn of the rows whose motion could matter, if their epoch or the map's is unsure."""
         add_epoch = "add a column ref_epoch, such as 2016.0 for Gaia DR3 or 2000.0 for SIMBAD"
         if np.isnan(year):
             doubtful = is_fast
@@ -119,7 +119,7 @@ class Motions:
 def read_motions(
     table: UserTable, longitude: UserColumn, ra: Floats, dec: Floats
 ) -> Motions | None:
-    """None if the list has none. `longitude` is the column from which `ra` came."""
+    """The list's proper motions, if it has any. `longitude` is the column from which `ra` came."""
     east = _column(table, _EAST, r"pos\.pm;pos\.eq\.ra")
     north = _column(table, _NORTH, r"pos\.pm;pos\.eq\.dec")
     if not (east and north):
@@ -148,12 +148,12 @@ def _column(table: UserTable, pattern: str, ucd: str = "") -> UserColumn | None:
 
 
 def _numbers(table: UserTable, column: UserColumn) -> Floats:
-    """0 for a blank, as a galaxy has."""
+    """A column's numbers, with 0 for a blank, since a galaxy has no motion."""
     return np.nan_to_num(table.numbers(column), posinf=0, neginf=0)
 
 
 def _rates(table: UserTable, column: UserColumn, pattern: str) -> Floats:
-    """In mas a year, which is every large catalog's unit, unless the column states another."""
+    """A column's motions in mas a year, which is also the unit of one that states none."""
     named = re.fullmatch(pattern, simplified(column.name))
     stated = column.unit.strip() or f"{(named and named[1]) or 'mas'}/yr"
     unit = u.Unit(re.sub(r"\byear\b", "yr", stated.replace("**", "")), parse_strict="silent")

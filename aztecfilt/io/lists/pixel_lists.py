@@ -21,10 +21,11 @@ from aztecfilt.model.images import Floats, Mask
 log = logging.getLogger(__name__)
 
 _SOURCE_SNR = 4.0  # Noise exceeds this at one position in 30,000.
-_ON_PEAK = 0.5  # of a row's best S/N in any reading. Less may be a bright source's wing.
+# A row is on a source only at this share of its best S/N in any reading. Less may be a wing.
+_ON_PEAK = 0.5
 _FEWEST_SOURCES = 3  # Fewer could lie under a misread list by chance.
-_CLEAR_RATIO = 4  # of the sources under one reading to those under any other
-_SAME_PIXEL = 0.01  # Readings that differ by less are one.
+_CLEAR_RATIO = 4  # A reading wins if it puts this many times more rows on sources than any other.
+_SAME_PIXEL = 0.01  # Readings that differ by less than this many pixels are one.
 
 Corner = tuple[float, float]
 
@@ -32,7 +33,7 @@ Corner = tuple[float, float]
 def corner_in(cards: Mapping[str, Any]) -> Corner | None:
     """Where a table's pixels start in the whole map, if its cards say.
 
-    Each of our tables of one map has INMAP, and lacks INX0 unless it is of a cutout.
+    Our tables of one map all have INMAP, and only those of a cutout have INX0.
     """
     if "INMAP" not in cards and "INX0" not in cards:
         return None
@@ -66,7 +67,10 @@ class MapPixels:
         )
 
     def _is_cut_from(self, cards: Mapping[str, Any]) -> bool:
-        """Another file may since have taken the map's name. One with no WCS cannot be checked."""
+        """Whether these are the WCS cards of the map, whose name another file may since have taken.
+
+        A map with no WCS cannot be checked, and passes.
+        """
         if not (cards and self.coordinates.is_projected):
             return True
         own = self.coordinates.cards
@@ -79,15 +83,16 @@ class MapPixels:
 class ProductPixels:
     """The `grid` on which lists are placed, and the `maps` on which one may have been drawn.
 
-    Lists are arrays of [(x, y), row]. A *reading* is a list in the pixels of `grid`, if it was
-    drawn on the image that its key names.
+    Lists are arrays of [(x, y), row]. A *reading* is one interpretation of a list: its positions in
+    the pixels of `grid`, supposing that it was drawn on a certain image. Readings are kept by the
+    name of that image.
     """
 
     grid: Coordinates
     maps: Sequence[MapPixels]
 
     def place(self, name: str, listed: Floats, cards: Mapping[str, Any]) -> Floats:
-        """`cards` are the list's own, which may say where its pixels start."""
+        """The list in the grid's pixels. Its own `cards` may say where its pixels start."""
         if stated := corner_in(cards):
             named = [each for each in self.maps if each.source == cards.get("INMAP")]
             on_map = listed + np.c_[list(stated)]
@@ -104,11 +109,11 @@ class ProductPixels:
         return self._likeliest(name, readings | {"the products": listed})
 
     def _reading(self, own: MapPixels, on_map: Floats) -> tuple[str, Floats]:
-        pixels = _carried(on_map - np.c_[list(own.corner)], own.coordinates, self.grid)
+        pixels = _converted(on_map - np.c_[list(own.corner)], own.coordinates, self.grid)
         return f"the whole of {own.source or 'the map'}", pixels
 
     def _likeliest(self, name: str, readings: dict[str, Floats]) -> Floats:
-        """The first, unless the data favour another. If they leave doubt, there is a warning."""
+        """The first reading, unless the data favour another. If they leave doubt, it warns."""
         distinct: dict[str, Floats] = {}
         for image, pixels in readings.items():
             is_same = partial(np.allclose, pixels, rtol=0, atol=_SAME_PIXEL, equal_nan=True)
@@ -131,17 +136,17 @@ class ProductPixels:
         return distinct[taken]
 
     def _judged(self, readings: dict[str, Floats]) -> tuple[str, bool]:
-        """The likeliest, and whether it is clearly right."""
+        """The name of the likeliest reading, and whether it is clearly right."""
         sources = dict(zip(readings, self._sources_under(list(readings.values())), strict=True))
         best, second = sorted(sources, key=lambda image: -sources[image])[:2]
         if sources[best] > _CLEAR_RATIO * sources[second]:
             return best, sources[best] >= _FEWEST_SOURCES
         rivals = [image for image in readings if _CLEAR_RATIO * sources[image] >= sources[best]]
-        landing = [image for image in rivals if self._holds(readings[image]).any()]
+        landing = [image for image in rivals if self._on_grid(readings[image]).any()]
         taken = (landing or rivals)[0]
-        # The first reading needs no proof but that the list fits it, and runs off in all others.
-        fitting = [image for image in readings if self._holds(readings[image]).all()]
-        return taken, fitting == [taken] == list(readings)[:1]
+        # The first reading is also clearly right if it alone keeps the whole list on the map.
+        fitting = [image for image in readings if self._on_grid(readings[image]).all()]
+        return taken, taken == next(iter(readings)) and fitting == [taken]
 
     def _remedy(self) -> str:
         if len(self.maps) > 1 or not any(corner := self.maps[0].corner):
@@ -158,19 +163,19 @@ class ProductPixels:
         snr = np.zeros((len(readings), len(rows)))
         for best, pixels in zip(snr, readings, strict=True):
             for each in self.maps:
-                own = _carried(pixels[:, rows], self.grid, each.coordinates)
+                own = _converted(pixels[:, rows], self.grid, each.coordinates)
                 np.fmax(best, each.snr_at(*own), out=best)
         is_on_source = (snr > _SOURCE_SNR) & (snr > _ON_PEAK * snr.max(axis=0))
         return list(is_on_source.sum(axis=1))
 
-    def _holds(self, pixels: Floats) -> Mask:
-        """For each row that has a position."""
+    def _on_grid(self, pixels: Floats) -> Mask:
+        """Whether each row that has a position lies on the grid."""
         x, y = pixels[:, np.isfinite(pixels).all(axis=0)]
         height, width = self.grid.shape
         return np.asarray((x > -1) & (x < width) & (y > -1) & (y < height))
 
 
-def _carried(pixels: Floats, source: Coordinates, target: Coordinates) -> Floats:
+def _converted(pixels: Floats, source: Coordinates, target: Coordinates) -> Floats:
     if source is target:
         return pixels
     result = np.full(pixels.shape, np.nan)

@@ -25,6 +25,7 @@ from aztecfilt.model.images import Floats
 
 log = logging.getLogger(__name__)
 
+# What may follow the name of an axis: its frame, its unit or its format.
 _NOTES = (
     r"(?:icrs|fk[45]|[jb]?2000|b?1950|deg(?:rees?)?|d|h(?:ours?)?|hms|dms|hhmmss+|ddmmss+|sex|str)*"
 )
@@ -45,9 +46,9 @@ _UCDS = {
 
 @dataclass(frozen=True, eq=False)
 class Positions:
-    """`x` and `y` are NaN where a row has none. `place` holds its columns of world coordinates.
+    """A list in a map's pixels. `x` and `y` are NaN where a row has no position.
 
-    `own` holds the user's other columns.
+    `place` holds the columns of world coordinates, and `own` the user's other columns.
     """
 
     x: Floats
@@ -64,29 +65,28 @@ def read_positions(
     chosen: tuple[str, ...] | None,
     pixels: ProductPixels | None = None,
 ) -> Positions:
-    """`chosen` names the two columns, where the file leaves that open.
+    """Read a list. `chosen` names the two columns of the position, if the user has given them.
 
     Without `pixels`, a list in pixels is taken to be in those of `sky`.
     """
     argument = given if isinstance(given, str) else "the table of positions"
     path = Path(argument)
-    if (
-        argument is given
-        and path.is_file()
-        and not is_fits_file(path)
-        and holds_regions(text := read_text(path))
-    ):
-        reader.note(path)
-        return _from_regions(reader, argument, text, sky, pixels)
+    if isinstance(given, str) and path.is_file() and not is_fits_file(path):
+        text = read_text(path)
+        if holds_regions(text):
+            reader.note(path)
+            return _from_regions(reader, argument, text, sky, pixels)
     axes = dict(_AXES)
     if not sky.coordinates.is_sky:
         own_axes = position_columns(sky, np.empty(0), np.empty(0))
-        axes["own"] = (simplified(own_axes[0].name), simplified(own_axes[1].name))
-        axes = {"own": axes.pop("own"), **axes}
+        own_names = (simplified(own_axes[0].name), simplified(own_axes[1].name))
+        axes = {"own": own_names, **axes}
     axes["pixel"] = _PIXELS
 
     def is_header(names: list[str]) -> bool:
-        wanted = [*axes.values(), *([tuple(map(simplified, chosen))] if chosen else [])]
+        wanted: list[tuple[str, ...]] = list(axes.values())
+        if chosen:
+            wanted.append(tuple(map(simplified, chosen)))
         return any(
             all(any(re.fullmatch(p, simplified(n)) for n in names) for p in pair) for pair in wanted
         )
@@ -109,8 +109,7 @@ def read_positions(
     if frame == "pixel" and pixels:
         x, y = pixels.place(argument, np.array([x, y]), table.cards)
         place = position_columns(sky, x, y)
-    # The columns of the position come back in standard form, so under the same name they are not
-    # kept.
+    # The position comes back in standard columns, so the user's of the same names are dropped.
     returned = {column.name for column in place} | ({"x", "y"} if frame == "pixel" else set())
     own = [table.typed(c) for c in table.columns if not (c in pair and c.name.lower() in returned)]
     motions = read_motions(table, pair[0], place[0].data, place[1].data) if frame in _AXES else None
@@ -130,6 +129,7 @@ def _with_sexagesimal_joined(table: UserTable) -> UserTable:
 def _pick(
     table: UserTable, axes: dict[str, tuple[str, str]], chosen: tuple[str, ...] | None, sky: Sky
 ) -> tuple[str, tuple[UserColumn, UserColumn]]:
+    """The frame of the list's positions, and their two columns."""
     names = ", ".join(column.name for column in table.columns)
     remedy = "name the two with --columns RA,DEC"
     if chosen:
@@ -144,7 +144,7 @@ def _pick(
     if not table.has_header:
         pairs = list(itertools.pairwise(table.columns))
         if len(pairs) > 1:
-            pairs = [pair for pair in pairs if _frames_that_land(table, pair, sky)]
+            pairs = [pair for pair in pairs if _frames_on_map(table, pair, sky)]
         if len(pairs) == 1:
             return _frame_by_place(table, pairs[0], sky), pairs[0]
         raise AztecfiltError(
@@ -152,7 +152,8 @@ def _pick(
             "they are; add a first line such as 'name ra dec', or give --columns 2,3"
         )
     for frame in axes:
-        firsts, seconds = (_on_axis(table.columns, frame, axis, axes) for axis in (0, 1))
+        firsts = _on_axis(table.columns, frame, 0, axes)
+        seconds = _on_axis(table.columns, frame, 1, axes)
         if firsts and seconds:
             # Sexagesimal columns are often rounded copies of the decimal ones.
             options = sorted(
@@ -171,7 +172,7 @@ def _pick(
 def _on_axis(
     columns: list[UserColumn], frame: str, axis: int, axes: dict[str, tuple[str, str]]
 ) -> list[UserColumn]:
-    """Those that hold this coordinate. What the file declares counts for more than a name."""
+    """The columns that hold this coordinate. What the file declares counts for more than a name."""
 
     def holds(column: UserColumn) -> bool:
         if re.match(r"pos[._](eq|gal|ecl|supergal)", column.ucd):
@@ -189,18 +190,18 @@ def _on_axis(
     return [column for column in found if "main" in column.ucd] or found
 
 
-def _frames_that_land(table: UserTable, pair: tuple[UserColumn, UserColumn], sky: Sky) -> list[str]:
+def _frames_on_map(table: UserTable, pair: tuple[UserColumn, UserColumn], sky: Sky) -> list[str]:
     frames = _AXES if sky.coordinates.is_sky else ["own"]
-    return [frame for frame in frames if _lands(table, frame, pair, sky)]
+    return [frame for frame in frames if _lies_on_map(table, frame, pair, sky)]
 
 
 def _frame_by_place(table: UserTable, pair: tuple[UserColumn, UserColumn], sky: Sky) -> str:
-    """For columns that do not say what they are: the one frame in which they lie on the map."""
+    """The frame of columns that do not say what they are: the one that puts them on the map."""
     if not sky.coordinates.is_sky:
         return "own"
     if is_sexagesimal(pair[0]):
         return "equatorial"
-    if len(frames := _frames_that_land(table, pair, sky)) > 1:
+    if len(frames := _frames_on_map(table, pair, sky)) > 1:
         raise AztecfiltError(
             f"{table.path} does not say whether {pair[0].name} and {pair[1].name} are equatorial "
             "or galactic, and both lie on the map; name them ra and dec, or glon and glat"
@@ -209,7 +210,9 @@ def _frame_by_place(table: UserTable, pair: tuple[UserColumn, UserColumn], sky: 
     return frames[0] if frames else "equatorial"
 
 
-def _lands(table: UserTable, frame: str, pair: tuple[UserColumn, UserColumn], sky: Sky) -> bool:
+def _lies_on_map(
+    table: UserTable, frame: str, pair: tuple[UserColumn, UserColumn], sky: Sky
+) -> bool:
     try:
         x, y, _ = _locate(table, frame, pair, sky)
     except AztecfiltError:
@@ -221,15 +224,14 @@ def _lands(table: UserTable, frame: str, pair: tuple[UserColumn, UserColumn], sk
 def _locate(
     table: UserTable, frame: str, pair: tuple[UserColumn, UserColumn], sky: Sky
 ) -> tuple[Floats, Floats, list[Column]]:
+    """The map's x and y for two columns in this frame, and the columns of world coordinates."""
     if frame in ("pixel", "own"):
         x, y = (table.numbers(column, comma_is_decimal=True) for column in pair)
         x, y = sky.coordinates.pixels(x, y) if frame == "own" else (x, y)
         return x, y, position_columns(sky, x, y)
 
-    longitude, latitude = (
-        degrees(table, pair[0], frame == "equatorial"),
-        degrees(table, pair[1], False),
-    )
+    longitude = degrees(table, pair[0], frame == "equatorial")
+    latitude = degrees(table, pair[1], False)
     for column, values, limit in ((pair[0], longitude, 360), (pair[1], latitude, 90)):
         if len(wrong := np.flatnonzero(np.abs(values) > limit)):
             raise table.fault(
@@ -282,7 +284,7 @@ def _from_regions(
 
 
 def _sky_centres(shapes: list[Shape]) -> SkyCoord:
-    """In ICRS. Each system's are converted together, which is far quicker than one by one."""
+    """The shapes' centres in ICRS. Each system's are converted together, which is far quicker."""
     icrs = np.empty((2, len(shapes)))
     for system in {shape.system for shape in shapes}:
         rows = [row for row, shape in enumerate(shapes) if shape.system == system]

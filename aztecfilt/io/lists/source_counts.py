@@ -15,6 +15,7 @@ from aztecfilt.model.counts_models import LogCounts, schechter, tabulated
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.settings import Settings
 
+# Patterns for the simplified names of the two columns.
 _FLUX = r"(s|flux|fluxdensity)\d*([mu]?jy)?"
 _COUNTS = r"(dnds|differential|counts)(per|[mu]?jy|deg|arcmin|arcsec|sq|sr|\d)*"
 
@@ -27,28 +28,31 @@ def read_counts(reader: Reader, argument: str) -> LogCounts:
         return all(any(re.fullmatch(p, simplified(n)) for n in names) for p in (_FLUX, _COUNTS))
 
     table = read_user_table(reader, argument, is_header)
-    pair = [
-        [c for c in table.columns if re.fullmatch(p, simplified(c.name))] for p in (_FLUX, _COUNTS)
-    ]
+    fluxes = [c for c in table.columns if re.fullmatch(_FLUX, simplified(c.name))]
+    numbers = [c for c in table.columns if re.fullmatch(_COUNTS, simplified(c.name))]
     if not table.has_header and len(table.columns) == 2:
-        pair = [[column] for column in table.columns]
-    if list(map(len, pair)) != [1, 1]:
+        flux_column, counts_column = table.columns
+    elif len(fluxes) == len(numbers) == 1:
+        flux_column = fluxes[0]
+        counts_column = numbers[0]
+    else:
         raise AztecfiltError(
             f"{argument} has the columns {', '.join(c.name for c in table.columns)}; give it one "
             "named S, in mJy, and one named dNdS, per mJy and deg²"
         )
-    columns = [found[0] for found in pair]
-    flux, counts = (table.numbers(column) for column in columns)
+    flux = table.numbers(flux_column)
+    counts = table.numbers(counts_column)
     for column, values, wrong in (
-        (columns[0], flux, ~(flux > 0)),
-        (columns[1], counts, ~(counts >= 0)),
+        (flux_column, flux, ~(flux > 0)),
+        (counts_column, counts, ~(counts >= 0)),
     ):
         if len(rows := np.flatnonzero(wrong | np.isinf(values))):
             raise table.fault(rows[0], column, "but must be a positive number, and not a logarithm")
     # Without a unit of their own, the counts are per unit of the fluxes.
-    per_flux = _millijansky(columns[0]) or 1.0
-    flux, counts = flux * per_flux, counts / (_millijansky(columns[1]) or per_flux)
-    counts = counts * _per_square_degree(columns[1], argument)
+    per_flux = _millijansky(flux_column) or 1.0
+    flux = flux * per_flux
+    counts = counts / (_millijansky(counts_column) or per_flux)
+    counts = counts * _per_square_degree(counts_column, argument)
     rows = np.unique(np.column_stack([flux, counts])[counts > 0], axis=0)
     if len(rows) < 2 or (np.diff(rows[:, 0]) == 0).any():
         raise AztecfiltError(
@@ -58,6 +62,7 @@ def read_counts(reader: Reader, argument: str) -> LogCounts:
 
 
 def _per_square_degree(column: UserColumn, name: str) -> float:
+    """The factor that turns the column's counts into counts per deg², by its name and unit."""
     text = f"{column.name} {column.unit}".lower()
     if re.search(r"[12][.,]5|[35]/2|dex|log", text):
         raise AztecfiltError(
@@ -69,6 +74,7 @@ def _per_square_degree(column: UserColumn, name: str) -> float:
 
 
 def _millijansky(column: UserColumn) -> float | None:
+    """How many mJy the flux unit in the column's name or unit is, if it has one."""
     unit = re.search(r"[mµμu]?Jy", f"{column.unit} {column.name}", re.IGNORECASE)
     return parse_unit(unit[0]).millijansky if unit else None
 

@@ -5,6 +5,7 @@ import re
 import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -57,20 +58,19 @@ def _from_any_text(
         return _through_astropy(argument, lambda: _from_votable(text))
     for form, sign in _TEXT_FORMATS.items():
         if re.search(sign, start, re.MULTILINE):
-            lines, known = start.rstrip("\n").split("\n"), f"ascii.{form}"
-            break
-    else:
-        if not _is_described(readme := path.with_name("ReadMe"), path.name):
-            return from_text(argument, text, is_header)
-        reader.note(readme)
-        return _through_astropy(
-            argument, lambda: Table.read(str(path), format="ascii.cds", readme=str(readme))
-        )
-    return _through_astropy(argument, lambda: Table.read(lines, format=known, guess=False))
+            lines = start.rstrip("\n").split("\n")
+            load = partial(Table.read, lines, format=f"ascii.{form}", guess=False)
+            return _through_astropy(argument, load)
+    readme = path.with_name("ReadMe")
+    if not _is_described(readme, path.name):
+        return from_text(argument, text, is_header)
+    reader.note(readme)
+    load = partial(Table.read, str(path), format="ascii.cds", readme=str(readme))
+    return _through_astropy(argument, load)
 
 
 def _is_described(readme: Path, name: str) -> bool:
-    """The CDS keeps the columns of a catalog's files in one ReadMe beside them."""
+    """Whether a CDS ReadMe describes the columns of the file of this name."""
     described = rf"(?im)^Byte-by-byte Description of file:.*\b{re.escape(name)}\b"
     return readme.is_file() and bool(re.search(described, read_text(readme)))
 
@@ -80,15 +80,19 @@ def _from_fits(reader: Reader, argument: str, path: Path, selector: str | None) 
     tables = [hdu for hdu in (file.select(selector) if selector else file.hdus) if hdu.is_table]
     if not tables:
         raise AztecfiltError(f"{argument} holds no table; pass a table, not a map")
-    table, cards = _through_astropy(argument, tables[0].table), tables[0].cards
+    table = _through_astropy(argument, tables[0].table)
+    cards = tables[0].cards
     frame = _frame_of({key: cards.text(key) or file.primary.text(key) for key in _FRAME_KEYS})
     ucds = {cards.text(f"TTYPE{key[4:]}"): cards.text(key) for key in cards if key[:4] == "TUCD"}
     notes = {cards.text(f"TTYPE{key[5:]}"): cards.text(key) for key in cards if key[:5] == "TCOMM"}
     columns = [
-        replace(c, description=c.description or notes.get(c.name, "")) for c in table.columns
-    ]
-    columns = [
-        replace(c, ucd=ucds.get(c.name, "").lower(), frame=c.frame or frame) for c in columns
+        replace(
+            column,
+            description=column.description or notes.get(column.name, ""),
+            ucd=ucds.get(column.name, "").lower(),
+            frame=column.frame or frame,
+        )
+        for column in table.columns
     ]
     primary = {key: file.primary.text(key) for key in file.primary}
     return replace(table, columns=columns, cards=primary | table.cards)
@@ -106,9 +110,8 @@ def sky_columns(where: SkyCoord) -> dict[str, u.Quantity]:
     """The ICRS position, with any proper motion and its epoch, under Gaia's names."""
     icrs = where.icrs
     columns = {"ra": icrs.ra.deg * u.deg, "dec": icrs.dec.deg * u.deg}
-    if "s" in (rates := where.data.differentials) and not isinstance(
-        rates["s"], RadialDifferential
-    ):
+    rates = where.data.differentials
+    if "s" in rates and not isinstance(rates["s"], RadialDifferential):
         columns["pmra"] = icrs.pm_ra_cosdec.to(u.mas / u.yr)
         columns["pmdec"] = icrs.pm_dec.to(u.mas / u.yr)
         if where.obstime is not None:
@@ -129,9 +132,10 @@ def _from_votable(text: str) -> Table:
     only = next(iter(frames.values())) if len(set(frames.values())) == 1 else ""
     epochs = {each.ID: each.epoch or "" for each in document.iter_coosys()}
     only_epoch = next(iter(epochs.values())) if len(set(epochs.values())) == 1 else ""
-    table = (own := document.get_first_table()).to_table(use_names_over_ids=True)
-    table.meta.update({info.name: info.value for info in own.infos})
-    for field, column in zip(own.fields, table.itercols(), strict=True):
+    first = document.get_first_table()
+    table = first.to_table(use_names_over_ids=True)
+    table.meta.update({info.name: info.value for info in first.infos})
+    for field, column in zip(first.fields, table.itercols(), strict=True):
         column.meta["frame"] = frames.get(field.ref, only)
         column.meta["epoch"] = epochs.get(field.ref, only_epoch)
     return table
@@ -152,31 +156,38 @@ def _through_astropy(name: str, load: Callable[[], Table]) -> UserTable:
     frame = _frame_of(cards)
     columns = []
     for key in table.colnames:
-        if hasattr(column := table[key], "icrs"):
-            columns += [
-                UserColumn(
-                    f"{key}_{part}", values.value, str(values.unit), _UCDS.get(part, ""), "icrs"
+        column = table[key]
+        if hasattr(column, "icrs"):
+            for part, values in sky_columns(column).items():
+                name_of_part = f"{key}_{part}"
+                ucd = _UCDS.get(part, "")
+                columns.append(
+                    UserColumn(name_of_part, values.value, str(values.unit), ucd, "icrs")
                 )
-                for part, values in sky_columns(column).items()
-            ]
-            continue
-        values: Any = np.ma.asarray(getattr(column, "value", column))
-        if values.dtype.kind in "SO":
-            values = np.ma.array(
-                [
-                    v.decode(errors="replace") if isinstance(v, bytes) else str(v)
-                    for v in values.data
-                ],
-                str,
-                mask=values.mask,
-            )
-        values = long_numbers_as_text(values)
-        if values.dtype.kind in "iub" and np.ma.is_masked(values):
-            values = values.astype(float)
-        blank = {"U": "", "f": np.nan}.get(values.dtype.kind)
-        unit, meta = str(getattr(column, "unit", None) or ""), column.info.meta or {}
-        ucd, own = str(meta.get("ucd", "")).lower(), str(meta.get("frame", frame))
-        epoch = str(meta.get("epoch", ""))
-        about = column.info.description or ""
-        columns.append(UserColumn(key, values.filled(blank), unit, ucd, own, epoch, about))
+        else:
+            columns.append(_user_column(key, column, frame))
     return UserTable(name, columns, [f"row {n}" for n in range(1, len(table) + 1)], cards=cards)
+
+
+def _user_column(name: str, column: Any, frame: str) -> UserColumn:
+    """One of astropy's columns, with its masked cells as "" or NaN. `frame` is the table's."""
+    values: Any = np.ma.asarray(getattr(column, "value", column))
+    if values.dtype.kind in "SO":
+        texts = [
+            v.decode(errors="replace") if isinstance(v, bytes) else str(v) for v in values.data
+        ]
+        values = np.ma.array(texts, str, mask=values.mask)
+    values = long_numbers_as_text(values)
+    if values.dtype.kind in "iub" and np.ma.is_masked(values):
+        values = values.astype(float)
+    blank = {"U": "", "f": np.nan}.get(values.dtype.kind)
+    meta = column.info.meta or {}
+    return UserColumn(
+        name,
+        values.filled(blank),
+        unit=str(getattr(column, "unit", None) or ""),
+        ucd=str(meta.get("ucd", "")).lower(),
+        frame=str(meta.get("frame", frame)),
+        epoch=str(meta.get("epoch", "")),
+        description=column.info.description or "",
+    )

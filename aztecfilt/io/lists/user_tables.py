@@ -13,14 +13,18 @@ from aztecfilt.model.images import Floats
 
 _BLANKS = ("", "nan", "null", "none", "na", "n/a", "#n/a", "--", "-", "~")
 _LARGEST_EXACT = 2**53  # A float rounds whole numbers beyond this.
+# Typographic minus signs and spaces, as they come from a paper's table.
 _SIGNS = str.maketrans({"−": "-", "–": "-", "\u202f": " ", "\u2009": " ", "\u200b": ""})
+_POINTS_AS_THOUSANDS = re.compile(r"[-+]?[1-9]\d{0,2}(\.\d{3})+")
+# Cells that would be changed if read as numbers: leading zeros, 16 or more digits, or a separator.
+_IDENTIFIER = re.compile(r"0\d+|[-+]?\d{16,}|.*[_dD ].*")
 
 
 @dataclass(frozen=True, eq=False)
 class UserColumn:
-    """As the user wrote it: the name may repeat another's, and the unit may be any text.
+    """A column as the user wrote it. Its name may repeat another's, and its unit may be any text.
 
-    The rest is what the file declares of it, such as pos.eq.ra, "FK4 B1950" and J2016.0.
+    `ucd`, `frame` and `epoch` are what the file declares, such as pos.eq.ra, FK4 B1950 and J2016.0.
     """
 
     name: str
@@ -61,7 +65,7 @@ class UserTable:
         return has_comma, any("." in cell for cell in numeric)
 
     def numbers(self, column: UserColumn, comma_is_decimal: bool = False) -> Floats:
-        """NaN for a blank. A comma that could also mark thousands is an error, not a guess."""
+        """A column's numbers, with NaN for a blank. An ambiguous comma or point is an error."""
         if column.values.dtype.kind in "fiu":
             return column.values.astype(float)
         cells = [re.sub(r"(?<=\d)[ '](?=\d{3})", "", plain(cell)) for cell in column.values]
@@ -75,19 +79,14 @@ class UserTable:
                 raise self.fault(
                     row, column, "whose comma may mark decimals or thousands; use a point"
                 )
-            if (
-                decimal
-                and not comma_is_decimal
-                and re.fullmatch(r"[-+]?[1-9]\d{0,2}(\.\d{3})+", cell)
-            ):
+            if decimal and not comma_is_decimal and _POINTS_AS_THOUSANDS.fullmatch(cell):
                 raise self.fault(
                     row, column, "whose point may mark thousands; write it without one"
                 )
-            cell = (
-                cell.replace(".", "").replace(",", ".")
-                if decimal and "," in cell
-                else cell.replace(",", "")
-            )
+            if decimal and "," in cell:
+                cell = cell.replace(".", "").replace(",", ".")
+            else:
+                cell = cell.replace(",", "")
             try:
                 values[row] = float(re.sub(r"(?<=[\d.])[dD](?=[-+]?\d+$)", "e", cell))
             except ValueError:
@@ -97,11 +96,9 @@ class UserTable:
         return values
 
     def typed(self, column: UserColumn) -> UserColumn:
-        """Numbers where all of a text column is numbers. An identifier such as 007 stays text."""
+        """A text column as numbers, if all its cells are. An identifier such as 007 stays text."""
         cells = [plain(cell) for cell in column.values] if column.values.dtype.kind == "U" else []
-        if all(map(is_blank, cells)) or any(
-            re.fullmatch(r"0\d+|[-+]?\d{16,}|.*[_dD ].*", c) for c in cells
-        ):
+        if all(map(is_blank, cells)) or any(map(_IDENTIFIER.fullmatch, cells)):
             return column
         try:
             values = self.numbers(column)
@@ -120,6 +117,7 @@ def long_numbers_as_text(values: NDArray[Any]) -> NDArray[Any]:
 
 
 def plain(cell: object) -> str:
+    """A cell's text, without typographic signs or a spreadsheet's quoting."""
     return str(cell).translate(_SIGNS).strip().removeprefix("'").removeprefix('="').strip('"')
 
 
