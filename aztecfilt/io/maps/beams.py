@@ -31,12 +31,13 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-# A beam on pixels under this share of the map's is a model. On the map's own it may be a star.
+# A beam image is a model if its pixels are under this share of the map's. On the map's own pixels,
+# it may be a map of a star.
 _MODEL_PIXELS = 0.75
 
 
 def gaussian_beam(roles: Roles, settings: Settings, grid: PixelGrid) -> GaussianBeam | None:
-    """With --fwhm fit, this is the beam that the measured one replaces."""
+    """The beam that a flag, the header or the instrument gives. --fwhm fit later replaces it."""
     beam = _stated_beam(roles, settings, grid)
     is_used = not (settings.fwhm == "fit" or settings.psf or roles.kernel or roles.beam)
     if beam and is_used and roles.layout.pixel_window(roles.file):
@@ -55,13 +56,16 @@ def _stated_beam(roles: Roles, settings: Settings, grid: PixelGrid) -> GaussianB
 
 
 def _named_beam(roles: Roles, grid: PixelGrid) -> GaussianBeam | None:
+    """The beam of the file: from BMAJ, a BEAMS table, its HISTORY or its instrument, in turn."""
     # In a file of several bands, a beam in the primary header cannot be right for all.
-    headers = [roles.signal.cards] + ([] if roles.layout.beam_by_band else [roles.file.primary])
+    headers = [roles.signal.cards]
+    if not roles.layout.beam_by_band:
+        headers.append(roles.file.primary)
     for cards in headers:
         if (major := cards.number("BMAJ") or 0) > 0:
             return _from_header(cards, _beam_unit(roles, major, grid))
-    for table in roles.file.named("BEAMS"):
-        return _from_table(table, roles)
+    if tables := roles.file.named("BEAMS"):
+        return _from_table(tables[0], roles)
     for cards in headers:
         if beam := _from_history(cards):
             return beam
@@ -74,16 +78,24 @@ def _named_beam(roles: Roles, grid: PixelGrid) -> GaussianBeam | None:
 def _from_header(cards: Cards, unit: u.UnitBase) -> GaussianBeam:
     major, minor, angle = (cards.number(key) or 0 for key in ("BMAJ", "BMIN", "BPA"))
     if minor > major:
-        major, minor, angle = minor, major, angle + 90
-    major, minor = (float(unit.to(u.arcsec, w)) for w in (major, minor if minor > 0 else major))
-    return GaussianBeam(major, minor, float(angle), origin="BMAJ")
+        major, minor = minor, major
+        angle += 90
+    if minor <= 0:
+        minor = major
+    return GaussianBeam(
+        float(unit.to(u.arcsec, major)),
+        float(unit.to(u.arcsec, minor)),
+        float(angle),
+        origin="BMAJ",
+    )
 
 
 def _from_table(table: Hdu, roles: Roles) -> GaussianBeam:
-    """CASA's table has a row for each channel and polarization."""
+    """The signal's beam in CASA's table, which has a row for each channel and polarization."""
     from radio_beam import Beam
 
-    rows, signal = table.table(), roles.signal
+    rows = table.table()
+    signal = roles.signal
     indices = np.unravel_index(roles.signal_plane, signal.shape[:-2])[::-1]
     for axis, index in enumerate(indices, 3):
         name = "POL" if signal.cards.text(f"CTYPE{axis}") == "STOKES" else "CHAN"
@@ -104,7 +116,7 @@ def _from_table(table: Hdu, roles: Roles) -> GaussianBeam:
 
 
 def _from_history(cards: Cards) -> GaussianBeam | None:
-    """AIPS and older CASA leave the restoring beam only there. The last one counts."""
+    """The last restoring beam in the HISTORY, which is where AIPS and older CASA leave it."""
     for line in reversed([line for line in cards.history if re.search("BMAJ|restoration", line)]):
         from radio_beam import Beam
 
@@ -127,7 +139,10 @@ def _gaussian(beam: "radio_beam.Beam", origin: str) -> GaussianBeam:
 
 
 def _beam_unit(roles: Roles, major: float, grid: PixelGrid) -> u.UnitBase:
-    """BMAJ should be in degrees, but is often in arcsec. The two are too far apart to confuse."""
+    """The unit of BMAJ, which should be degrees but is often arcsec.
+
+    The two differ by so much that at most one gives a beam that suits the map's pixels and size.
+    """
     in_arcsec = roles.layout.beam_in_arcsec
     usual, other = (u.arcsec, u.deg) if in_arcsec else (u.deg, u.arcsec)
     plausible = [
@@ -166,10 +181,8 @@ def beam_image(
         grid = PixelGrid(grid.matrix * size / grid.size)
     else:
         log.info("%s has no WCS, so it is taken to be on the map's pixels", hdu.label)
-    flux, oriented = (
-        settings.kernel_flux if roles.kernel else None,
-        hdu.cards.card("ORIENTED")[0] is True,
-    )
+    flux = settings.kernel_flux if roles.kernel else None
+    oriented = hdu.cards.card("ORIENTED")[0] is True
     is_model = not roles.kernel and grid.size < _MODEL_PIXELS * map_pixel
     lacks_window = is_model and roles.layout.pixel_window(roles.file)
     return BeamImage(read(hdu.plane()), grid, hdu.label, flux, oriented, lacks_window)

@@ -16,12 +16,12 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Box, Floats
 
 _OUTLINE_POINTS = 17  # along each axis
-_SAME_SIZE = 1e-3  # Pixels that differ by less are alike.
+_SAME_SIZE = 1e-3  # Pixels whose sizes differ by under this share are alike.
 _DISTORTION = re.compile(r"(A|B|AP|BP)_.*")
 
 
 def pixel_map(source: Coordinates, target: Coordinates) -> PixelMap:
-    """From the pixels of `source` to those of `target`."""
+    """The function from the pixels of `source` to those of `target`."""
     if source.is_sky and target.is_sky:
         return partial(_through_the_sky, source, target)
     if source.types != target.types:
@@ -47,7 +47,10 @@ def _directly(
 
 
 def footprint(own: Coordinates, grid: Coordinates) -> Box | None:
-    """The pixels of `grid`, even beyond its edges, that hold a map. None if it is out of sight."""
+    """The box of `grid`'s pixels that holds a map, even beyond its edges.
+
+    It is None if the map lies wholly outside the grid's projection.
+    """
     lattice = np.meshgrid(*(np.linspace(0, n - 1, _OUTLINE_POINTS) for n in own.shape[::-1]))
     x, y = np.round(pixel_map(own, grid)(lattice[0].ravel(), lattice[1].ravel()), 3)
     if not (known := np.isfinite(x + y)).any():
@@ -85,11 +88,14 @@ def common_grid(
 
 
 def _check_linked(boxes: list[Box], maps: Sequence[Coordinates]) -> None:
+    """Refuse maps that do not form one group of overlapping boxes."""
     touching = np.array([[all(one.overlap(other).shape) for other in boxes] for one in boxes])
     group = connected_components(touching, directed=False)[1]
     if group.any():
         main = np.bincount(group).argmax()
-        raise apart(*(maps[int(np.argmax(side))].label for side in (group != main, group == main)))
+        stray = int(np.argmax(group != main))
+        member = int(np.argmax(group == main))
+        raise apart(maps[stray].label, maps[member].label)
 
 
 def apart(one: str, other: str) -> AztecfiltError:

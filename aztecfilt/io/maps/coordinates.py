@@ -33,7 +33,7 @@ _CELESTIAL = re.compile(r"(RA--|DEC-|[A-Z]LON|[A-Z]LAT)-[A-Z]{3}.*")
 
 @contextlib.contextmanager
 def _offline() -> Iterator[None]:
-    """The Earth's orientation does not matter at its centre, so no table need be fetched."""
+    """Keep astropy from fetching the Earth's orientation, which does not matter at its centre."""
     with (
         iers.conf.set_temp("auto_download", False),
         iers.conf.set_temp("auto_max_age", None),
@@ -74,7 +74,7 @@ class Coordinates:
 
     @property
     def _is_synthesis(self) -> bool:
-        """An interferometer's beam is the same at every pixel of these projections."""
+        """Whether the projection is an interferometer's, whose beam is the same at every pixel."""
         return self.is_projected and self.types[0][5:8] in ("SIN", "NCP")
 
     @property
@@ -83,6 +83,7 @@ class Coordinates:
 
     @property
     def _longitude(self) -> int:
+        """Which axis is the longitude, counted from 0."""
         return self.wcs.wcs.lng if self.is_projected else 0
 
     def _fault(self, cause: object) -> AztecfiltError:
@@ -94,7 +95,7 @@ class Coordinates:
 
     @property
     def units(self) -> list[u.UnitBase]:
-        """Of the two values that `world` gives."""
+        """The units of the two values that `world` gives."""
         units = list(self.wcs.wcs.cunit)
         if not all(unit.is_equivalent(u.deg) for unit in units):
             given = " and ".join(self.cards[f"CUNIT{axis}"] for axis in "12")
@@ -123,7 +124,8 @@ class Coordinates:
         return [unit.to(u.rad, v) for unit, v in zip(self.units, self.world(x, y), strict=True)]
 
     def _frame(self) -> BaseCoordinateFrame:
-        name, ecliptic = self.cards.get("RADESYS"), self.types[self._longitude].startswith("ELON")
+        name = self.cards.get("RADESYS")
+        ecliptic = self.types[self._longitude].startswith("ELON")
         if name == "GAPPT" and not ecliptic:
             if "MJD-OBS" not in self.cards:
                 raise self._fault("RADESYS is GAPPT, and apparent coordinates need a DATE-OBS")
@@ -135,7 +137,7 @@ class Coordinates:
         return wcs_to_celestial_frame(self.wcs)
 
     def check_frame(self) -> None:
-        """So that a frame that cannot be converted is refused before the work, and not after."""
+        """Refuse a frame that cannot be converted to ICRS now, and not after the work."""
         if self.is_sky:
             self._frame()
 
@@ -148,13 +150,14 @@ class Coordinates:
         return sky.ra.deg, sky.dec.deg
 
     def position_angle(self, x: Floats, y: Floats, angle: Floats) -> Floats:
-        """Axes at `angle` degrees east of north in `grid`, as ICRS has them at these pixels."""
-        known, result = np.isfinite(angle), angle.copy()
+        """Convert angles from degrees east of `grid`'s north to east of ICRS's, at these pixels."""
+        known = np.isfinite(angle)
+        result = angle.copy()
         if self.is_sky and known.any():
-            x, y, turn = x[known], y[known], np.radians(angle[known])
-            dx, dy = np.linalg.solve(
-                self.grid.matrix / self.grid.size, [np.sin(turn), np.cos(turn)]
-            )
+            x, y = x[known], y[known]
+            turn = np.radians(angle[known])
+            matrix = self.grid.matrix / self.grid.size
+            dx, dy = np.linalg.solve(matrix, [np.sin(turn), np.cos(turn)])
             ends = np.radians([*self.icrs(x, y), *self.icrs(x + dx, y + dy)])
             result[known] = position_angle(*ends).deg % 180
         return result
@@ -162,12 +165,12 @@ class Coordinates:
     def pixels(self, first: Floats, second: Floats) -> tuple[Floats, Floats]:
         """The inverse of `world`."""
         ordered = (second, first) if self._longitude else (first, second)
-        known, result = np.isfinite(first + second), np.full((2, len(first)), np.nan)
+        known = np.isfinite(first + second)
+        result = np.full((2, len(first)), np.nan)
         if known.any():
+            values = [each[known] for each in ordered]
             with warnings.catch_warnings(action="ignore"):
-                result[:, known] = self.wcs.all_world2pix(
-                    *(v[known] for v in ordered), 0, quiet=True
-                )
+                result[:, known] = self.wcs.all_world2pix(*values, 0, quiet=True)
         if self._is_cylindrical:
             # wcslib answers within 180° of the reference. The turn nearest the map is wanted.
             scale = self.wcs.pixel_scale_matrix
@@ -181,24 +184,30 @@ class Coordinates:
         return self.pixels(own.lon.deg, own.lat.deg)
 
     def local_matrix(self, x: Floats | float, y: Floats | float) -> Floats:
-        """[..., (east, north), (x, y)]: the arcsec of a step along each axis, at these pixels."""
-        x, y = np.add.outer(x, [0, 0.5, -0.5, 0, 0]), np.add.outer(y, [0, 0, 0, 0.5, -0.5])
+        """The arcsec of a one-pixel step at these pixels, as [..., (east, north), (x, y)]."""
+        # The pixel itself, and then half a step to each side along x and along y.
+        x = np.add.outer(x, [0, 0.5, -0.5, 0, 0])
+        y = np.add.outer(y, [0, 0, 0, 0.5, -0.5])
         first, second = self._radians(x, y)
         if self.is_projected:
             pairs = (first[..., :1], second[..., :1], first, second)
-            apart, angle = angular_separation(*pairs), position_angle(*pairs).rad
+            apart = angular_separation(*pairs)
+            angle = position_angle(*pairs).rad
             first, second = apart * np.sin(angle), apart * np.cos(angle)
         plane = u.rad.to(u.arcsec, np.stack([first, second], axis=-2))
         return plane[..., [1, 3]] - plane[..., [2, 4]]
 
     def sizes_on_sky(self, x: Floats, y: Floats, sizes: Rows) -> Rows:
-        """`SIZE`s as `grid` gave them, with the scale, the shear and ICRS's north of each place."""
+        """Convert `SIZE` rows from `grid` to the local scale and shear, and to ICRS's north."""
         if not len(sizes):
             return sizes
-        result, change = sizes.copy(), self.local_matrix(x, y) @ np.linalg.inv(self.grid.matrix)
+        result = sizes.copy()
+        change = self.local_matrix(x, y) @ np.linalg.inv(self.grid.matrix)
         result["limit"] *= np.sqrt(np.abs(np.linalg.det(np.nan_to_num(change))))
         known = np.isfinite(sizes["angle"] + change.sum(axis=(1, 2)))
-        own, change, turn = sizes[known], change[known], np.radians(sizes["angle"][known])
+        own = sizes[known]
+        change = change[known]
+        turn = np.radians(sizes["angle"][known])
         axes = np.array([[np.sin(turn), np.cos(turn)], [np.cos(turn), -np.sin(turn)]]).T
         directions, widths, _ = np.linalg.svd(
             change @ (axes * np.c_[own["major"], own["minor"]][:, None])
@@ -227,7 +236,7 @@ class Coordinates:
 
     @property
     def middle(self) -> tuple[float, float]:
-        """Of the part of the map that lies on the sky."""
+        """The mean x and y of the part of the map that lies on the sky."""
         x, y, on_sky = self._probes
         if not on_sky.any():
             raise self._fault("none of its pixels lies on the sky")
@@ -249,9 +258,11 @@ class Coordinates:
         if self.is_projected != other.is_projected:
             return np.inf
         if self.is_sky and other.is_sky and self.cards != other.cards:
-            ours, theirs = (list(np.radians(each.icrs(x, y))) for each in (self, other))
+            ours = list(np.radians(self.icrs(x, y)))
+            theirs = list(np.radians(other.icrs(x, y)))
         else:
-            ours, theirs = self._radians(x, y), other._radians(x, y)
+            ours = self._radians(x, y)
+            theirs = other._radians(x, y)
         if self.is_projected:
             return u.rad.to(u.arcsec, np.nan_to_num(angular_separation(*ours, *theirs)).max())
         return u.rad.to(u.arcsec, np.hypot(*np.subtract(ours, theirs)).max())

@@ -41,7 +41,7 @@ def plane_of(signal: Hdu, layout: Layout, band: str | None) -> int:
 
 
 def planes_like(noise: Hdu, signal: Hdu, plane: int, layout: Layout) -> range:
-    """All the planes of `noise`, unless it is a Stokes cube like the signal."""
+    """The planes of `noise` to use: all, or only the signal's own if both are Stokes cubes."""
     is_alike = noise.plane_count == signal.plane_count > 1
     if is_alike and _holds_only_stokes(noise, layout):
         return range(plane, plane + 1)
@@ -57,7 +57,7 @@ def _holds_only_stokes(cube: Hdu, layout: Layout) -> bool:
 
 
 def stokes_at(hdu: Hdu, plane: int) -> str:
-    """Such as I, V or RR. Empty if the header does not say."""
+    """A plane's Stokes parameter, such as I, V or RR, or "" if the header does not say."""
     axis = _stokes_axis(hdu)
     if axis is None:
         stated = hdu.cards.text("STOKES").upper()

@@ -23,7 +23,7 @@ _COMPARED_SIDE = 256  # pixels along each axis, at most
 
 
 def band_name(opened: OpenField) -> str:
-    """As its layout or its header gives it, such as 250 or a1100. Empty if neither does."""
+    """The band's name by its layout or its header, such as 250 or a1100, or else ""."""
     roles = opened.roles
     if roles.layout.beam_by_band and roles.band:
         return roles.band
@@ -38,32 +38,32 @@ def band_name(opened: OpenField) -> str:
 
 
 def stokes_of(opened: OpenField) -> str:
-    """Such as I, Q, V or RR. It is I if the file does not say."""
+    """The map's Stokes parameter, such as I, Q, V or RR. It is I if the file does not say."""
     return opened.roles.stokes
 
 
 def wavelength_of(band: str) -> float | None:
-    """In µm, where a band's name tells it: 250, a1100, 2mm or 150GHz. Bands 1, 2, … tell none."""
+    """The wavelength in µm of a band such as 250, a1100, 2mm or 150GHz. Bands 1, 2, … have none."""
     if match := re.fullmatch(r"(\d+(?:_\d+)?)(GHz|mm|um)", band, re.IGNORECASE):
         unit = _SPECTRAL_UNITS[match[2].lower()]
-        return (
-            float(unit.to(u.um, float(match[1].replace("_", ".")), u.spectral()))
-            if int(match[1].replace("_", ""))
-            else None
-        )
+        value = float(match[1].replace("_", "."))
+        return float(unit.to(u.um, value, u.spectral())) if value else None
     return float(match[1]) if (match := re.fullmatch(r"a?([1-9]\d+)", band)) else None
 
 
 def frequencies(opened: OpenField, given: float | None) -> dict[str, float]:
-    """All that is known of the frequency, each under the form in which it is printed."""
+    """All that is known of the frequency, each value keyed by the format that prints it."""
     headers = (opened.roles.signal.cards, opened.roles.file.primary)
 
     def first(*keywords: str) -> float:
         return next(filter(None, (h.number(key) for h in headers for key in keywords)), 0.0)
 
-    # These come in Hz, MHz or GHz, and no map is made under 10 MHz or over 10 THz.
+    # The card is in Hz, MHz or GHz, which its size must tell.
     stated = first(*_FREQUENCY_CARDS)
-    stated *= 1e-9 if stated > 1e7 else 1e-3 if stated > 1e4 else 1
+    if stated > 1e7:
+        stated *= 1e-9
+    elif stated > 1e4:
+        stated *= 1e-3
     rest = first("RESTWAV") and u.m.to(u.GHz, first("RESTWAV"), u.spectral())
     found = {"{:.4g} GHz": given or _on_axis(opened) or stated or rest}
     found |= {f"{key} = {{:g}}": first(key) for key in _WAVELENGTH_CARDS}
@@ -71,8 +71,9 @@ def frequencies(opened: OpenField, given: float | None) -> dict[str, float]:
 
 
 def _on_axis(opened: OpenField) -> float:
-    """In GHz, or 0 if there is no axis of frequency or wavelength."""
-    cards, shape = opened.roles.signal.cards, opened.roles.signal.shape
+    """The plane's frequency in GHz, or 0 if there is no axis of frequency or wavelength."""
+    cards = opened.roles.signal.cards
+    shape = opened.roles.signal.shape
     index = dict(enumerate(np.unravel_index(opened.roles.signal_plane, (1, *shape[:-2]))[::-1], 3))
     for axis in (3, 4):
         if usual := _SPECTRAL_AXES.get(cards.text(f"CTYPE{axis}")[:4].upper()):
@@ -85,18 +86,20 @@ def _on_axis(opened: OpenField) -> float:
 
 
 def identifiers(opened: OpenField) -> frozenset[str]:
-    """Of the observations in the map. A short one may be used again, so it goes with its date."""
-    file, headers = opened.roles.file, (opened.roles.signal.cards, opened.roles.file.primary)
+    """The IDs of the map's observations. A short one may be reused, so its date is added."""
+    file = opened.roles.file
+    headers = (opened.roles.signal.cards, opened.roles.file.primary)
     texts = {h.text(key) for h in headers for key in h if _IDENTIFIER_CARD.fullmatch(key)}
     names = {name.strip() for text in texts for name in text.split(",") if re.search("[1-9]", name)}
-    date = f" of {file.text('DATE-OBS')}" * bool(file.text("DATE-OBS"))
-    return frozenset(name + date * (not re.fullmatch(r"\d{9,}", name)) for name in names)
+    if not (date := file.text("DATE-OBS")):
+        return frozenset(names)
+    return frozenset(n if re.fullmatch(r"\d{9,}", n) else f"{n} of {date}" for n in names)
 
 
 def fingerprints_of(opened: OpenField) -> list[int]:
     """A number for the map, and if it is a coadd, one for each map in it.
 
-    Two copies of a map get the same, even in other units, since it follows only rises and falls.
+    It depends only on where the values rise and fall, so a copy in another unit gets the same.
     """
     signal = opened.field.signal
     values = thinned(signal, 1 + max(signal.shape) // _COMPARED_SIDE).astype(np.float32).ravel()

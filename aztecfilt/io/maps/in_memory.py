@@ -23,16 +23,18 @@ log = logging.getLogger(__name__)
 
 
 def path_in_memory(content: bytes, name: str) -> Path:
-    """A path for a file that a `Reader` holds. Other content gets another path."""
+    """A made-up path for a file that a `Reader` holds in memory, which differs with the content."""
     return Path(f"/<memory {zlib.crc32(content):08x}>", name)
 
 
 def in_fits_form(given: Any) -> tuple[Path, bytes]:
     """A map in memory as the content of a file, so that it is read as any file would be."""
     if isinstance(given, CCDData):
-        own, hdus = parts_of(given), given.to_hdu(hdu_mask=None, hdu_uncertainty=None)
-        hdus[0].data = own.signal
-        given = hdus + [fits.ImageHDU(own.coverage, name="WEIGHT")] * (own.coverage is not None)
+        parts = parts_of(given)
+        given = list(given.to_hdu(hdu_mask=None, hdu_uncertainty=None))
+        given[0].data = parts.signal
+        if parts.coverage is not None:
+            given.append(fits.ImageHDU(parts.coverage, name="WEIGHT"))
     elif isinstance(given, fits.PrimaryHDU | fits.ImageHDU):
         given = [given]
     elif not isinstance(given, fits.HDUList):
@@ -41,17 +43,21 @@ def in_fits_form(given: Any) -> tuple[Path, bytes]:
             "an array to aztecfilt.find_sources"
         )
     # Some layouts are known by the file's name.
-    name = Path(getattr(given, "filename", str)() or "HDUList.fits").name.removesuffix(".gz")
+    filename = given.filename() if isinstance(given, fits.HDUList) else None
+    name = Path(filename or "HDUList.fits").name.removesuffix(".gz")
     hdus = [hdu.copy() for hdu in given]
     if not hdus or not isinstance(hdus[0], fits.PrimaryHDU):
         hdus.insert(0, fits.PrimaryHDU())
-    fits.HDUList(hdus).writeto(stream := io.BytesIO(), output_verify="ignore")
+    stream = io.BytesIO()
+    fits.HDUList(hdus).writeto(stream, output_verify="ignore")
     content = stream.getvalue()
     return path_in_memory(content, name if Path(name).suffix else f"{name}.fits"), content
 
 
 @dataclass(frozen=True, eq=False)
 class Parts:
+    """What an NDData holds. `fwhm` is (major, minor, angle), in arcsec and degrees."""
+
     signal: Floats
     coverage: Floats | None
     unit: u.UnitBase | None
@@ -60,7 +66,8 @@ class Parts:
 
 
 def parts_of(data: NDData) -> Parts:
-    signal, coverage = as_image(np.ma.array(data.data, mask=data.mask), "signal"), None
+    signal = as_image(np.ma.array(data.data, mask=data.mask), "signal")
+    coverage = None
     if data.uncertainty is not None:
         try:
             with np.errstate(divide="ignore"):
@@ -73,14 +80,15 @@ def parts_of(data: NDData) -> Parts:
         coverage = np.broadcast_to(weight.array, data.data.shape).squeeze()
         if weight.unit and data.unit:
             coverage = weight.unit.to(data.unit**-2, coverage)
-    major, fwhm = data.meta.get("BMAJ"), None
+    major = data.meta.get("BMAJ")
+    fwhm = None
     if major:
         fwhm = 3600 * major, 3600 * data.meta.get("BMIN", major), data.meta.get("BPA", 0.0)
     return Parts(signal, coverage, data.unit, data.wcs, fwhm)
 
 
 def factor_to(unit: MapUnit, own: u.UnitBase | None, name: str) -> float:
-    """What turns the values of `name`, in their `own` unit, into the map's."""
+    """The factor that turns the values of `name` from their `own` unit into the map's."""
     if own is None or own == u.dimensionless_unscaled:
         return 1.0
     theirs = parse_unit(str(own))
@@ -98,7 +106,7 @@ def factor_to(unit: MapUnit, own: u.UnitBase | None, name: str) -> float:
 def as_image(
     values: Any, name: str, shape: tuple[int, ...] | None = None, unit: MapUnit | None = None
 ) -> Floats:
-    """A Quantity is converted to `unit`, if that is given."""
+    """A 2-D array of floats, with NaN where it is masked. A Quantity is converted to `unit`."""
     image = np.asarray(getattr(values, "value", values))
     if np.ma.is_masked(values):
         image = np.where(values.mask, np.nan, image)
@@ -123,7 +131,7 @@ def cards_of(wcs: Any) -> dict[str, Any]:
 
 
 class ArrayRealizations:
-    """Any that are Quantities are converted to `unit`."""
+    """Noise realizations that are arrays in memory. Quantities are converted to `unit`."""
 
     def __init__(self, maps: Any, shape: tuple[int, ...], unit: MapUnit | None = None) -> None:
         self._maps = [maps] if getattr(maps, "ndim", 0) == 2 else maps

@@ -31,7 +31,8 @@ _FILTERED = re.compile(r"(?<![a-z])(match(ed)?|wiener|optimal(ly)?)[-_ ]?filter"
 _FILTERED_PLANE = re.compile(rf"{_FILTERED.pattern}|(?<![a-z])(filtered|m_?filt|mf(?![a-z]))", re.I)
 _DESCRIBING_CARDS = ("PRODUCT", "TYPE", "MAPTYPE", "FILTTYPE", "RECIPE", "LABEL", "TITLE")
 _UNIT_CARDS = ("BUNIT", "UNIT", "SIGUNIT", "ZUNITS", "QTTY____")  # The last is Herschel's.
-_JUDGED_SIDE = 200  # pixels along each axis, which are plenty to tell what a mask covers
+_JUDGED_SIDE = 200  # A mask is sampled at this many pixels along each axis, to see what it covers.
+_WCS_TOLERANCE = 0.25  # pixels by which another plane's WCS may differ from the signal's
 _TO_WEIGHT = {
     "variance": lambda variance: 1 / variance.astype(float),
     "sigma": lambda sigma: np.sign(sigma) / sigma.astype(float) ** 2,
@@ -44,24 +45,27 @@ class OpenField:
     field: Field
     sky: Sky
     roles: Roles
-    part: Box  # of the file's map
+    part: Box  # the part of the file's map that --within leaves
 
 
 def open_field(reader: Reader, argument: str, settings: Settings) -> OpenField:
     roles = assign_roles(reader, argument, settings)
-    coordinates, unit = _coordinates(roles, settings), _unit(roles, settings)
+    coordinates = _coordinates(roles, settings)
+    unit = _unit(roles, settings)
     options = {
         roles.weight: roles.weight_flag,
         roles.hits: "--coverage",
         roles.mask: "--coverage",
     }
-    for hdu, option in (options | dict.fromkeys(roles.noise, "--noise")).items():
+    options |= dict.fromkeys(roles.noise, "--noise")
+    for hdu, option in options.items():
         if hdu is not None:
             _check_match(reader, hdu, coordinates, option, check_wcs=not settings.pixel_size)
     _report(roles)
     coordinates.check_frame()
     choice = Choice(reader, settings.mask, settings.within, coordinates)
-    coordinates, grid = choice.coordinates, choice.coordinates.grid
+    coordinates = choice.coordinates
+    grid = choice.coordinates.grid
     signal: Plane = roles.signal.plane(roles.signal_plane)
     if roles.mask:
         signal = _masked(signal, roles.mask, roles)
@@ -105,6 +109,7 @@ def _masked(signal: Plane, hdu: Hdu, roles: Roles) -> Plane:
 
 
 def _choices(roles: Roles, label: Callable[[Hdu], str]) -> str:
+    """The HDUs that were chosen, in words for the log."""
     parts = [f"{label(roles.signal)} (layout {roles.layout.name})"]
     if roles.weight:
         parts.append(f"{roles.weight_kind} {label(roles.weight)}")
@@ -113,17 +118,16 @@ def _choices(roles: Roles, label: Callable[[Hdu], str]) -> str:
     if image := roles.kernel or roles.beam:
         parts.append(f"{'kernel' if roles.kernel else 'beam'} {label(image)}")
     if count := sum(map(len, roles.noise_planes)):
-        more = " on" * (len(roles.noise) > 1)
-        parts.append(
-            f"{count} noise realization{'s' * (count > 1)} from {label(roles.noise[0])}{more}"
-        )
+        plural = "s" if count > 1 else ""
+        more = " on" if len(roles.noise) > 1 else ""
+        parts.append(f"{count} noise realization{plural} from {label(roles.noise[0])}{more}")
     return ", ".join(parts)
 
 
 def _report(roles: Roles) -> None:
     def brief(hdu: Hdu) -> str:
-        named = hdu is roles.signal or hdu.path != roles.file.path
-        return f"{hdu.path.name * named}[{hdu.name or hdu.index}]"
+        is_named = hdu is roles.signal or hdu.path != roles.file.path
+        return f"{hdu.path.name if is_named else ''}[{hdu.name or hdu.index}]"
 
     log.info("read: %s", _choices(roles, brief))
     log.debug("in full: %s", _choices(roles, lambda hdu: hdu.label))
@@ -148,7 +152,9 @@ def _report(roles: Roles) -> None:
 
 
 def sign_of_filtering(roles: Roles) -> str | None:
-    layout, name = roles.layout, roles.signal.name
+    """What shows that the map has already been filtered for sources, in words, if anything does."""
+    layout = roles.layout
+    name = roles.signal.name
     if re.search(layout.filtered, roles.file.path.name):
         return "its name"
     if re.fullmatch(layout.filtered_planes, name, re.I) or _FILTERED_PLANE.search(name):
@@ -163,7 +169,8 @@ def sign_of_filtering(roles: Roles) -> str | None:
 
 
 def _coordinates(roles: Roles, settings: Settings) -> Coordinates:
-    signal, primary = roles.signal, roles.file.primary
+    signal = roles.signal
+    primary = roles.file.primary
     cards = wcs_cards(signal.cards, primary) or wcs_cards(primary, primary)
     if settings.pixel_size:
         if cards:
@@ -188,7 +195,9 @@ def _coordinates(roles: Roles, settings: Settings) -> Coordinates:
 def _check_match(
     reader: Reader, hdu: Hdu, coordinates: Coordinates, option: str, check_wcs: bool
 ) -> None:
-    (height, width), remedy = coordinates.shape, f"pass the matching map with {option}"
+    """Refuse an HDU whose shape or WCS is not the signal's. `option` is the flag to replace it."""
+    height, width = coordinates.shape
+    remedy = f"pass the matching map with {option}"
     if hdu.shape[-2:] != coordinates.shape:
         raise AztecfiltError(
             f"{hdu.label} is {hdu.shape[-1]}×{hdu.shape[-2]} but the signal is {width}×{height}; "
@@ -201,7 +210,7 @@ def _check_match(
         x, y = np.meshgrid(np.linspace(0, width - 1, 3), np.linspace(0, height - 1, 3))
         other = Coordinates(cards, coordinates.shape, hdu.label)
         apart = coordinates.separation(other, x.ravel(), y.ravel()) / coordinates.grid.size
-        if apart > 0.25:
+        if apart > _WCS_TOLERANCE:
             raise AztecfiltError(
                 f"{hdu.label} has another WCS than the signal: their pixels lie up to {apart:.3g} "
                 f"pixels apart; {remedy}"
@@ -236,12 +245,13 @@ def _unit(roles: Roles, settings: Settings) -> MapUnit:
 
 
 def _unit_factor(reader: Reader, noise: Hdu, roles: Roles, settings: Settings) -> float:
-    """Realizations set the errors, so theirs must be the signal's unit. --unit applies to both."""
+    """The factor from a realization's unit to the signal's. --unit applies to both."""
     own = roles.layout.full_unit(reader.open(noise.path), _unit_text(noise))
     signal = roles.layout.full_unit(roles.file, _unit_text(roles.signal))
     if settings.unit or not own or not signal or own == signal:
         return 1.0
-    first, second = parse_unit(own), parse_unit(signal)
+    first = parse_unit(own)
+    second = parse_unit(signal)
     if first.millijansky and second.millijansky and first.per == second.per:
         return first.millijansky / second.millijansky
     if first.fits and second.fits and first.fits != second.fits:
@@ -264,14 +274,11 @@ def _weight(roles: Roles) -> Plane | None:
     weight: Plane = roles.weight.plane(roles.signal_plane if matched else 0)
     if roles.weight_kind in _TO_WEIGHT:
         weight = DerivedPlane(_TO_WEIGHT[roles.weight_kind], float, weight)
-    # The scale of the weights matters only with --eta, so a unit that makes no sense is let be.
-    own, signal = (parse_unit(_unit_text(hdu)) for hdu in (roles.weight, roles.signal))
-    if (
-        roles.weight_kind == "sigma"
-        and own.millijansky
-        and signal.millijansky
-        and own.per == signal.per
-    ):
+    # The scale of the weights matters only with --eta, so a unit that makes no sense is ignored.
+    own = parse_unit(_unit_text(roles.weight))
+    signal = parse_unit(_unit_text(roles.signal))
+    is_sigma = roles.weight_kind == "sigma"
+    if is_sigma and own.millijansky and signal.millijansky and own.per == signal.per:
         factor = (signal.millijansky / own.millijansky) ** 2
         weight = DerivedPlane(lambda w: w * factor, float, weight)
     if roles.hits is not None:

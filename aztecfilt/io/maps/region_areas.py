@@ -18,8 +18,10 @@ from aztecfilt.model.images import Box, Floats, Mask
 
 NOWHERE = Box(0, 0, 0, 0)
 _OUTLINE_POINTS = 64  # Their polygon is within 0.2% of its circle.
-_MARGIN = 1.05  # on a bounding circle's radius, for what lies between the sampled points
-_LONGEST_STEP = 0.25  # of an outline's extent. A longer one has jumped a seam of the projection.
+_MARGIN = 1.05  # A bounding circle is widened by this factor, for what lies between its samples.
+# A step along an outline that is longer than this share of its extent has jumped a seam of the
+# projection.
+_LONGEST_STEP = 0.25
 _WIDEST = math.radians(30)  # A wider circle may be turned inside out by a projection.
 _LATTICE = 17  # points along each axis, to find the circle that holds a map
 _SIZES = [
@@ -54,7 +56,7 @@ class MapOnSky:
 
     @cached_property
     def _circle(self) -> tuple[Floats, float]:
-        """The centre and radius of one that holds the map."""
+        """The centre and radius of a circle that holds the map."""
         centre = self.position(*np.c_[list(self.coordinates.middle)])[:, 0]
         if self.coordinates.leaves_the_sky:
             return centre, math.pi
@@ -92,7 +94,7 @@ class SkyArea:
         self.box = sky.box_around(self._centre, radius)
 
     def _lay_out(self, region: Any) -> float:
-        """Returns the radius of a circle that holds the shape."""
+        """Put the shape in the plane, and return the radius of a circle that holds it."""
         import regions
 
         sizes = {n: getattr(region, n).to_value(u.rad) for n in _SIZES if hasattr(region, n)}

@@ -25,11 +25,12 @@ from aztecfilt.runtime.planes import read, thinned
 
 log = logging.getLogger(__name__)
 
-# One observation is noisier than a coadd of two by 41%, and a jackknife matches its map.
+# A realization belongs to a map if their noise agrees to this share. A jackknife matches its map,
+# while one observation is noisier than a coadd of two by 41%.
 _NOISE_MISMATCH = 0.15
-_UNIT_PEAK = 0.03  # A kernel this near 1 corrects for nothing.
+_UNIT_PEAK = 0.03  # A kernel whose peak is this near 1 makes no correction to the fluxes.
 _STRAY_NEGATIVES = 0.01  # the share of an error map that resampling may leave below 0
-_PROBED_ROWS = 16  # These span several beams.
+_PROBED_ROWS = 16  # rows that are read to see whether a plane goes negative; several beams
 _WEIGHT_KINDS = ("coverage", "variance", "sigma")
 _BEAM_NAMES = "kernel|psf|beam|kernel_I"
 _NEVER_A_SIGNAL = (
@@ -39,6 +40,8 @@ _NEVER_A_SIGNAL = (
 
 @dataclass(frozen=True, eq=False)
 class Roles:
+    """The HDU in each role. `signal_plane` is the map's plane, if the signal is a cube."""
+
     file: FitsFile
     layout: Layout
     band: str
@@ -71,27 +74,17 @@ class Roles:
 
 
 def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
+    """Each role's HDU: the one that a flag names, or else the one that the file's layout gives."""
     path, selector = split_selector(argument)
     file = _sky_file(reader, path, "a map")
     layout = layout_named(settings.layout) if settings.layout else detect_layout(file)
-    weight, kind = None, "coverage"
-    for name in _WEIGHT_KINDS:
-        if given := getattr(settings, name):
-            patterns = [str(place.hdu) for place, k in GENERIC.weights.items() if k == name]
-            weight, kind = _named_image(reader, given, flag(name), patterns[0]), name
-            if (stated := stated_kind(weight)) not in ("", name):
-                raise AztecfiltError(
-                    f"{weight.label} is not for {flag(name)}, since its UTYPE is "
-                    f"{weight.cards.text('UTYPE')}; pass it with {flag(stated)}"
-                )
-    kernel = (
-        _named_image(reader, settings.kernel, "--kernel", _BEAM_NAMES) if settings.kernel else None
-    )
-    beam = (
-        _named_image(reader, settings.beam, "--beam", f"{_BEAM_NAMES}|image|signal|signal_I")
-        if settings.beam
-        else None
-    )
+    weight, kind = _given_weight(reader, settings)
+    kernel = None
+    if settings.kernel:
+        kernel = _named_image(reader, settings.kernel, "--kernel", _BEAM_NAMES)
+    beam = None
+    if settings.beam:
+        beam = _named_image(reader, settings.beam, "--beam", f"{_BEAM_NAMES}|image|signal|signal_I")
     if selector is None:
         band = _band(file, layout, settings.band)
     else:
@@ -103,6 +96,7 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
         signal = _signal(file, layout, band, taken)
 
     def at(place: Place | None) -> list[Hdu]:
+        """The HDUs at this place that have no other role."""
         if place is None:
             return []
         paths = place.files(file.path)
@@ -114,7 +108,7 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
             for f in files
             if f is file or Path(f.text("DATAFILE")).name in ("", _stored_name(file))
         )
-        found = [hdu for other in files for hdu in _at(other, place, band)]
+        found = [hdu for other in files for hdu in _images_at(other, place, band)]
         return [hdu for hdu in found if hdu is not signal and hdu not in taken]
 
     found_noise = at(layout.own_noise) or at(layout.noise)
@@ -132,13 +126,31 @@ def assign_roles(reader: Reader, argument: str, settings: Settings) -> Roles:
         log.info("%s has another noise level than the map, so it is not used", found_noise[0].path)
         found_noise = []
     noise = _distinct(noise or found_noise, signal, argument)
-    hits, mask = (next(iter(at(place)), None) for place in (layout.hits, layout.mask))
+    hits = next(iter(at(layout.hits)), None)
+    mask = next(iter(at(layout.mask)), None)
     plane = plane_of(signal, layout, settings.band)
     return Roles(file, layout, band, signal, plane, weight, kind, hits, mask, kernel, beam, noise)
 
 
+def _given_weight(reader: Reader, settings: Settings) -> tuple[Hdu | None, str]:
+    """The HDU that --coverage, --variance or --sigma names, if any does, and its kind."""
+    weight = None
+    kind = "coverage"
+    for name in _WEIGHT_KINDS:
+        if given := getattr(settings, name):
+            patterns = [str(place.hdu) for place, k in GENERIC.weights.items() if k == name]
+            weight = _named_image(reader, given, flag(name), patterns[0])
+            kind = name
+            if (stated := stated_kind(weight)) not in ("", name):
+                raise AztecfiltError(
+                    f"{weight.label} is not for {flag(name)}, since its UTYPE is "
+                    f"{weight.cards.text('UTYPE')}; pass it with {flag(stated)}"
+                )
+    return weight, kind
+
+
 def _best_weight(kinds: dict[Hdu, str], layout: Layout, signal: Hdu) -> Hdu | None:
-    """The candidates come in the layout's order of preference."""
+    """The first usable candidate. `kinds` has them in the layout's order of preference."""
     usable = (hdu for hdu in kinds if kinds[hdu] != PRIMARY_BEAM or _is_primary_beam(hdu, signal))
     if (best := next(usable, None)) is None:
         return None
@@ -151,7 +163,10 @@ def _best_weight(kinds: dict[Hdu, str], layout: Layout, signal: Hdu) -> Hdu | No
 
 
 def _is_primary_beam(hdu: Hdu, signal: Hdu) -> bool:
-    """The image may have been cut since, and a dirty beam may be called "beam" too."""
+    """Whether the HDU can be the signal's primary beam, with a warning if it cannot.
+
+    The image may have been cut since it was made, and a dirty beam may be called "beam" too.
+    """
     if hdu.shape[-2:] != signal.shape[-2:]:
         cause = "has another size than the image"
     elif not _is_positive(hdu.plane()):
@@ -167,17 +182,20 @@ def _is_primary_beam(hdu: Hdu, signal: Hdu) -> bool:
 
 
 def _warn_of_unused_kernel(kernels: list[Hdu]) -> None:
-    for hdu in kernels[:1]:
-        if abs((peak := np.nan_to_num(read(hdu.plane())).max()) - 1) > _UNIT_PEAK:
-            log.warning(
-                "--fwhm fit replaces %s, whose peak of %.2g corrects the fluxes for the pipeline's "
-                "losses; leave it out to keep that correction",
-                hdu.label,
-                peak,
-            )
+    if not kernels:
+        return
+    peak = np.nan_to_num(read(kernels[0].plane())).max()
+    if abs(peak - 1) > _UNIT_PEAK:
+        log.warning(
+            "--fwhm fit replaces %s, whose peak of %.2g corrects the fluxes for the pipeline's "
+            "losses; leave it out to keep that correction",
+            kernels[0].label,
+            peak,
+        )
 
 
 def _sky_file(reader: Reader, path: str, wanted: str) -> FitsFile:
+    """Open a file that must hold a flat, unfiltered image. `wanted` says what it is for."""
     file = reader.open(path)
     kind = file.primary.text("AZKIND")
     if kind and kind != "field" and not (kind == "psf" and wanted in ("--kernel", "--beam")):
@@ -194,7 +212,7 @@ def _sky_file(reader: Reader, path: str, wanted: str) -> FitsFile:
 
 
 def is_healpix(file: FitsFile) -> bool:
-    """Whether the file holds such a list of pixels, and no image."""
+    """Whether the file holds a table of HEALPix pixels, and no image."""
     return not file.images and any(
         hdu.cards.text("PIXTYPE").upper() == "HEALPIX" or "NSIDE" in hdu.cards for hdu in file.hdus
     )
@@ -215,16 +233,19 @@ def _one(candidates: list[Hdu], role: str, remedy: str) -> Hdu:
     return candidates[0]
 
 
-def _in(file: FitsFile, which: str | int | Callable[[str], str], band: str) -> list[Hdu]:
-    """A number counts images, since compression puts an empty HDU first."""
+def _images_named(file: FitsFile, which: str | int | Callable[[str], str], band: str) -> list[Hdu]:
+    """The images that a `Place.hdu` names.
+
+    A number counts only images, since compression puts an empty HDU first.
+    """
     if isinstance(which, int):
         return file.images[which : which + 1]
     pattern = which(band) if callable(which) else which.replace("{band}", re.escape(band))
     return [hdu for hdu in file.named(pattern) if hdu.is_image]
 
 
-def _at(file: FitsFile, place: Place, band: str) -> list[Hdu]:
-    found = _in(file, place.hdu, band)
+def _images_at(file: FitsFile, place: Place, band: str) -> list[Hdu]:
+    found = _images_named(file, place.hdu, band)
     return found if place.nth is None else found[place.nth : place.nth + 1]
 
 
@@ -234,9 +255,13 @@ def _named_image(reader: Reader, argument: str, option: str, usual_names: str) -
     if selector is not None:
         found = _images(file.select(selector), argument)
     else:
-        found = next((hdus for name in usual_names.split("|") if (hdus := _in(file, name, ""))), [])
+        found = next(
+            (hdus for name in usual_names.split("|") if (hdus := _images_named(file, name, ""))), []
+        )
         if not found and option == "--beam" and not detect_layout(file).is_generic:
-            found = _in(file, detect_layout(file).signal, detect_layout(file).default_band)
+            found = _images_named(
+                file, detect_layout(file).signal, detect_layout(file).default_band
+            )
     return _one(found or file.images, f"the image for {option}", f"{option} '{path}[N]'")
 
 
@@ -272,29 +297,32 @@ def _named_noise(reader: Reader, argument: str, layout: Layout, band: str) -> li
 
 
 def _realizations_in(file: FitsFile, of_map: Layout, band: str) -> list[Hdu]:
-    """The file may have lost the cards by which the map's layout is known."""
+    """The HDUs of a --noise file that are realizations.
+
+    The map's layout is tried too, since the file may have lost the cards by which that is known.
+    """
     if len(file.images) == 1:
         return file.images
     layouts = (detect_layout(file), of_map)
     # Only a file's own layout can say what an HDU is by its number.
     places = [*layouts[0].weights, *(p for p in of_map.weights if not isinstance(p.hdu, int))]
-    weights = {hdu for p in places if not p.beside for hdu in _at(file, p, band)}
+    weights = {hdu for p in places if not p.beside for hdu in _images_at(file, p, band)}
     for place in (GENERIC.noise, of_map.own_noise, of_map.noise, TOLTEC.noise):
         if place and not isinstance(place.hdu, int):
-            named = _in(file, place.hdu, band if place is of_map.noise else "I")
+            named = _images_named(file, place.hdu, band if place is of_map.noise else "I")
             # A lone NOISE may be an error map.
             if set(named) - weights and not (len(named) == 1 and _is_never_negative(named[0])):
                 return named
     # A jackknife is often laid out like the map itself, weights and all.
     for layout in layouts:
-        if (weights or layout.bands) and (named := _in(file, layout.signal, band)):
+        if (weights or layout.bands) and (named := _images_named(file, layout.signal, band)):
             return named
     others = [hdu for hdu in file.images if hdu not in weights and not _is_auxiliary(hdu)]
     return others or file.images
 
 
 def _is_never_negative(hdu: Hdu) -> bool:
-    """A few rows clear a true realization, so that thousands need not be read twice."""
+    """A few rows are enough to pass a true realization, so thousands need not be read twice."""
     plane = hdu.plane()
     middle = plane.shape[0] // 2
     rows = plane[max(middle - _PROBED_ROWS // 2, 0) : middle + _PROBED_ROWS // 2, :]
@@ -302,7 +330,7 @@ def _is_never_negative(hdu: Hdu) -> bool:
 
 
 def _distinct(noise: list[Hdu], signal: Hdu, name: str) -> list[Hdu]:
-    """Two patterns may name one file, which must not count twice."""
+    """The realizations, each once, since two patterns may name the same file."""
     own = (signal.path.resolve(), signal.index)
     unique = {(hdu.path.resolve(), hdu.index): hdu for hdu in noise}
     if own in unique:
@@ -337,7 +365,7 @@ def _band(file: FitsFile, layout: Layout, asked: str | None) -> str:
 
 
 def _signal(file: FitsFile, layout: Layout, band: str, taken: set[Hdu]) -> Hdu:
-    found = _in(file, "signal" if layout is OWN else layout.signal, band)
+    found = _images_named(file, "signal" if layout is OWN else layout.signal, band)
     if not found:
         found = [hdu for hdu in file.images if hdu not in taken and not _is_auxiliary(hdu)]
         found = found or [hdu for hdu in file.images if hdu not in taken][:1] or file.images[:1]
@@ -350,7 +378,7 @@ def _signal(file: FitsFile, layout: Layout, band: str, taken: set[Hdu]) -> Hdu:
 
 
 def is_rms_map(hdu: Hdu) -> bool:
-    """Pipelines call both a realization and an error map "noise". Only the first goes negative."""
+    """Whether an HDU called "noise" is an error map. Unlike a realization, that is not negative."""
     return hdu.plane_count == 1 and _is_positive(hdu.plane())
 
 
@@ -369,10 +397,11 @@ def _stored_name(file: FitsFile) -> str:
 
 
 def _same_noise(realization: Hdu, signal: Hdu) -> bool:
-    """Neighbouring pixels differ by the noise alone, whatever is on the sky."""
+    """Whether the two have the same noise, by the differences between neighbouring pixels."""
     if realization.shape[-2:] != signal.shape[-2:]:
         return False
-    ours, theirs = (np.diff(read(hdu.plane())) for hdu in (signal, realization))
+    ours = np.diff(read(signal.plane()))
+    theirs = np.diff(read(realization.plane()))
     known = np.isfinite(ours + theirs) & (ours != 0) & (theirs != 0)
     if not known.any():
         return False

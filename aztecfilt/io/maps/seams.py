@@ -13,11 +13,14 @@ from aztecfilt.model.records import Catalog
 
 # In FWHM. A source this near a seam leaves a wing across it, which is fitted as an entry.
 _SAME_SOURCE = 1.5
-_NUDGE = 0.1  # pixels
+_NUDGE = 0.1  # pixels, the step by which an entry is moved onto the sky
 
 
 def once_on_the_sky(catalog: Catalog, coordinates: Coordinates, beam: BeamShape) -> Catalog:
-    """Every entry has a position, and a source that a seam cuts keeps its stronger part."""
+    """The catalog with every entry on the sky, and each source that a seam cuts listed once.
+
+    The stronger part of such a source is kept.
+    """
     at_edge = np.flatnonzero(catalog.flags & Flag.NEAR_EDGE)
     if not (coordinates.is_projected and len(at_edge)):
         return catalog
@@ -29,7 +32,7 @@ def once_on_the_sky(catalog: Catalog, coordinates: Coordinates, beam: BeamShape)
 
 
 def _nudged(x: Floats, y: Floats, coordinates: Coordinates, beam: BeamShape) -> Floats:
-    """A fit may put a centre just off the sky. That is moved inwards until it is on it."""
+    """The positions, with any that a fit has put just off the sky moved inwards onto it."""
     places = np.array([x, y])
     inwards = np.array(coordinates.middle)[:, None] - places
     inwards /= np.maximum(np.hypot(*inwards), 1)
@@ -41,7 +44,7 @@ def _nudged(x: Floats, y: Floats, coordinates: Coordinates, beam: BeamShape) -> 
 
 
 def _weaker_twins(x: Floats, y: Floats, coordinates: Coordinates, beam: BeamShape) -> Integers:
-    """The later of each two that are close on the sky, and far apart on the map."""
+    """The later entry of each two that are close on the sky, but far apart on the map."""
     longitude, latitude = np.radians(coordinates.world(x, y))
     cosine = np.cos(latitude)
     directions = np.c_[cosine * np.cos(longitude), cosine * np.sin(longitude), np.sin(latitude)]

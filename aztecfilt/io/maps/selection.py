@@ -22,15 +22,19 @@ from aztecfilt.runtime.planes import read, strips
 
 log = logging.getLogger(__name__)
 
-_MOST_MASKED = 0.5  # of the data. A mask that takes more is likely to mark the good pixels.
+# A mask that takes more than this share of the data is likely to mark the good pixels instead.
+_MOST_MASKED = 0.5
 _SAMPLED_ROWS = 128  # enough to measure that share to about 1%, without reading a large map
 
 
 class _Regions:
+    """The pixels inside a file's DS9 regions. The box `reach` holds them all."""
+
     def __init__(self, reader: Reader, path: Path, coordinates: Coordinates) -> None:
         text = read_text(path)
         shapes = _with_area(path, read_shapes(str(path), text))
-        systems = {"image": PixelSystem.starting_at(*corner_cards(text).values() or (0, 0))}
+        corner = corner_cards(text).values() or (0, 0)
+        systems = {"image": PixelSystem.starting_at(*corner)}
         if any(shape.system == "physical" for shape in shapes):
             systems["physical"] = PixelSystem.physical(image_labelled(reader, coordinates.label))
         sky = MapOnSky(coordinates)
@@ -43,9 +47,11 @@ class _Regions:
         ]
         boxes = [box for _, box, _ in self._areas if all(box.shape)] or [NOWHERE]
         self.reach = Box(
-            min(box.y0 for box in boxes), max(box.y1 for box in boxes),
-            min(box.x0 for box in boxes), max(box.x1 for box in boxes),
-        )  # fmt: skip
+            min(box.y0 for box in boxes),
+            max(box.y1 for box in boxes),
+            min(box.x0 for box in boxes),
+            max(box.x1 for box in boxes),
+        )
 
     def in_box(self, box: Box) -> Mask:
         chosen = np.zeros(box.shape, bool)
@@ -86,19 +92,26 @@ def _areas_of(
 
 
 class _Image:
-    """The pixels that are not 0. With a WCS of its own, each of the map's takes the nearest."""
+    """The pixels that are not 0 in a FITS mask. The box `reach` holds them all.
+
+    If the mask has a WCS of its own, each pixel of the map takes the value of the nearest in it.
+    """
 
     def __init__(self, reader: Reader, argument: str, coordinates: Coordinates) -> None:
         path, selector = split_selector(argument)
         file = reader.open(path)
-        images = [hdu for hdu in file.select(selector) if hdu.is_image] if selector else file.images
-        images = (not selector and file.named("mask")) or images
+        if selector:
+            images = [hdu for hdu in file.select(selector) if hdu.is_image]
+        else:
+            images = file.named("mask") or file.images
         if len(images) != 1:
             raise AztecfiltError(
                 f"{argument} holds {len(images)} images; choose the mask as '{path}[N]'"
             )
-        self._plane, self._to_mask = images[0].plane(), None
-        self.reach = whole = Box.whole(coordinates.shape)
+        self._plane = images[0].plane()
+        self._to_mask = None
+        whole = Box.whole(coordinates.shape)
+        self.reach = whole
         cards = wcs_cards(images[0].cards, file.primary)
         if cards and (cards, self._plane.shape) != (coordinates.cards, coordinates.shape):
             own = Coordinates(cards, self._plane.shape, images[0].label)
@@ -135,7 +148,8 @@ class Selection:
         else:
             reader.note(Path(argument))
             source = _Regions(reader, Path(argument), coordinates)
-        self._reach = reach = source.reach
+        reach = source.reach
+        self._reach = reach
         self.box: Box | None = None
         if all(reach.shape):
             parts = (source.in_box(each.moved(reach.x0, reach.y0)) for each in strips(reach.shape))
@@ -158,8 +172,12 @@ class _Cut:
     def __init__(
         self, plane: Plane, box: Box, within: Selection | None, mask: Selection | None
     ) -> None:
-        self._plane, self._box, self._within, self._mask = plane, box, within, mask
-        self.shape, self.dtype = box.shape, plane.dtype
+        self._plane = plane
+        self._box = box
+        self._within = within
+        self._mask = mask
+        self.shape = box.shape
+        self.dtype = plane.dtype
 
     def __getitem__(self, key: tuple[slice, slice]) -> Floats:
         box = Box.of(key, self.shape).moved(self._box.x0, self._box.y0)
@@ -193,7 +211,8 @@ class Choice:
         self._mask_name = mask
         self._mask = Selection(reader, mask, coordinates) if mask else None
         self._within = Selection(reader, within, coordinates) if within else None
-        self.box, self.coordinates = Box.whole(coordinates.shape), coordinates
+        self.box = Box.whole(coordinates.shape)
+        self.coordinates = coordinates
         if self._mask and not self._mask.box:
             log.warning(
                 "--mask %s covers no pixel of %s, so it does nothing", mask, coordinates.label
@@ -221,7 +240,7 @@ class Choice:
         return _Cut(plane, self.box, self._within, self._mask) if chosen else plane
 
     def _masked_share(self, plane: Plane, mask: Selection) -> float:
-        """Of the pixels that hold data. To mask a wide blank border is no mistake."""
+        """The share of the pixels with data that is masked. Masking a blank border is harmless."""
         box = self.box
         observed = 0
         masked = 0

@@ -25,6 +25,7 @@ class Sky:
 
 
 def flux_factor(map_filter: Filter, sky: Sky) -> float:
+    """The factor from a fitted amplitude to a flux."""
     return sky.unit.to_flux(map_filter.psf.solid_angle, map_filter.grid.area)
 
 
@@ -45,11 +46,9 @@ def position_columns(sky: Sky, x: Floats, y: Floats) -> list[Column]:
 
 
 def galactic_columns(sky: Sky, x: Floats, y: Floats) -> list[Column]:
-    """None unless the map's own axes are galactic."""
-    if (
-        not any(kind.startswith("GLON") for kind in sky.coordinates.types)
-        or not sky.coordinates.is_sky
-    ):
+    """Galactic longitude and latitude, if those are the map's own axes, and else no columns."""
+    is_galactic = any(kind.startswith("GLON") for kind in sky.coordinates.types)
+    if not (is_galactic and sky.coordinates.is_sky):
         return []
     longitude, latitude = sky.coordinates.world(x, y)
     return [
@@ -66,8 +65,10 @@ class SkyOnly:
     """A plane that is NaN wherever its pixels have no position, as beyond an all-sky map's rim."""
 
     def __init__(self, plane: Plane, coordinates: Coordinates) -> None:
-        self._plane, self._coordinates = plane, coordinates
-        self.shape, self.dtype = plane.shape, plane.dtype
+        self._plane = plane
+        self._coordinates = coordinates
+        self.shape = plane.shape
+        self.dtype = plane.dtype
 
     def __getitem__(self, key: tuple[slice, slice]) -> Floats:
         y, x = np.mgrid[Box.of(key, self.shape).slices].astype(float)

@@ -100,7 +100,7 @@ def parse_unit(text: str) -> MapUnit:
 
 
 def at_frequency(unit: MapUnit, gigahertz: float | None, name: str) -> MapUnit:
-    """A temperature as the surface brightness that it is there. Any other unit stays."""
+    """The unit, with a temperature made a surface brightness at this frequency."""
     if unit.millijansky:
         return unit  # A measured gain is better than one from the beam's area.
     if not (gigahertz and unit.fits and u.Unit(unit.fits).is_equivalent(u.K)):
@@ -119,7 +119,7 @@ def at_frequency(unit: MapUnit, gigahertz: float | None, name: str) -> MapUnit:
 
 
 def lenient_unit(text: str) -> u.UnitBase | None:
-    """None if the text is no unit."""
+    """The unit that a text names, even if it is misspelt, or None if it names none."""
     for spelled, format in ((_respelled(text), "generic"), (text, "fits")):
         with warnings.catch_warnings(action="ignore"), contextlib.suppress(ValueError, TypeError):
             # A magnitude is no UnitBase, and cannot be scaled to a flux.
@@ -152,7 +152,10 @@ def _respelled(text: str) -> str:
 
 
 def _milli_or_mega(text: str, word: str) -> str:
-    """The two differ by 10⁹, and only by case. Where case is lost, only one is ever used."""
+    """The prefix m or M of a word such as MJY, which is ambiguous if the case has been lost.
+
+    Then it is taken as mega only per steradian, since no map is in mJy/sr or in MJy/beam.
+    """
     if word[1:3] in ("Jy", "Ja") or word.startswith("mJ"):
         return word[0]
     prefix = "M" if re.search(_WORDS["sr"], text, re.IGNORECASE) else "m"

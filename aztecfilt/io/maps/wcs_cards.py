@@ -41,10 +41,11 @@ def wcs_cards(cards: Cards, primary: Cards) -> dict[str, Any]:
     if not found.keys() & {"CDELT1", "CD1_1", "CD1_2", "PC1_1", "PC1_2"}:
         return {}
     found = {k: int(v) if k.endswith("ORDER") else v for k, v in found.items() if v is not None}
-    # One form of the matrix only, with the precedence that wcslib gives them.
-    has_pc, has_cd = (any(re.match(rf"{form}\d", key) for key in found) for form in ("PC", "CD"))
-    unused = r"CD\d|CROTA" if has_pc else r"CDELT|CROTA" if has_cd else "$^"
-    found = {key: value for key, value in found.items() if not re.match(unused, key)}
+    # Only one form of the matrix is kept, with the precedence that wcslib gives them.
+    if any(re.match(r"PC\d", key) for key in found):
+        found = {key: value for key, value in found.items() if not re.match(r"CD\d|CROTA", key)}
+    elif any(re.match(r"CD\d", key) for key in found):
+        found = {key: value for key, value in found.items() if not re.match("CDELT|CROTA", key)}
     for axis in "12":
         kind = cards.text(f"CTYPE{axis}").upper()
         kind = _BOA_OFFSETS.get(kind[:6], kind)
@@ -61,7 +62,7 @@ def wcs_cards(cards: Cards, primary: Cards) -> dict[str, Any]:
 
 
 def ignores_sip(cards: Cards) -> bool:
-    """SIP cards under axes that do not end in -SIP are most often left over from resampling."""
+    """Whether there are SIP cards but no -SIP in CTYPE. Most such are left over from resampling."""
     return "A_ORDER" in cards and not cards.text("CTYPE1").upper().endswith("-SIP")
 
 
@@ -76,7 +77,10 @@ def _frame(cards: Cards, primary: Cards) -> dict[str, Any]:
         return {"RADESYS": frame, **_date(cards, primary)}
     years = (re.search(r"\d{4}(\.\d*)?", text) for text in given("EQUINOX", "EPOCH", "SYSTEM"))
     equinox = next((float(year[0]) for year in years if year), None)
-    frame = frame or ("ICRS" if equinox is None else "FK4" if equinox < 1984 else "FK5")
+    if not frame and equinox is None:
+        frame = "ICRS"
+    elif not frame and equinox is not None:
+        frame = "FK4" if equinox < 1984 else "FK5"
     if frame == "ICRS":
         return {"RADESYS": frame}
     return {"RADESYS": frame, "EQUINOX": equinox or (2000.0 if frame == "FK5" else 1950.0)}
@@ -92,7 +96,7 @@ def _date(*headers: Cards) -> dict[str, Any]:
 
 
 def binned_cards(cards: dict[str, Any], side: int) -> dict[str, Any]:
-    """For cells of `side` × `side` pixels. SIP terms, which move under a cell, are left out."""
+    """The cards for cells of `side` × `side` pixels. SIP terms are left out, as under a cell."""
     binned = {key: value for key, value in cards.items() if not _SIP.fullmatch(key)}
     for axis in "12":
         binned[f"CTYPE{axis}"] = cards[f"CTYPE{axis}"].removesuffix("-SIP")
@@ -102,7 +106,7 @@ def binned_cards(cards: dict[str, Any], side: int) -> dict[str, Any]:
 
 
 def plain_cards(arcsec: float) -> dict[str, Any]:
-    """Offsets from the first pixel, for a map with no WCS."""
+    """Cards that give offsets from the first pixel, for a map with no WCS."""
     cards: dict[str, Any] = {}
     for axis, name in (("1", "XOFFSET"), ("2", "YOFFSET")):
         values = {"CTYPE": name, "CUNIT": "arcsec", "CDELT": arcsec, "CRPIX": 1.0, "CRVAL": 0.0}
