@@ -24,9 +24,9 @@ from aztecfilt.model.records import GaussianBeam
 
 # A fainter source is found more often when noise has sharpened it, which would bias the beam.
 LEAST_SNR = 7.0
-_ISOLATED = 1.5  # FWHM. A closer neighbour shares the blame for any misfit.
-# Fewer sources, or a smaller share of the bright ones, may be alike by chance.
-FEWEST_ALIKE, _LEAST_SHARE = 4, 2 / 3
+_ISOLATED = 1.5  # FWHM. A closer neighbour may be the cause of any misfit.
+FEWEST_ALIKE = 4  # Fewer sources may have the same shape by chance,
+_LEAST_SHARE = 2 / 3  # and so may a smaller share of the bright ones.
 # A template that is off by this share in width puts fluxes off by as much, or by twice as much.
 _WRONG_WIDTH = 2 * BEAM_ERROR
 _ROUNDS = 5  # of choosing the sources that agree
@@ -40,7 +40,8 @@ def bright_shapes(fit: Fit, usable: Mask) -> Rows:
     Its extent is one linear step from the fit, which falls short of a large change. So where the
     sources agree that the template is wrong, one extent is first fitted to all of those.
     """
-    scene, sources = fit.scene, fit.sources
+    scene = fit.scene
+    sources = fit.sources
     crowded = marked(len(sources), source_pairs(sources, scene.beam, _ISOLATED)[0])
     chosen = (sources.sign * fit.snr > LEAST_SNR) & ~crowded & ~scene.is_cut(sources) & usable
     shapes = _shapes(fit, chosen)
@@ -48,16 +49,16 @@ def bright_shapes(fit: Fit, usable: Mask) -> Rows:
     if common is None or not (common.is_agreed and common.differs):
         return shapes
     alike = np.flatnonzero(chosen)[common.members]
-    values, free = sources.values.copy(), Free.first(GAUSSIAN * marked(len(sources), alike))
-    values[alike, EXTENT], free.numbers[alike, EXTENT] = (
-        common.extent,
-        free.numbers[alike[0], EXTENT],
-    )
+    values = sources.values.copy()
+    free = Free.first(np.where(marked(len(sources), alike), GAUSSIAN, 0))
+    values[alike, EXTENT] = common.extent
+    free.numbers[alike, EXTENT] = free.numbers[alike[0], EXTENT]
     return _shapes(Problem([fit.moved_to(Sources(values))], [free]).solve().fits[0], chosen)
 
 
 def _shapes(fit: Fit, which: Mask) -> Rows:
-    rows, scores = np.empty(which.sum(), SHAPE), extent_scores(fit, which)
+    rows = np.empty(which.sum(), SHAPE)
+    scores = extent_scores(fit, which)
     rows["extent"] = scores.extent
     # However bright, no one source decides: each may be slightly extended, or badly sampled.
     rows["precision"] = scores.precision / (1 + (BEAM_ERROR * fit.snr[which, None, None]) ** 2)
@@ -72,7 +73,7 @@ class CommonShape:
     extent: Floats
     covariance: Floats
     members: Mask
-    # The χ² by which they differ from the template, without the member that has the most say.
+    # The χ² by which they differ from the template, without the member that has the most weight.
     chi2_of_the_rest: float
 
     @property
@@ -105,30 +106,28 @@ class CommonShape:
 
     @property
     def differs(self) -> bool:
-        """Whether it is surely not the template's, and by enough to matter."""
+        """Whether the shape differs from the template significantly, and by enough to matter."""
         # An error in one axis alone moves a flux half as far.
-        matters = (
-            max(abs(self.width_ratio - 1), np.abs(self.axis_ratios - 1).max() / 2) > _WRONG_WIDTH
-        )
-        return bool(matters and self.chi2_of_the_rest > EXTENT_CHI2)
+        error = max(abs(self.width_ratio - 1), np.abs(self.axis_ratios - 1).max() / 2)
+        return bool(error > _WRONG_WIDTH and self.chi2_of_the_rest > EXTENT_CHI2)
 
     def beam(self, grid: PixelGrid, origin: str) -> GaussianBeam:
-        """The sources' own Gaussian. It is round unless it surely is not."""
+        """The sources' own Gaussian. It is round unless its axes differ significantly."""
         fit = ellipses((self.template.extent + self.extent)[None], self.covariance[None], grid)
-        major, minor, angle, *errors = (
-            float(fit[name][0])
-            for name in ("major", "minor", "angle", "major_error", "minor_error")
-        )
+        major, minor = float(fit["major"][0]), float(fit["minor"][0])
+        angle = float(fit["angle"][0])
+        errors = [float(fit["major_error"][0]), float(fit["minor_error"][0])]
         if (major - minor) ** 2 > EXTENT_CHI2 * np.square(errors).sum():
             return GaussianBeam(major, minor, angle, origin=origin)
         return GaussianBeam.given(math.sqrt(major * minor), origin)
 
 
 def common_shape(shapes: Rows, template: BeamShape) -> CommonShape | None:
-    """The weighted mean of those that agree with it, starting from the most typical source."""
+    """The weighted mean of the shapes that agree with it, found by iterating from their median."""
     if not len(shapes):
         return None
-    extents, precisions = shapes["extent"], shapes["precision"]
+    extents = shapes["extent"]
+    precisions = shapes["precision"]
 
     def chi_squared(extent: Floats) -> Floats:
         return np.einsum("ni,nij,nj->n", extents - extent, precisions, extents - extent)

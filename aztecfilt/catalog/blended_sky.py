@@ -30,16 +30,17 @@ from aztecfilt.reduction.bright_fit import CLEANING_SNR
 
 COUNTED_SNR = 4.0  # Above this, few of a confused map's peaks are the instrument's noise.
 _COUNTERPART = 0.75  # FWHM. A peak stands for the brightest galaxy within this.
-_CELLS_PER_FWHM = 4  # which samples ρ fully
+_CELLS_PER_FWHM = 4  # This samples ρ fully.
 _SIDE = 512  # cells. A patch of a confused sky then has some hundreds of peaks.
 _UNFITTED_RIM = BORDER + 2  # cells, in which a peak cannot be interpolated
 _RIM = _UNFITTED_RIM + int(COUPLED * _CELLS_PER_FWHM)  # cells, in which a neighbour may be unfitted
 _REACH = 8  # FWHM, as far as ρ is known
-_GALAXIES_PER_SQUARE_FWHM = 2  # Fainter ones are so many that their sum is Gaussian.
+# This many galaxies are drawn. The fainter ones are so many that their sum is Gaussian.
+_GALAXIES_PER_SQUARE_FWHM = 2
 _BRIGHTEST = 30.0  # σ. The rings of a brighter galaxy, which the fit removes, would pass for peaks.
 _MISFIT_REACH = 1.5  # FWHM. A pair that is fitted as one point leaves its lobes within this.
 _REFINEMENTS = 2  # steps of the fit, each of which leaves about a third of a position's error
-_SWEEPS = 4  # over the bright peaks' fluxes, each of which leaves about a third of their overlap
+_SWEEPS = 4  # Jacobi iterations on the bright fluxes. Each leaves about a third of their overlap.
 
 _PATCH_AREA = (_SIDE / _CELLS_PER_FWHM) ** 2
 SEARCHED_AREA = ((_SIDE - 2 * _RIM) / _CELLS_PER_FWHM) ** 2
@@ -48,7 +49,7 @@ _BEAM = BeamShape(np.eye(2) * (_CELLS_PER_FWHM / FWHM_PER_SIGMA) ** 2)
 
 @dataclass(frozen=True)
 class Counts:
-    """`density` galaxies per FWHM² top `COUNTED_SNR`, where N(>S) falls as S to the power −`slope`.
+    """Counts with `density` galaxies per FWHM² above `COUNTED_SNR`, where N(>S) ∝ S^−`slope`.
 
     They follow a generalized Pareto law. It is a power law if `tail` is 1, and an exponential,
     which has far fewer faint galaxies, if it is 0. `absorbed` is the variance that the fits of
@@ -61,7 +62,10 @@ class Counts:
     absorbed: float = 0.0
 
     def fluxes(self) -> Floats:
-        """Of one patch's galaxies. Each keeps its rank, so a mock changes little if these do."""
+        """The fluxes of one patch's galaxies, brightest first.
+
+        They are quantiles and not random draws, so a mock changes little if the counts do.
+        """
         ranks = np.arange(int(_GALAXIES_PER_SQUARE_FWHM * _PATCH_AREA)) + 0.5
         rise = boxcox(self.density * _PATCH_AREA / ranks, self.tail / self.slope) / self.slope
         return np.clip(COUNTED_SNR * (1 + rise), 0, _BRIGHTEST)
@@ -69,7 +73,7 @@ class Counts:
 
 @dataclass(frozen=True, eq=False)
 class Patch:
-    """The `heights` of its peaks, and their `distances` from their galaxies.
+    """One piece of mock sky: the `heights` of its peaks, and their `distances` from their galaxies.
 
     The distance is NaN for a peak of noise alone, and for one beside a bright residual.
     `absorbed` is as in `Counts`.
@@ -81,7 +85,10 @@ class Patch:
 
 
 class BlendedSky:
-    """`response` is ρ on the mock's cells. No more than `sky_share` of the variance is sky."""
+    """Makes mock S/N maps. `response` is ρ on their cells.
+
+    The galaxies may give at most `sky_share` of the variance.
+    """
 
     def __init__(self, response: Floats, sky_share: float) -> None:
         half = len(response) // 2
@@ -100,7 +107,7 @@ class BlendedSky:
 
     @classmethod
     def seen_through(cls, kernels: Kernels, sky_share: float) -> Self:
-        """Its cells are skewed so that the beam is round on them."""
+        """The mock for a filter's kernels. Its cells are skewed so that the beam is round."""
         to_pixels = np.linalg.cholesky(kernels.beam.covariance) * FWHM_PER_SIGMA / _CELLS_PER_FWHM
         steps = np.broadcast_arrays(*offsets(_REACH * _CELLS_PER_FWHM))
         x, y = len(kernels.response) // 2 + np.tensordot(to_pixels, steps, 1)
@@ -116,11 +123,11 @@ class BlendedSky:
         return self._faint_variance(counts.fluxes()) - counts.absorbed
 
     def _faint_variance(self, fluxes: Floats) -> float:
-        """Campbell's theorem, for the galaxies under the S/N that is fitted."""
+        """The variance from the galaxies that are too faint to be fitted, by Campbell's theorem."""
         return float(np.sum(fluxes[fluxes < CLEANING_SNR] ** 2)) / _SIDE**2 * self._response_area
 
     def allowed(self, density: float, slope: float, absorbed: float = 0.0) -> Counts:
-        """The counts with the most faint galaxies that the noise has room for."""
+        """The counts of this density and slope with as many faint galaxies as the noise allows."""
 
         def excess(tail: float) -> float:
             return self.faint_share(Counts(density, slope, tail, absorbed)) - self.greatest_share
@@ -148,12 +155,15 @@ class BlendedSky:
         modes += scipy.fft.rfft2(sky) * self._spectrum
         snr = scipy.fft.irfft2(modes, sky.shape)
 
-        (x, y, heights), left, variance = self._search(snr, threshold)
+        (x, y, heights), leftovers, variance = self._search(snr, threshold)
         inside = _is_inside(x, y, _RIM)
         brightest = np.zeros(_SIDE**2)
         np.maximum.at(brightest, cells, fluxes)
         distances = _to_counterpart(brightest.reshape(sky.shape), x[inside], y[inside])
-        distances[near(x[inside], y[inside], left[0], left[1], _BEAM, _MISFIT_REACH)[0]] = np.nan
+        by_leftover = near(x[inside], y[inside], leftovers[0], leftovers[1], _BEAM, _MISFIT_REACH)[
+            0
+        ]
+        distances[by_leftover] = np.nan
         return Patch(heights[inside], distances, 1 - share + faint_variance - variance)
 
     def _search(self, snr: Floats, threshold: float) -> tuple[Floats, Floats, float]:
@@ -171,25 +181,22 @@ class BlendedSky:
         model = scipy.fft.rfft2(scatter(snr.shape, x, y, fluxes, snr.dtype)) * self._spectrum
         residual = snr - scipy.fft.irfft2(model, snr.shape)
         inner = residual[_RIM:-_RIM, _RIM:-_RIM]
-        level = float(inner.mean(dtype=float))
-        residual -= level
+        zero_level = float(inner.mean(dtype=float))
+        residual -= zero_level
         # Anything higher is a companion, which the search would have fitted too.
         variance = float(np.minimum(inner**2, CLEANING_SNR**2).mean(dtype=float))
         faint = self._peaks(residual, threshold)
         merged = near(faint[0], faint[1], x, y, _BEAM, CLOSEST_PAIR)[0]
-        peaks = np.hstack(
-            [
-                [*self._stepped(residual, x, y, heights), fluxes - level],
-                np.delete(faint, merged, axis=1),
-            ]
-        )
+        bright = [*self._stepped(residual, x, y, heights), fluxes - zero_level]
+        peaks = np.hstack([bright, np.delete(faint, merged, axis=1)])
         return peaks[:, peaks[2] > threshold], faint[:, faint[2] > CLEANING_SNR], variance
 
     def _peaks(self, snr: Floats, threshold: float) -> Floats:
-        """[(x, y, height), peak]."""
+        """The peaks above the threshold, as [(x, y, height), peak]."""
         peaks = np.array(find_peaks(snr, threshold))
         x, y, heights = peaks[:, _is_inside(peaks[0], peaks[1], _UNFITTED_RIM)]
-        # A parabola draws a peak towards its cell, which is where the galaxy is.
+        # The parabola of `find_peaks` biases a peak towards its cell's centre. The mock's galaxies
+        # lie on those centres, so that would make the errors too small.
         for _ in range(_REFINEMENTS):
             x, y = self._stepped(snr, x, y, heights)
         return np.array([x, y, heights])
@@ -206,7 +213,10 @@ def _is_inside(x: Floats, y: Floats, rim: int) -> Mask:
 
 
 def _to_counterpart(brightest: Floats, x: Floats, y: Floats) -> Floats:
-    """From each peak, given the brightest flux in each cell. It is NaN if no galaxy is near."""
+    """Each peak's distance in FWHM from the brightest galaxy near it, or NaN if there is none.
+
+    `brightest` is the flux of the brightest galaxy in each cell.
+    """
     reach = math.ceil(_COUNTERPART * _CELLS_PER_FWHM)
     dx, dy = (each.ravel() for each in np.broadcast_arrays(*offsets(reach)))
     columns = np.rint(x).astype(int)[:, None] + dx

@@ -62,6 +62,7 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
 
     areas, searched = coverage_areas(calibrated, settings.min_coverage)
     log.debug("searched %.0f%% of the observed area", 100 * searched / max(areas.sum(), 1))
+    # The share of the searched area in which a noise peak would have merged with an entry.
     shadowed = SHADOW * len(found) * beam.fwhm**2 / max(searched, 1)
     counted = calibrated.noise_peaks
     if settings.negative and counted.negated is not None:
@@ -77,30 +78,33 @@ def make_catalog(calibrated: Calibrated, settings: Settings, workspace: Workspac
     mention_envelopes(found["flags"], calibrated)
     added = blend_shift(calibrated, fitted).at(found["amplitude"])
     position_error, match_radius = with_shift(found["position_error"], added)
+    residuals = [(sector.core, each.residual) for sector, each in sectors]
+    models = [(sector.core, each.model) for sector, each in sectors]
     return Catalog(
-        found["x"],
-        found["y"],
-        position_error,
-        match_radius,
-        found["amplitude"],
-        found["error"],
-        found["size"],
-        found["coverage"],
-        found["flags"].astype(np.int16),
-        chance[listed],
-        reliability.number_above(noise, settings.threshold),
-        searched_area(calibrated, settings.min_coverage),
-        PastedPlane([(sector.core, each.residual) for sector, each in sectors], shape, np.nan),
-        len(leftovers),
-        measured_beam,
-        fitted,
-        PastedPlane([(sector.core, each.model) for sector, each in sectors], shape, np.nan),
+        x=found["x"],
+        y=found["y"],
+        position_error=position_error,
+        match_radius=match_radius,
+        amplitude=found["amplitude"],
+        amplitude_error=found["error"],
+        size=found["size"],
+        coverage=found["coverage"],
+        flags=found["flags"].astype(np.int16),
+        false_probability=chance[listed],
+        expected_false=reliability.number_above(noise, settings.threshold),
+        area=searched_area(calibrated, settings.min_coverage),
+        residual=PastedPlane(residuals, shape, np.nan),
+        leftover_peaks=len(leftovers),
+        measured_beam=measured_beam,
+        fitted=fitted,
+        model=PastedPlane(models, shape, np.nan),
     )
 
 
 def coverage_areas(calibrated: Calibrated, cut: float) -> tuple[Floats, int]:
-    """Pixels in each bin of coverage, and inside the cut."""
-    areas, searched = np.zeros(COVERAGE_BINS), 0
+    """The number of pixels in each bin of coverage, and the number at or above the cut."""
+    areas = np.zeros(COVERAGE_BINS)
+    searched = 0
     for box in strips(calibrated.coverage.shape):
         fraction = calibrated.observation.fraction[box.slices]
         fraction = fraction[calibrated.coverage[box.slices] > 0]
@@ -110,8 +114,9 @@ def coverage_areas(calibrated: Calibrated, cut: float) -> tuple[Floats, int]:
 
 
 def searched_area(calibrated: Calibrated, cut: float) -> float:
-    """Inside the cut, in arcsec²."""
-    observation, pixels = calibrated.observation, 0.0
+    """The area at or above the coverage cut, in arcsec²."""
+    observation = calibrated.observation
+    pixels = 0.0
     for box in strips(calibrated.coverage.shape):
         inside = (observation.fraction[box.slices] >= cut) & (calibrated.coverage[box.slices] > 0)
         pixels += sky_pixels(inside, box, observation.distortion)

@@ -1,4 +1,4 @@
-"""What the map's own points would give by chance, if they were thrown down at random."""
+"""The blends and groups that the map's own points would form by chance, if placed at random."""
 
 import numpy as np
 from scipy.special import pdtrc
@@ -8,17 +8,20 @@ from aztecfilt.fitting.fit import Fit
 from aztecfilt.model.geometry import principal_variances
 from aztecfilt.model.images import Floats, Mask
 
-SPARSE = 100  # beams for each real entry, from which on blends leave a catalog as it is
-_LARGEST_GROUP = 5
-_LEFT_BY_CLOSEST = 0.26  # of a neighbour's χ², once a point has moved to take that one in
-_RING = 1.5  # FWHM; neighbours within this look like a source's misfit
+SPARSE = 100  # With this many beams for each real entry, blends no longer affect a catalog.
+_LARGEST_GROUP = 5  # Chance blends of up to this many neighbours are counted.
+# The share of a neighbour's χ² that remains at `CLOSEST_PAIR`, if one point is fitted to both.
+_LEFT_BY_CLOSEST = 0.26
+_RING = 1.5  # FWHM. Neighbours within this look like a source's misfit.
 
 
 class Crowding:
-    """`snr` is that of each of the fit's sources."""
+    """The density of a fit's points. `snr` is that of each of the fit's sources."""
 
     def __init__(self, fit: Fit, snr: Floats) -> None:
-        self._sources, self._beam, self._snr = fit.sources, fit.scene.beam, snr
+        self._sources = fit.sources
+        self._beam = fit.scene.beam
+        self._snr = snr
         self._points = np.sort(snr[~fit.sources.is_gaussian])
         self._area = max(int(np.count_nonzero(fit.scene.searched)), 1) / self._beam.fwhm**2
 
@@ -28,11 +31,12 @@ class Crowding:
         return np.maximum(number, 0) / self._area
 
     def blend_chance(self, which: Mask, gain: Floats) -> Floats:
-        """That fainter neighbours give these Gaussians' extents such a gain in χ².
+        """The chance that fainter neighbours give these Gaussians' extents such a `gain` in χ².
 
-        It takes one that is too close to be parted, or several under the source's outline.
+        That takes one neighbour that is too close to be split off, or several under the source.
         """
-        own, extent = np.abs(self._snr[which]), self._beam.relative(self._sources.extent[which])
+        own = np.abs(self._snr[which])
+        extent = self._beam.relative(self._sources.extent[which])
         outline = np.pi * np.sqrt(1 + principal_variances(extent)).prod(axis=1)
         several = [
             pdtrc(number - 1, outline * self._density(np.sqrt(gain / number), own))

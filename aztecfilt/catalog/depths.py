@@ -7,11 +7,11 @@ from aztecfilt.model.images import Floats
 from aztecfilt.runtime.planes import ComputedPlane, thinned
 
 SHARES = np.array([0.1, 0.25, 0.5, 0.75, 0.9, 0.99])  # of the searched area
-_MOST_PLACES = 1000  # along a side. The errors are smooth, so more would add nothing.
+_MOST_PLACES = 1000  # samples along a side. The errors are smooth, so more would add nothing.
 
 
 def depths_reached(calibrated: Calibrated, min_coverage: float) -> Floats:
-    """The 1σ error, in the map's unit, that each of the `SHARES` has or betters."""
+    """The 1σ error, in the map's unit, that each of the `SHARES` of the searched area reaches."""
     observation = calibrated.observation
     shape = observation.data.shape
     step = 1 + max(shape) // _MOST_PLACES

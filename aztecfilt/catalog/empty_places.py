@@ -19,7 +19,7 @@ from aztecfilt.numerics.rings import ring_limits
 from aztecfilt.numerics.robust import capped_mean
 
 _CLASS_WIDTH = math.log(4)  # in the logarithm of the variance, so errors double from class to class
-_FEWEST_VALUES = 3  # independent ones. Fewer can all be small by chance.
+_FEWEST_VALUES = 3  # A class needs this many independent values. Fewer can all be small by chance.
 _HALO_REACH = 5.0  # FWHM, as far as the search follows a halo
 
 
@@ -38,18 +38,22 @@ class EmptyScatter:
 
     @classmethod
     def of(cls, sums: Floats, variances: Floats, worth: float) -> Self:
-        """Each of the `sums` is `worth` so many independent values."""
+        """Compare the apertures' `sums` with their predicted `variances`.
+
+        Each sum counts as `worth` independent values, which is under 1 if the apertures overlap.
+        """
         logarithms = np.log(variances)
         classes = (logarithms - logarithms.min(initial=np.inf)) // _CLASS_WIDTH
         predicted = []
         excess = []
-        for members in (classes == each for each in np.unique(classes)):
+        for each in np.unique(classes):
+            members = classes == each
             count = worth * members.sum()
             measured = capped_mean(sums[members] ** 2 / variances[members])
             if count < _FEWEST_VALUES or not measured:
                 continue
             change = math.log(measured)
-            # James and Stein's estimate, which keeps the model unless the change beats chance.
+            # The James–Stein estimator keeps the model's variance unless the change is significant.
             excess.append(change * max(0.0, 1 - 2 / count / max(change**2, 1e-30)))
             predicted.append(np.median(logarithms[members]))
         return cls(np.array(predicted), np.array(excess))

@@ -18,7 +18,7 @@ from aztecfilt.fitting.fit import Fit
 from aztecfilt.fitting.misfit import Misfit, mean_square
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
-from aztecfilt.fitting.sources import FLUX, POINT, POSITION, Sources, normal_blocks
+from aztecfilt.fitting.sources import FLUX, GAUSSIAN, POINT, POSITION, Sources, normal_blocks
 from aztecfilt.model.images import Box, Floats, Mask, Rows
 from aztecfilt.model.records import ENTRY
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
@@ -47,7 +47,8 @@ def search(
 ) -> tuple[Fit, Rows]:
     """The window's sources, and an `ENTRY` for each.
 
-    `envelopes` are sought in the map's own pixels, which lack any source that was injected.
+    With `envelopes`, those are looked for too. That uses the map's own pixels, which lack any
+    source that was injected.
     """
     if not settings.deblend:
         fit, measured = _peaks(start, fitted_threshold(settings))
@@ -67,50 +68,56 @@ def describe(
     envelopes: bool = True,
     sign: int = 1,
 ) -> Rows:
-    """An `ENTRY` for each source. Only shapes that were fitted are `judged`.
+    """An `ENTRY` for each source. Their shapes are `judged`, and flagged, only if they were fitted.
 
     `sign` is the one that the window was made with.
     """
-    sources, grid = fit.sources, window.maps.observation.grid
-    entries, scores = np.zeros(len(sources), ENTRY), extent_scores(fit)
-    entries["x"], entries["y"] = sources.x + window.box.x0, sources.y + window.box.y0
-    entries["total"], entries["extent"] = sources.amplitude, sources.extent
+    sources = fit.sources
+    grid = window.maps.observation.grid
+    entries = np.zeros(len(sources), ENTRY)
+    scores = extent_scores(fit)
+    entries["x"] = sources.x + window.box.x0
+    entries["y"] = sources.y + window.box.y0
+    entries["total"] = sources.amplitude
+    entries["extent"] = sources.extent
     entries["coverage"] = window.fraction_at(sources)
     entries["flags"] = placement_flags(sources.with_amplitude(measured.point), window)
     if judged:
         entries["flags"] += shape_flags(fit, measured, scores)
-        measured = _with_misfit(fit, measured, entries["flags"] & Flag.NO_MODEL_FITS > 0)
+        measured = _with_misfit(fit, measured, (entries["flags"] & Flag.NO_MODEL_FITS) > 0)
     if envelopes:
-        entries["flags"] += Flag.ENVELOPE * has_envelope(window, fit, sign)
-    resolved = entries["flags"] & Flag.RESOLVED > 0
-    entries["flags"] += Flag.ON_RIDGE * on_ridge(without_halos(fit)[0], resolved)
-    matrix, distortion = grid.matrix, window.maps.observation.distortion
+        entries["flags"][has_envelope(window, fit, sign)] += Flag.ENVELOPE
+    resolved = (entries["flags"] & Flag.RESOLVED) > 0
+    entries["flags"][on_ridge(without_halos(fit)[0], resolved)] += Flag.ON_RIDGE
+    matrix = grid.matrix
+    distortion = window.maps.observation.distortion
     if distortion:
         matrix = matrix @ distortion.at(entries["x"], entries["y"])
     position = matrix @ measured.covariance[:, POSITION, POSITION] @ matrix.mT
     entries["position_error"] = np.sqrt(np.abs(np.trace(position, axis1=1, axis2=2)) / 2)
-    entries["amplitude"], entries["error"] = measured.point, measured.point_error
+    entries["amplitude"] = measured.point
+    entries["error"] = measured.point_error
     entries["snr"] = measured.point / measured.point_error
     entries["significance"] = _significance(fit, measured, resolved)
     entries["size"] = sizes(fit, measured, scores, resolved, grid)
-    for rows, names in (
-        (entries, ("amplitude", "error", "total")),
-        (entries["size"], ("total", "total_error")),
-    ):
-        for name in names:
-            rows[name] *= window.unit
+    for name in ("amplitude", "error", "total"):
+        entries[name] *= window.unit
+    for name in ("total", "total_error"):
+        entries["size"][name] *= window.unit
     return entries
 
 
 def _significance(fit: Fit, measured: Measured, resolved: Mask) -> Floats:
-    """A resolved source has the χ² of its own model, less what chance gains from an extent."""
+    """Each source's S/N as a point, or that of its Gaussian if it is resolved and that is higher.
+
+    The Gaussian's S/N² is first lowered by what noise alone could gain from an extent.
+    """
     significance = measured.point / measured.point_error
     if resolved.any():
         own = fit.sources[resolved]
         # Its neighbours and their misfits take the same share as they do of a point's S/N.
-        snr = (
-            fit.snr[resolved] * fit.scene.error(own.with_extent(0)) / measured.point_error[resolved]
-        )
+        lone_error = fit.scene.error(own.with_extent(0))
+        snr = fit.snr[resolved] * lone_error / measured.point_error[resolved]
         snr /= WideScales(fit).noise_factor(own)
         as_point = np.sqrt(np.maximum(snr**2 - EXTENT_CHI2, 0))
         significance[resolved] = np.maximum(significance[resolved], own.sign * as_point)
@@ -118,8 +125,12 @@ def _significance(fit: Fit, measured: Measured, resolved: Mask) -> Floats:
 
 
 def _with_misfit(fit: Fit, measured: Measured, unfit: Mask) -> Measured:
-    """What the `unfit` sources leave is noise to their own shapes, and to fainter neighbours."""
-    sources, snr = fit.sources, fit.snr
+    """The errors, raised for the misfit of the `unfit` sources, which no model describes.
+
+    That misfit is noise to their own shapes, and to the fluxes of their fainter neighbours.
+    """
+    sources = fit.sources
+    snr = fit.snr
     nearby = Misfit.at(sources, snr, sources[unfit], snr[unfit], fit.scene.beam).variance_in(fit)
     variance = np.maximum(nearby, unfit * mean_square(fit))[:, None, None]
     return Measured(
@@ -135,7 +146,8 @@ def _peaks(start: Fit, threshold: float) -> tuple[Fit, Measured]:
     amplitude = peaks.gradients(scene.numerator, FLUX)[:, 0]
     amplitude /= bilinear(scene.denominator, peaks.x, peaks.y)
     own = normal_blocks(scene.correlation.centre(scene.mix(peaks), peaks.extent, 2), POINT)
-    error, covariance = scene.error(peaks), np.zeros((len(peaks), 6, 6))
+    error = scene.error(peaks)
+    covariance = np.zeros((len(peaks), GAUSSIAN, GAUSSIAN))
     scale = np.column_stack([error, error / amplitude, error / amplitude])
     covariance[:, :POINT, :POINT] = np.linalg.inv(own) * scale[:, :, None] * scale[:, None, :]
     return Fit.of(scene, peaks.with_amplitude(amplitude)), Measured(covariance, amplitude, error)

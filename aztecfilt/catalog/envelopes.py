@@ -24,14 +24,14 @@ from aztecfilt.numerics.robust import some_of
 from aztecfilt.runtime.planes import read, scaled
 
 _RADII = np.geomspace(2, 8, 5)  # FWHM, up to that of the widest source that is fitted
-_SIGMAS = -float(ndtri(FALSE_ALARM / len(_RADII)))
+_SIGMAS = -float(ndtri(FALSE_ALARM / len(_RADII)))  # the threshold, allowing for the trials
 _MOST_EMPTY = 3000  # places, which give the scatter to about 1%
-# Of the disc and of the ring. With less, a slope of the background no longer cancels.
+# This share of the disc and of the ring must be observed, or a sloping background would not cancel.
 _LEAST_OBSERVED = 0.75
 
 
 def has_envelope(window: Window, fit: Fit, sign: int) -> Mask:
-    """Which of the fit's sources have one, at any of a few radii. `sign` is the window's."""
+    """Which sources have an envelope, at any of a few radii. `sign` is the window's."""
     found = np.zeros(len(fit.sources), bool)
     if not len(found):
         return found
@@ -50,7 +50,8 @@ class _Cells:
         scene = fit.scene
         self._noise = window.maps.filter.noise
         self._scale = observation.scale
-        self._side = side = max(1, round(scene.beam.fwhm))
+        side = max(1, round(scene.beam.fwhm))
+        self._side = side
         self._fwhm = scene.beam.fwhm / side
         weight = read(observation.weight, window.box)
         seen = (weight > 0) & scene.searched
@@ -77,11 +78,11 @@ class _Cells:
         self._distance = scene.beam.distance(dx, dy) * scene.beam.fwhm
 
     def places(self, x: Floats, y: Floats) -> tuple[Floats, Floats]:
-        """From pixels to cells."""
+        """Convert positions from pixels to cells."""
         return (x + 0.5) / self._side - 0.5, (y + 0.5) / self._side - 0.5
 
     def significance(self, radius: float) -> Floats:
-        """Of the residual in a disc around each cell. It is 0 where that cannot be measured."""
+        """The significance of the residual in a disc around each cell, or 0 if it is unknown."""
         inner = disc(self._distance, radius)
         ring = background_ring(self._distance, radius, self._fwhm)
         in_disc = fft.correlate(self._count, inner)
@@ -102,7 +103,7 @@ class _Cells:
         worth = cells_each / (cells_each + inner.sum())
         scatter = EmptyScatter.of((total - area * background)[empty], variance[empty], worth)
         error = np.sqrt(variance * scatter.factor(variance))
-        # A ring that lies in a bowl would make an envelope of nothing.
+        # A ring that lies in a negative bowl would fake an envelope, so a low background is raised.
         excess = total - area * np.maximum(background, np.median(background))
         fitted = summed(self._model, inner)
         excess -= self._lacking_wings * fitted
@@ -112,7 +113,7 @@ class _Cells:
         return significance
 
     def _empty_places(self, usable: Mask, radius: float) -> tuple[Integers, float]:
-        """Their numbers among the usable cells, and how many cells each stands for."""
+        """The empty places' indices among the usable cells, and how many cells each stands for."""
         rows, columns = np.nonzero(usable)
         quiet = self._is_quiet[usable]
         some = some_of(quiet, _MOST_EMPTY)
@@ -121,7 +122,7 @@ class _Cells:
         return some[clear], quiet.sum() / max(len(some), 1)
 
     def _variance(self, stamp: Floats, usable: Mask) -> Floats:
-        """Of the sum under a stamp. An uneven sky is left out, since it may be the envelope."""
+        """The variance of the sum under a stamp. Cirrus is left out, as it may be the envelope."""
         pixels = np.kron(stamp, np.ones((self._side, self._side)))
         instrument, sky = self._noise.quiet_variance(pixels)
         inverse_weight = fft.correlate(self._inverse_weight, stamp**2)[usable].astype(float)

@@ -18,12 +18,16 @@ from aztecfilt.model.settings import DEEP_COVERAGE, Settings
 from aztecfilt.runtime.planes import Pixels
 from aztecfilt.runtime.workspace import Workspace
 
-THINNING = 3  # Neighbouring pixels of a filtered map say nearly the same.
+# The residual is sampled at every third pixel, since neighbours in a filtered map are nearly equal.
+THINNING = 3
 
 
 @dataclass(frozen=True, eq=False)
 class Tile:
-    """`samples` are of the residual's S/N, where the map is deep."""
+    """One tile's entries, its bright sources' shapes, and the peaks that its residual still has.
+
+    `samples` are of the residual's S/N, where the map is deep.
+    """
 
     entries: WindowRows
     shapes: Rows
@@ -56,24 +60,23 @@ def search_sector(
         window = searched_window(calibrated, core, settings, workspace)
         fit, entries = search(window, window.known(), settings, envelopes=True)
         is_known = calibrated.coverage[core.slices] > 0
-        left = np.where(is_known, fit.residual_everywhere[window.inner], np.nan)
-        residual[core.slices] = left
+        residual_snr = np.where(is_known, fit.residual_everywhere[window.inner], np.nan)
+        residual[core.slices] = residual_snr
         drawn = fit.scene.filter.model(fit.scene.impulses(fit.sources))[window.inner]
         seen = observation.weight[core.slices] > 0
         model[core.slices] = np.where(seen, drawn.astype(model.dtype) * unit, np.nan)
         fraction = observation.fraction[core.slices]
         searched.append(int((is_known & (fraction >= settings.min_coverage)).sum()))
-        deep = (fraction > DEEP_COVERAGE) & np.isfinite(left)
-        thinned = (slice(None, None, THINNING),) * 2
+        deep = (fraction > DEEP_COVERAGE) & np.isfinite(residual_snr)
+        thinned = np.s_[::THINNING, ::THINNING]
         # A fragment of a stripe may be fitted as a bright source, but is not a significant one.
-        shows_beam = (entries["significance"] > LEAST_SNR) & (
-            entries["flags"] & Flag.NEAR_EDGE == 0
-        )
+        is_near_edge = (entries["flags"] & Flag.NEAR_EDGE) > 0
+        shows_beam = (entries["significance"] > LEAST_SNR) & ~is_near_edge
         return Tile(
             WindowRows.near(core, entries, fit.scene.beam),
             bright_shapes(fit, window.owns(fit.sources) & shows_beam),
             leftover_peaks(fit, window, settings),
-            left[thinned][deep[thinned]][:: map_pixels // math.prod(core.shape)].copy(),
+            residual_snr[thinned][deep[thinned]][:: map_pixels // math.prod(core.shape)].copy(),
         )
 
     tiles = over_own_windows(search_tile, calibrated, workspace, label="sources")

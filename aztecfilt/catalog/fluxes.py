@@ -33,8 +33,10 @@ class Measured:
 
 def is_uneven(fit: Fit) -> Mask:
     """The sources whose errors need the true weights: Gaussians, and those at a hole or a step."""
-    scene, sources = fit.scene, fit.sources
-    depth, step = scene.depth(sources), scene.beam.fwhm / 2
+    scene = fit.scene
+    sources = fit.sources
+    depth = scene.depth(sources)
+    step = scene.beam.fwhm / 2
     uneven = sources.is_gaussian | (scene.observed[sources.pixels] < 1 - _EVEN**2)
     for dx, dy in ((step, 0), (-step, 0), (0, step), (0, -step)):
         uneven |= np.abs(scene.depth(sources.shifted(dx, dy)) / depth - 1) > _EVEN / 2
@@ -42,13 +44,19 @@ def is_uneven(fit: Fit) -> Mask:
 
 
 def measure(fit: Fit, covariance: Floats) -> Measured:
-    scene, sources, wide = fit.scene, fit.sources, fit.sources.is_gaussian
-    point, error = sources.amplitude.copy(), np.sqrt(amplitude_variance(covariance))
+    """The flux of a point at each source. For a Gaussian, that is a point's fit to its light."""
+    scene = fit.scene
+    sources = fit.sources
+    wide = sources.is_gaussian
+    point = sources.amplitude.copy()
+    error = np.sqrt(amplitude_variance(covariance))
     if wide.any():
-        own, centres = sources[wide], sources[wide].with_extent(0)
-        shared = gaussian_blocks(scene, own)[:, 0, GAUSSIAN] * scene.depth(own) ** 2
-        left = centres.gradients(fit.residual, FLUX)[:, 0]
-        point[wide] = (own.amplitude * shared + left) / scene.depth(centres) ** 2
+        gaussians = sources[wide]
+        centres = gaussians.with_extent(0)
+        # N at each centre is the Gaussian's own overlap with a point there, plus the residual's N.
+        overlap = gaussian_blocks(scene, gaussians)[:, 0, GAUSSIAN] * scene.depth(gaussians) ** 2
+        of_residual = centres.gradients(fit.residual, FLUX)[:, 0]
+        point[wide] = (gaussians.amplitude * overlap + of_residual) / scene.depth(centres) ** 2
         error[wide] = scene.error(centres) * _blending(fit)
     return Measured(covariance, point, error)
 
@@ -58,23 +66,25 @@ def _blending(fit: Fit) -> Floats:
 
     Their shapes are held, or two pieces of one cloud would each seem to be insignificant.
     """
-    sources, wide = fit.sources, fit.sources.is_gaussian
-    free = Free.first(
-        FLUX * marked(len(sources), within(sources, sources[wide], fit.scene.beam, COUPLED)[0])
-    )
+    sources = fit.sources
+    wide = sources.is_gaussian
+    nearby = marked(len(sources), within(sources, sources[wide], fit.scene.beam, COUPLED)[0])
+    free = Free.first(np.where(nearby, FLUX, 0))
     variance = Problem([fit], [free]).covariance().of_each(free.numbers[:, :FLUX])[wide, 0, 0]
     return np.sqrt(np.abs(variance)) * fit.snr[wide] / np.abs(sources.amplitude[wide])
 
 
 def extent_gain(fit: Fit, measured: Measured, scores: Scores) -> Floats:
     """The χ² that each source's extent removes, with its neighbours free."""
-    sources, wide = fit.sources, fit.sources.is_gaussian
-    gain, extent = np.zeros(len(sources)), sources.extent[wide]
+    sources = fit.sources
+    wide = sources.is_gaussian
+    gain = np.zeros(len(sources))
+    extent = sources.extent[wide]
     point_snr = measured.point[wide] / fit.scene.error(sources[wide].with_extent(0))
     # Neighbours take the same share of the gain as they do of the extent's weight.
-    weights = (np.linalg.pinv(measured.covariance[wide, EXTENT, EXTENT]), scores.precision[wide])
-    blended, alone = (np.einsum("ni,nij,nj->n", extent, each, extent) for each in weights)
-    gain[wide] = (fit.snr[wide] ** 2 - point_snr**2) * np.minimum(
-        blended / np.maximum(alone, 1e-30), 1
-    )
+    precision = np.linalg.pinv(measured.covariance[wide, EXTENT, EXTENT])
+    blended = np.einsum("ni,nij,nj->n", extent, precision, extent)
+    alone = np.einsum("ni,nij,nj->n", extent, scores.precision[wide], extent)
+    share = np.minimum(blended / np.maximum(alone, 1e-30), 1)
+    gain[wide] = (fit.snr[wide] ** 2 - point_snr**2) * share
     return gain

@@ -23,17 +23,22 @@ from aztecfilt.runtime.planes import strips
 
 log = logging.getLogger(__name__)
 
-MATCHED_SHARE = 0.95  # of the true positions, which lie within the match radius
+MATCHED_SHARE = 0.95  # This share of the true positions lies within the match radius.
 GAUSSIAN_RADIUS = math.sqrt(chdtri(2, 1 - MATCHED_SHARE))  # that radius, in errors per axis
-_CONFUSED_SHARE = 0.2  # of a flux's variance. Faint galaxies then add over a tenth to its error.
-_FEWEST_ENTRIES = 5  # which give a density to within half
-_EVEN_PERCENTILE = 75  # of the entries' errors. The rest lie on the rim, whose noise hides counts.
-_SLOPE_SNR = 15.0  # A few very bright sources say nothing of the faint ones' slope.
-_FLATTEST = 0.3  # slope of N(>S); any flatter has no faint galaxies to speak of
-_STEEPEST = 8.0  # slope of N(>S); any steeper is that of the noise's own peaks
-_MATCHING_ROUNDS = 4  # after which the mock's numbers are within their Poisson errors
-_PATCHES = 4  # which have some thousands of peaks, and a few hundred bright ones
-# The shares of the peaks, from the highest, at which they are cut into groups. Most are faint.
+# A map is confused if faint galaxies give this share of a flux's variance, or a tenth of its error.
+_CONFUSED_SHARE = 0.2
+_FEWEST_ENTRIES = 5  # This many give a density to within half.
+# The counts are measured on this percentage of the entries, those of least error. The rest lie on
+# the rim, whose noise hides the counts.
+_EVEN_PERCENTILE = 75
+_SLOPE_SNR = 15.0  # Heights are censored here, since they say nothing of the faint slope.
+_FLATTEST = 0.3  # A flatter slope of N(>S) has hardly any faint galaxies.
+_STEEPEST = 8.0  # A steeper one is that of the noise's own peaks.
+_MATCHING_ROUNDS = 4  # After these, the mock's numbers match within their Poisson errors.
+_PATCHES = (
+    4  # This many patches of mock sky have thousands of peaks, and a few hundred bright ones.
+)
+# The peaks are cut into groups at these shares of their number, from the highest. Most are faint.
 _GROUPS = np.array([1 / 16, 1 / 8, 1 / 4, 1 / 2])
 
 
@@ -48,7 +53,10 @@ class BlendShift:
     added: Floats
 
     def at(self, amplitude: Floats) -> Floats:
-        """[(error, radius), entry]. Above the table it falls as 1/flux, like the fit's error."""
+        """What is added at these amplitudes, as [(error, radius), entry].
+
+        Above the table it falls as 1/flux, like the fit's error.
+        """
         amplitude = np.maximum(amplitude, self.amplitudes[0])
         scaled = self.added * self.amplitudes
         return np.array([np.interp(amplitude, self.amplitudes, row) for row in scaled]) / amplitude
@@ -63,7 +71,7 @@ def with_shift(fit_error: Floats, added: Floats) -> tuple[Floats, Floats]:
 
 
 def blend_shift(calibrated: Calibrated, fitted: Rows) -> BlendShift:
-    """From the map's `fitted` entries, listed or not. An unconfused map has `NO_SHIFT`."""
+    """The shift for a map with these `fitted` entries, or `NO_SHIFT` if it is not confused."""
     map_filter = calibrated.filter
     fitted = fitted[(fitted["amplitude"] > 0) & (fitted["coverage"] >= TRUSTED_COVERAGE)]
     if len(fitted) < _FEWEST_ENTRIES or not _may_be_confused(calibrated):
@@ -84,7 +92,7 @@ def blend_shift(calibrated: Calibrated, fitted: Rows) -> BlendShift:
 
 
 def _greatest_sky_share(calibrated: Calibrated) -> float:
-    """Of a flux's variance: all that is not white."""
+    """The most that the sky can give of a flux's variance, which is all that is not white."""
     return 1 - calibrated.filter.noise.white_share(calibrated.filter.psf)
 
 
@@ -98,7 +106,7 @@ def _may_be_confused(calibrated: Calibrated) -> bool:
 
 
 def _evenly_deep(calibrated: Calibrated, fitted: Rows) -> tuple[Floats, float, float]:
-    """Of the map less its shallow parts: the entries' S/N, their usual error, and its FWHM².
+    """The entries' S/N, their usual error and the area in FWHM², without the map's shallow parts.
 
     These S/N are those of peaks, so neighbours do not lower them.
     """
@@ -123,7 +131,7 @@ def _evenly_deep(calibrated: Calibrated, fitted: Rows) -> tuple[Floats, float, f
 
 
 def matching_counts(sky: BlendedSky, heights: Floats, area: float) -> Counts | None:
-    """Those whose mock has these peaks above `COUNTED_SNR` in so many FWHM², if it is confused.
+    """The counts whose mock has peaks like these `heights` in `area` FWHM², or None if unconfused.
 
     The peaks' own counts are the start. Blends and noise have raised them, so each round corrects
     the galaxies' density and slope by how far the mock's peaks are from these.
@@ -145,21 +153,22 @@ def matching_counts(sky: BlendedSky, heights: Floats, area: float) -> Counts | N
 
 
 def _slope(heights: Floats) -> float:
-    """That of the likeliest power law N(>S), with the heights over `_SLOPE_SNR` censored."""
+    """The likeliest slope of a power law N(>S), with the heights over `_SLOPE_SNR` censored."""
     total = np.log(np.minimum(heights, _SLOPE_SNR) / COUNTED_SNR).sum()
     slope = np.count_nonzero(heights < _SLOPE_SNR) / total if total else _STEEPEST
     return float(np.clip(slope, _FLATTEST, _STEEPEST))
 
 
 def shift_in(sky: BlendedSky, counts: Counts) -> BlendShift:
-    """In the mock's units: a flux's error, and the FWHM."""
+    """The shift that the mock shows, with fluxes in errors and lengths in FWHM."""
     threshold = fitted_threshold(Settings())
     patches = (sky.patch(counts, seed, threshold) for seed in range(_PATCHES))
     peaks = np.hstack([[patch.heights, patch.distances] for patch in patches])
     peaks = peaks[:, np.isfinite(peaks[1])]
     peaks = peaks[:, np.argsort(-peaks[0], kind="stable")]
     table = []
-    for heights, distance in np.split(peaks, (_GROUPS * peaks.shape[1]).astype(int), axis=1)[::-1]:
+    groups = np.split(peaks, (_GROUPS * peaks.shape[1]).astype(int), axis=1)
+    for heights, distance in reversed(groups):
         in_errors = distance * heights / sky.formal_error
         variance = np.mean(in_errors**2) / 2
         radius = np.quantile(in_errors, MATCHED_SHARE)

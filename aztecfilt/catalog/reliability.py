@@ -11,18 +11,20 @@ from aztecfilt.model.records import NoisePeaks
 from aztecfilt.numerics.interpolation import derivatives
 from aztecfilt.reduction.peak_counts import SNR_EDGES, coverage_bin
 
-# Counted peaks that it takes to outweigh the theory.
-_PRIOR_PEAKS = 20.0
-_SNR = np.arange(0.0, 40.0, 0.02)  # beyond its end, no peak is noise
-# Counts this many σ, and so many more, above the theory are believed at once.
-_SURE_SIGMAS, _SURE_PEAKS = 4, 2
+_PRIOR_PEAKS = 20.0  # The theory has the weight of this many counted peaks.
+_SNR = np.arange(0.0, 40.0, 0.02)  # the grid of S/N. Beyond its end, no peak is noise.
+# A count replaces the theory outright if it exceeds it by this many σ,
+_SURE_SIGMAS = 4
+# plus this many peaks.
+_SURE_PEAKS = 2
 # However few were counted, noise is taken to give this share of the theory's peaks.
 _LEAST_SHARE = 0.2
-# Real sources are a sum of bumps in S/N, a factor √2 apart, and wide enough to overlap.
-_BUMPS, _BUMP_WIDTH = np.array([3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 28.0])[:, None], 0.2
-# In sources a bump: what any field may hold however empty it looks, and the toll that keeps a
-# chance excess of noise peaks from passing as a population.
-_PRIOR_SOURCES, _TOLL = 0.05, 0.5
+# The S/N of real sources is modelled as a sum of Gaussian bumps at these centres, √2 apart.
+_BUMPS = np.array([3.5, 5.0, 7.0, 10.0, 14.0, 20.0, 28.0])[:, None]
+_BUMP_WIDTH = 0.2  # σ as a share of the centre, which makes the bumps overlap
+_PRIOR_SOURCES = 0.05  # Any field may hold this many sources in a bump, however empty it looks.
+# This many sources are taken off each bump, so that a chance excess of noise is no population.
+_PENALTY = 0.5
 _FIT_STEPS = 200  # of expectation-maximization, which settles slowly where bumps overlap
 
 
@@ -43,7 +45,7 @@ def gaussian_peaks(sharpness: float, snr: Floats) -> Floats:
 
 
 def noise_density(sharpness: float, counted: NoisePeaks, areas: Floats, lowest: float) -> Floats:
-    """Noise peaks per pixel and unit S/N on `_SNR`: the theory, bent to follow the counts.
+    """Noise peaks per pixel and unit S/N on `_SNR`: the theory, scaled to follow the counts.
 
     `areas` holds the pixels in each bin of coverage, and `lowest` is the coverage cut.
     """
@@ -52,7 +54,8 @@ def noise_density(sharpness: float, counted: NoisePeaks, areas: Floats, lowest: 
     above = np.cumsum(theory[::-1])[::-1] * (_SNR[1] - _SNR[0]) - theory * (_SNR[1] - _SNR[0]) / 2
     expected = np.interp(SNR_EDGES, _SNR, above) * areas[bins].sum() * counted.maps
     seen = np.cumsum(counted.counts[bins].sum(axis=0)[::-1])[::-1]
-    # Each level starts from the ratio of the one below, so it holds where the counts run out.
+    # The ratio of counts to theory at each S/N starts from that at the S/N below, so it stays
+    # constant where the counts run out.
     ratios = [1.0]
     for number, predicted in zip(seen, expected, strict=True):
         guess = ratios[-1] * predicted
@@ -60,9 +63,8 @@ def noise_density(sharpness: float, counted: NoisePeaks, areas: Floats, lowest: 
         prior = _PRIOR_PEAKS if number < sure else guess + 1e-12
         ratios.append(ratios[-1] * (number + prior) / (guess + prior))
     corrected = above * np.exp(np.interp(_SNR, SNR_EDGES, np.log(ratios[1:])))
-    density = np.maximum(
-        -np.gradient(np.minimum.accumulate(corrected), _SNR), _LEAST_SHARE * theory
-    )
+    from_counts = -np.gradient(np.minimum.accumulate(corrected), _SNR)
+    density = np.maximum(from_counts, _LEAST_SHARE * theory)
     # A few counted outliers would each make a bump, with next to nothing between them.
     return _falling(density)
 
@@ -84,17 +86,19 @@ def false_probability(snr: Floats, noise: Floats, lowest: float) -> Floats:
     bumps /= np.maximum((bumps * (lowest <= _SNR)).sum(axis=1, keepdims=True) * _SNR[1], 1e-300)
     at = np.minimum(snr, _SNR[-1])
     shapes = np.array([np.interp(at, _SNR, bump) for bump in bumps])
-    chance = np.interp(at, _SNR, noise)
+    of_noise = np.interp(at, _SNR, noise)
     prior = _PRIOR_SOURCES * shapes[1:].sum(axis=0) + 1e-300
     numbers = np.full(len(_BUMPS), len(snr) / len(_BUMPS))
     for _ in range(_FIT_STEPS):
-        claimed = numbers * (shapes / (chance + prior + numbers @ shapes)).sum(axis=1)
-        numbers = np.maximum(claimed - _TOLL, 0)
-    order, probability = np.argsort(snr), chance / (chance + prior + numbers @ shapes)
+        assigned = numbers * (shapes / (of_noise + prior + numbers @ shapes)).sum(axis=1)
+        numbers = np.maximum(assigned - _PENALTY, 0)
+    order = np.argsort(snr)
+    probability = of_noise / (of_noise + prior + numbers @ shapes)
     probability[order] = _falling(probability[order])
     return probability
 
 
 def number_above(noise: Floats, threshold: float) -> float:
+    """The expected number of noise peaks above a threshold, from their number per unit S/N."""
     above = (np.cumsum(noise[::-1])[::-1] - noise / 2) * _SNR[1]
     return float(np.interp(threshold, _SNR, above))

@@ -15,7 +15,7 @@ from aztecfilt.model.images import Floats, Mask, Rows
 from aztecfilt.model.records import SIZE
 
 _LIMIT_CONFIDENCE = 0.95
-_TRIAL_SIZES = 60  # between which a limit is interpolated
+_TRIAL_SIZES = 60  # A limit is interpolated between this many sizes.
 _UNKNOWN_ANGLE = 180 / math.sqrt(12)  # the rms of an angle that could be anything
 
 
@@ -39,7 +39,7 @@ def ellipses(extent: Floats, covariance: Floats, grid: PixelGrid) -> dict[str, F
     minor, major = np.moveaxis(grid.matrix.T @ axes, -1, 0)
 
     def error_of(first: Floats, second: Floats) -> Floats:
-        """That of firstᵀ·Σ·second."""
+        """The error of firstᵀ·Σ·second, where Σ is the extent."""
         product = first[:, :, None] * second[:, None, :]
         slope = as_extents(product + product.mT) * [0.5, 1, 0.5]
         return np.sqrt(np.abs(np.einsum("ni,nij,nj->n", slope, covariance, slope)))
@@ -60,32 +60,30 @@ def ellipses(extent: Floats, covariance: Floats, grid: PixelGrid) -> dict[str, F
 
 
 def _upper_limits(fit: Fit, measured: Measured, scores: Scores, grid: PixelGrid) -> Floats:
-    """On the FWHM of a round Gaussian, in arcsec, for a flat prior on its score."""
-    scene, sources = fit.scene, fit.sources
+    """Upper limits on the FWHM of a round Gaussian, in arcsec, for a flat prior on its score."""
+    scene = fit.scene
+    sources = fit.sources
     round_unit = as_extents(np.linalg.inv(grid.matrix.T @ grid.matrix))
     weights = scores.precision @ round_unit
     precision = weights @ round_unit
     estimate = (weights * scores.extent).sum(axis=1) / precision
-    error = (
-        measured.point_error
-        / scene.error(sources)
-        * np.hypot(1, BEAM_ERROR * fit.snr)
-        / np.sqrt(precision)
-    )
+    blending = measured.point_error / scene.error(sources)
+    error = blending * np.hypot(1, BEAM_ERROR * fit.snr) / np.sqrt(precision)
     highest = upper_limit(estimate, error, _LIMIT_CONFIDENCE)
 
     # The score grows ever more slowly with the true size, so the limit is read off that curve.
     widths = np.linspace(0, math.sqrt(WIDEST) * scene.beam.fwhm * grid.size, _TRIAL_SIZES)
     trials = np.outer((widths / FWHM_PER_SIGMA) ** 2, round_unit)
-    mix, limits = scene.mix(sources), np.empty(len(sources))
-    level_of = mix.argmax(axis=1)
-    for level, own in enumerate(np.eye(mix.shape[1])):
-        blocks = normal_blocks(
-            scene.correlation.centre(np.tile(own, (len(trials), 1)), trials, 4), GAUSSIAN
-        )
+    mix = scene.mix(sources)
+    limits = np.empty(len(sources))
+    # Each source takes the curve of the part of the filter that has the largest share in it.
+    main_part = mix.argmax(axis=1)
+    for part, only_part in enumerate(np.eye(mix.shape[1])):
+        slopes = scene.correlation.centre(np.tile(only_part, (len(trials), 1)), trials, 4)
+        blocks = normal_blocks(slopes, GAUSSIAN)
         # The mean of kᵀΣk/2 for a unit extent under each size's power, and a point's variance.
         mean = -blocks[:, 0, EXTENT] @ round_unit / blocks[:, 0, 0]
         spread = round_unit @ blocks[0, EXTENT, EXTENT] @ round_unit - mean[0] ** 2
         curve = (mean[0] - mean) / spread
-        limits[level_of == level] = np.sqrt(np.interp(highest[level_of == level], curve, widths**2))
+        limits[main_part == part] = np.sqrt(np.interp(highest[main_part == part], curve, widths**2))
     return limits

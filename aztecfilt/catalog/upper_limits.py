@@ -12,5 +12,5 @@ LIMIT_IS = f"{FLUX_CONFIDENCE:.1%} upper limit on the flux"
 
 
 def upper_limit(estimate: Floats, error: Floats, confidence: float = FLUX_CONFIDENCE) -> Floats:
-    """For a Gaussian measurement, and a prior that is flat above zero."""
+    """The Bayesian upper limit, for a Gaussian measurement and a prior that is flat above zero."""
     return estimate - error * ndtri_exp(math.log(1 - confidence) + log_ndtr(estimate / error))
