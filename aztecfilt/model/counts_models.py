@@ -16,15 +16,19 @@ def schechter(number: float, knee: float, slope: float) -> LogCounts:
 
 
 def tabulated(flux: Floats, counts: Floats) -> LogCounts:
-    """Power laws between the rows. The end ones go on, as far as the sky stays finite."""
+    """Power laws between the rows of a table.
+
+    The two at the ends continue beyond it, with their slopes limited so that they diverge slowly.
+    """
     x, y = np.log(flux), np.log(counts)
     slopes = np.diff(y) / np.diff(x)
-    faint, bright = max(slopes[0], -2.0), min(slopes[-1], -1.5)
+    faint = max(slopes[0], -2.0)
+    bright = min(slopes[-1], -1.5)
 
     def at(values: Floats) -> Floats:
         u = np.log(values)
-        return (
-            np.interp(u, x, y) + faint * np.minimum(u - x[0], 0) + bright * np.maximum(u - x[-1], 0)
-        )
+        below = faint * np.minimum(u - x[0], 0)
+        above = bright * np.maximum(u - x[-1], 0)
+        return np.interp(u, x, y) + below + above
 
     return at

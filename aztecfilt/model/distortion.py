@@ -9,7 +9,7 @@ from aztecfilt.model.images import Box, Floats, Integers, Mask
 
 @dataclass(frozen=True, eq=False)
 class Distortion:
-    """Known at the nodes where some columns `x` cross some rows `y`, and linear between them.
+    """The stretch, which is known on a grid of nodes at `x` and `y`, and is linear between them.
 
     `matrices` is [row, column, 2, 2]. Each turns an offset in pixels at its node into the same
     offset where the template is defined. In a map `per_pixel`, a source's peak goes with the area.
@@ -21,18 +21,18 @@ class Distortion:
     per_pixel: bool = False
 
     def shares(self, box: Box) -> tuple[Floats, Floats]:
-        """[node, pixel] along y and along x. A node's share of a pixel is their product."""
+        """The weights [node, pixel] along y and x. A node's share of a pixel is their product."""
         return hats(np.arange(box.y0, box.y1), self.y), hats(np.arange(box.x0, box.x1), self.x)
 
     def moved(self, dx: int, dy: int) -> "Distortion":
         return replace(self, x=self.x + dx, y=self.y + dy)
 
     def at(self, x: Floats, y: Floats) -> Floats:
-        """[place, 2, 2]."""
+        """The matrix at each position, as [place, 2, 2]."""
         return np.einsum("rn,cn,rcij->nij", hats(y, self.y), hats(x, self.x), self.matrices)
 
     def areas(self, box: Box) -> Floats:
-        """Of each pixel, over that of one where the template is defined."""
+        """Each pixel's area, over that of a pixel where the template is defined."""
         along_y, along_x = self.shares(box)
         return along_y.T @ np.linalg.det(self.matrices) @ along_x
 
@@ -43,5 +43,5 @@ def sky_pixels(chosen: Mask, box: Box, distortion: Distortion | None) -> float:
 
 
 def hats(at: Floats | Integers, knots: Floats) -> Floats:
-    """[knot, ...]: each knot's share in a linear interpolation, which is flat beyond the ends."""
+    """Each knot's weight, as [knot, ...], in a linear interpolation that is flat past the ends."""
     return np.array([np.interp(at, knots, own) for own in np.eye(len(knots))])

@@ -31,7 +31,7 @@ class PixelGrid:
 
     @property
     def area(self) -> float:
-        """Of one pixel, in arcsec²."""
+        """The area of one pixel, in arcsec²."""
         return abs(float(np.linalg.det(self.matrix)))
 
     @property
@@ -75,7 +75,7 @@ class BeamShape:
 
     @property
     def area(self) -> float:
-        """In pixels."""
+        """The Gaussian's solid angle, in pixels."""
         return GAUSSIAN_AREA * self.fwhm**2
 
     def pixels(self, beams: float) -> int:
@@ -92,7 +92,7 @@ class BeamShape:
         return as_extents(self._whitening.T @ self._whitening / FWHM_PER_SIGMA**2)
 
     def in_beams(self, x: Floats, y: Floats) -> Floats:
-        """[point, 2]: pixel positions, stretched so that their distances are in FWHM."""
+        """Pixel positions as [point, 2], stretched so that their distances are in FWHM."""
         return (self._whitening / FWHM_PER_SIGMA @ np.array([x, y])).T
 
     @cached_property
@@ -137,7 +137,7 @@ def centred(stamp: Floats, half: int) -> Floats:
 
 
 def as_matrices(extent: Floats) -> Floats:
-    """[..., 2, 2] from covariances given as (xx, xy, yy)."""
+    """Matrices [..., 2, 2] from extents, which are covariances given as (xx, xy, yy)."""
     return extent[..., [[0, 1], [1, 2]]]
 
 
@@ -146,7 +146,10 @@ def as_extents(matrices: Floats) -> Floats:
 
 
 def principal_variances(extent: Floats) -> Floats:
-    """[..., 2]: along the minor and the major axis."""
-    xx, xy, yy = extent[..., :1], extent[..., 1:2], extent[..., 2:]
-    middle, spread = (xx + yy) / 2, np.sqrt(np.square((xx - yy) / 2) + np.square(xy))
+    """The variances along the minor and the major axis, as [..., 2]."""
+    xx = extent[..., :1]
+    xy = extent[..., 1:2]
+    yy = extent[..., 2:]
+    middle = (xx + yy) / 2
+    spread = np.sqrt(np.square((xx - yy) / 2) + np.square(xy))
     return np.concatenate([middle - spread, middle + spread], axis=-1)

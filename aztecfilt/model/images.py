@@ -50,7 +50,7 @@ class Box:
 
     @classmethod
     def around(cls, rows: Mask, columns: Mask) -> "Box":
-        """The smallest that holds these rows and columns."""
+        """The smallest box that holds these rows and columns."""
         y, x = np.flatnonzero(rows), np.flatnonzero(columns)
         return cls(int(y[0]), int(y[-1]) + 1, int(x[0]), int(x[-1]) + 1)
 
@@ -73,7 +73,8 @@ class Box:
 
     def overlap(self, other: "Box") -> "Box":
         """What the two share. If that is nothing, it is an empty box inside `other`."""
-        y0, x0 = min(max(self.y0, other.y0), other.y1), min(max(self.x0, other.x0), other.x1)
+        y0 = min(max(self.y0, other.y0), other.y1)
+        x0 = min(max(self.x0, other.x0), other.x1)
         return Box(y0, max(min(self.y1, other.y1), y0), x0, max(min(self.x1, other.x1), x0))
 
     def within(self, outer: "Box") -> tuple[slice, slice]:

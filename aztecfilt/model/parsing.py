@@ -77,7 +77,7 @@ def angle(value: object) -> float:
 
 
 def frequency(value: object) -> float:
-    """In GHz, which is also the unit of a bare number. A wavelength is converted."""
+    """A frequency in GHz, which is also the unit of a bare number. A wavelength is converted."""
     amount, unit = quantity(value)
     if unit and amount > 0:
         from astropy import units
@@ -103,7 +103,9 @@ def beam_widths(value: object) -> float | tuple[float, float, float] | str:
             "expected one angle with a decimal point, or MAJOR,MINOR,PA such as 18,12,30 (for "
             "several maps, give --fwhm once for each)"
         )
-    major, minor, (turn, unit) = angle(items[0]), angle(items[1]), quantity(items[2])
+    major = angle(items[0])
+    minor = angle(items[1])
+    turn, unit = quantity(items[2])
     if minor > major or unit not in ("", "deg"):
         raise ValueError("expected MAJOR,MINOR,PA with the wider axis first, and PA in degrees")
     return major, minor, turn
@@ -170,7 +172,7 @@ def two_names(value: object) -> tuple[str, ...]:
 
 
 def names(value: object) -> tuple[str, ...]:
-    """Each becomes a folder, and a part of a column's name."""
+    """The names of bands. Each becomes a folder, and a part of a column's name."""
     found = tuple(str(item).strip() for item in _items(value))
     if not all(re.fullmatch(r"[A-Za-z0-9][A-Za-z0-9_.+-]{0,39}", name) for name in found):
         raise ValueError("expected short names of letters and digits, such as 250,350,500")

@@ -7,7 +7,7 @@ from aztecfilt.model.images import Box
 
 @dataclass(frozen=True)
 class Sector:
-    """It answers for the pixels of `core`, and is worked on as a map of the pixels in `box`.
+    """A sector reports on the pixels of `core`, and is worked on as a map of the pixels in `box`.
 
     Both are in the whole map's pixels. `deepest` is the coverage fraction of its best-covered part.
     One that has too little data for a noise model takes that of the sector numbered `lender`.

@@ -7,16 +7,16 @@ from aztecfilt.model.geometry import BeamShape, offsets
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.numerics.robust import MAD_TO_SIGMA, robust_width
 
-REACH = 2  # pixels; a glitch is judged against the 24 others within this distance
+REACH = 2  # pixels. A glitch is judged against the 24 others within this distance.
 # In σ. Gaussian noise never comes near this, and real noise, whose tails are longer, seldom does.
 _GLITCH_SNR = 8.0
-# A glitch may share its neighbourhood with so many others, as the track of a cosmic ray does.
+# A glitch may share its neighbourhood with this many others, as the track of a cosmic ray does.
 _MOST_COMPANIONS = 2
 # A glitch is this many times sharper than the sharpest source, which allows for a wrong beam.
 _SHARPNESS_MARGIN = 3.0
 # With fewer of its eight neighbours observed, a pixel cannot be judged.
 _FEWEST_NEIGHBOURS = 5
-_NOISE_PIXELS = 50_000  # about so many are sampled to measure the noise
+_NOISE_PIXELS = 50_000  # About this many are sampled to measure the noise.
 
 # The square ring that each pixel of a neighbourhood lies on: 0 at the middle, up to `REACH`.
 _DISTANCE = np.maximum(*np.abs(np.broadcast_arrays(*offsets(REACH))))
@@ -28,7 +28,7 @@ def find_glitches(values: Floats, weight: Floats, beam: BeamShape) -> Mask:
     glitches = np.zeros(seen.shape, bool)
     padded = np.pad(np.where(seen, values, np.nan), REACH, constant_values=np.nan)
     windows = sliding_window_view(padded, _DISTANCE.shape)
-    # Steps to the next pixel show the finest noise, whatever the sky.
+    # The difference from the diagonal neighbour measures the noise, whatever the sky.
     root = np.sqrt(weight)
     steps = np.abs(values - windows[:, :, REACH + 1, REACH + 1]) * root
     some = steps[seen][:: 1 + seen.size // _NOISE_PIXELS]
@@ -66,6 +66,7 @@ def _stand_out(own: Floats, near: Floats, far: Floats, noise: Floats, beam: Beam
     # The weights may not know that a place is noisy, but its pixels' scatter does.
     noise = np.maximum(noise, MAD_TO_SIGMA * _median(np.abs(both - usual[:, None])))
     sign = np.sign(own - usual)
+    # The highest neighbour that cannot be another glitch.
     highest = -np.sort(-sign[:, None] * near, axis=1)[:, _MOST_COMPANIONS]
     last_step = sign * own - highest
     step_before = np.maximum(highest - sign * _median(far), 0)

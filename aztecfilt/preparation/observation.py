@@ -4,6 +4,7 @@ import logging
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -30,13 +31,23 @@ _TOP_PERCENTILE = 99  # of the smoothed weight: the robust maximum, where the co
 # The sample is the box in which the noise is measured. Its side is the larger of these two.
 _SAMPLE_SIDE = 768  # pixels
 _SAMPLE_BEAMS = 48  # FWHM
-_STATISTICS_PIXELS = 100_000  # The map is thinned to about so many for medians and percentiles.
-_FEWEST_BEAMS = 10  # observed; with fewer, sources cannot be told from noise
+_STATISTICS_PIXELS = 100_000  # The map is thinned to about this many for medians and percentiles.
+_FEWEST_BEAMS = 10  # With fewer observed beams, sources cannot be told from noise.
 # Beyond these, single precision would add errors that show beside the noise or the tolerance.
 _SINGLE_PRECISION_PEAK = 3e4  # the highest pixel, over the noise
 _SINGLE_PRECISION_TOLERANCE = 5e-5  # the tightest tolerance
 _TILE_SIDE = 1024  # pixels. Glitches are judged against the noise of their own tile.
 _HUGE = 1e25  # A value beyond this is taken for a filler, such as −1e30.
+
+
+class _TileCounts(NamedTuple):
+    """How many of a tile's pixels were mended or are observed, and its highest weighted value."""
+
+    outliers: int
+    rising: int
+    glitches: int
+    observed: int
+    peak: float
 
 
 def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspace) -> Observation:
@@ -57,8 +68,8 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
     stamp = beam.gaussian()
     margin = len(stamp) // 2 + 2 * NEIGHBOURS + 2 + REACH
 
-    def fill(core: Box) -> tuple[int, int, int, int, float]:
-        """Write one tile of the three planes. Returns its four counts, and its highest pixel."""
+    def fill(core: Box) -> _TileCounts:
+        """Write one tile of the three planes."""
         box = core.grown(margin).clipped(shape)
         inner = core.within(box)
         values, weights = _valid_in(field, box)
@@ -66,51 +77,67 @@ def prepare(field: Field, beam: BeamShape, tolerance: float, workspace: Workspac
         outliers = int(tame_outliers(weights)[inner].sum())
         rising = int(drop_rising_rim(weights)[inner].sum())
         values = np.where(weights > 0, values - offset, 0)
-        glitches = find_glitches(
-            (values / scale).clip(-_HUGE, _HUGE).astype(weights.dtype), weights, beam
-        )
-        weights[glitches] = values[glitches] = 0
+        scaled = (values / scale).clip(-_HUGE, _HUGE).astype(weights.dtype)
+        glitches = find_glitches(scaled, weights, beam)
+        weights[glitches] = 0
+        values[glitches] = 0
         seen = weights > 0
         values = values[inner]
         data[core.slices] = values
         weight[core.slices] = weights[inner]
         fraction[core.slices] = (np.maximum(fft.smooth(weights, stamp), 1e-12) * seen)[inner]
         peak = float((np.abs(values) * np.sqrt(weights[inner])).max())
-        return outliers, rising, int(glitches[inner].sum()), int(seen[inner].sum()), peak
+        return _TileCounts(
+            outliers, rising, int(glitches[inner].sum()), int(seen[inner].sum()), peak
+        )
 
-    *counts, peaks = zip(
-        *workspace.over_tiles(fill, shape, margin, longest=_TILE_SIDE), strict=True
-    )
-    outliers, rising, glitches, observed = map(sum, counts)
+    tiles = workspace.over_tiles(fill, shape, margin, longest=_TILE_SIDE)
+    observed = sum(tile.observed for tile in tiles)
     if observed < _FEWEST_BEAMS * beam.area:
         raise AztecfiltError(
             f"{field.name} has only {observed} observed pixels, under {_FEWEST_BEAMS} beams, which "
             "is too few to tell sources from noise; check the weights and the beam's size"
         )
-    if glitches:
-        log.info(
-            "%d hot or cold pixel%s narrower than the beam, and left out",
-            glitches,
-            "s are" if glitches > 1 else " is",
-        )
-    if outliers:
-        log.debug("%d weights far above their neighbours' were set to the local median", outliers)
-    if rising:
-        log.debug("%d pixels whose weights rise towards an edge count as unobserved", rising)
+    _report_mending(tiles)
 
     some = thinned(fraction, step)
     top = np.float32(np.percentile(some[some > 0], _TOP_PERCENTILE))
     workspace.fill(fraction, lambda box: np.minimum(fraction[box.slices] / top, 1))
     sample = best_window(some, step, shape, side)
-    double = double or max(peaks) > _SINGLE_PRECISION_PEAK * scale
+    double = double or max(tile.peak for tile in tiles) > _SINGLE_PRECISION_PEAK * scale
     return Observation(
-        field.name, data, weight, fraction, field.grid, offset, scale, weight_scale, sample, double,
+        field.name,
+        data,
+        weight,
+        fraction,
+        field.grid,
+        offset,
+        scale,
+        weight_scale,
+        sample,
+        double,
         field.distortion,
-    )  # fmt: skip
+    )
+
+
+def _report_mending(tiles: list[_TileCounts]) -> None:
+    if glitches := sum(tile.glitches for tile in tiles):
+        log.info(
+            "%d hot or cold pixel%s narrower than the beam, and left out",
+            glitches,
+            "s are" if glitches > 1 else " is",
+        )
+    if outliers := sum(tile.outliers for tile in tiles):
+        log.debug("%d weights far above their neighbours' were set to the local median", outliers)
+    if rising := sum(tile.rising for tile in tiles):
+        log.debug("%d pixels whose weights rise towards an edge count as unobserved", rising)
 
 
 def _without_padding(field: Field, step: int) -> Field:
-    """Blank any filler of missing pixels, such as 0 or −999. Noise never repeats one value so."""
+    """Blank any filler of missing pixels, such as 0 or −999.
+
+    It is known by repeating far more often than any other value, which noise never does.
+    """
     values, weights = _valid(*_thinned(field, step))
     distinct, counts = np.unique(values[weights > 0], return_counts=True)
     if len(distinct) < 100:
@@ -182,6 +209,7 @@ def _scales(field: Field, step: int) -> tuple[float, float, float]:
 
 
 def _largest_departure(field: Field, level: float) -> float:
+    """How far any observed pixel lies from `level`. A map that is constant is refused."""
     largest = 0.0
     for box in strips(field.signal.shape):
         values, weights = _valid_in(field, box)

@@ -21,7 +21,7 @@ _COPY_CORRELATION = 0.9999  # Above this squared correlation, a realization is t
 
 @dataclass(frozen=True, eq=False)
 class CheckedRealizations:
-    """A blank realization would shrink every error, and a copy of the signal would swell it."""
+    """Refuses a blank realization, or a copy of the signal, which would falsify every error."""
 
     raw: NamedRealizations
     observation: Observation

@@ -11,17 +11,17 @@ from aztecfilt.model.records import Observation, Psf
 from aztecfilt.model.sectors import Sector
 from aztecfilt.runtime.planes import best_window, read, strips
 
-# In pixels. A core is within half of this, unless the beam is so wide that its margin would
-# outweigh it.
+# A core's side in pixels is within half of this,
 USUAL_SIDE = 1024
+# or of this many margins, if the beam is so wide that the margin would outweigh the core.
 _LEAST_SIDE_IN_MARGINS = 8
 # In FWHM, beyond the template. It holds every neighbour that can move a source in the core.
 _MARGIN = 12
 # A sector with fewer beams that are well covered cannot measure a spectrum, and borrows one.
 _FEWEST_BEAMS = 800
-_WELL_COVERED = 0.2  # of its own deepest coverage
-_TOP_PERCENTILE = 99  # of its coverage: its deepest, as for a whole map
-_THINNING = 4  # pixels. The coverage is smooth, so its statistics need no more.
+_WELL_COVERED = 0.2  # as a share of the sector's own deepest coverage
+_TOP_PERCENTILE = 99  # This percentile of a sector's coverage is its deepest, as for a whole map.
+_THINNING = 4  # The coverage is smooth, so its statistics need only every fourth pixel.
 
 
 def sector_margin(psf: Psf) -> int:
@@ -29,7 +29,7 @@ def sector_margin(psf: Psf) -> int:
 
 
 def sectors_of(observation: Observation, psf: Psf) -> list[Sector]:
-    """Those that hold any data. A small map, or one with little data, is a single sector."""
+    """The sectors that hold any data. A small map, or one with little data, is a single sector."""
     shape = observation.data.shape
     margin = sector_margin(psf)
     side = max(USUAL_SIDE, _LEAST_SIDE_IN_MARGINS * margin)
@@ -82,12 +82,16 @@ def _observed_box(fraction: Plane) -> Box:
 
 
 def _cores(area: Box, side: int) -> list[Box]:
-    rows, columns = (
-        np.linspace(along.start, along.stop, max(1, round(length / side)) + 1).round().astype(int)
-        for along, length in zip(area.slices, area.shape, strict=True)
-    )
-    spans = (itertools.pairwise(each.tolist()) for each in (rows, columns))
-    return [Box(*y, *x) for y, x in itertools.product(*spans)]
+    """The area, cut into equal boxes whose sides are as near `side` as can be."""
+    rows = _spans(area.y0, area.y1, side)
+    columns = _spans(area.x0, area.x1, side)
+    return [Box(*y, *x) for y, x in itertools.product(rows, columns)]
+
+
+def _spans(start: int, stop: int, side: int) -> list[tuple[int, int]]:
+    count = max(1, round((stop - start) / side))
+    cuts = np.linspace(start, stop, count + 1).round().astype(int)
+    return list(itertools.pairwise(cuts.tolist()))
 
 
 def nearest_to(box: Box, sectors: list[Sector]) -> Sector:
@@ -100,10 +104,9 @@ def nearest_to(box: Box, sectors: list[Sector]) -> Sector:
 def cut_out(observation: Observation, sector: Sector, psf: Psf) -> Observation:
     """A sector as a map of its own, in arrays. It keeps the whole map's scales and coverage."""
     box = sector.box
-    data, weight, fraction = (
-        np.ascontiguousarray(read(plane, box))
-        for plane in (observation.data, observation.weight, observation.fraction)
-    )
+    data = np.ascontiguousarray(read(observation.data, box))
+    weight = np.ascontiguousarray(read(observation.weight, box))
+    fraction = np.ascontiguousarray(read(observation.fraction, box))
     distortion = observation.distortion
     return replace(
         observation,
@@ -118,7 +121,10 @@ def cut_out(observation: Observation, sector: Sector, psf: Psf) -> Observation:
 
 
 def _sample(fraction: Floats, sector: Sector, psf: Psf, side: int) -> Box:
-    """Within the core if that has enough data, since the margin may be another scan's."""
+    """The box in which to measure the noise.
+
+    It lies within the core if that has enough data, since the margin may be another scan's.
+    """
     area = sector.own_core
     if not _has_enough(fraction[area.slices], sector.deepest, psf):
         area = Box.whole(fraction.shape)

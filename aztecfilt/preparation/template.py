@@ -49,7 +49,10 @@ def make_psf(field: Field, symmetrize: bool) -> Psf:
 
 
 def _averaged_over_pixels(psf: Psf) -> Psf:
-    """The sum and the solid angle stay and the peak falls, so amplitudes are those on the sky."""
+    """The template averaged over each pixel.
+
+    Its sum and solid angle stay while its peak falls, so fitted amplitudes are those on the sky.
+    """
     image = np.pad(psf.image, _WINDOW_MARGIN)
     window = np.outer(np.sinc(np.fft.fftfreq(len(image))), np.sinc(np.fft.rfftfreq(len(image))))
     image = np.fft.irfft2(np.fft.rfft2(image) * window, image.shape)
@@ -99,7 +102,8 @@ def _check_size(field: Field, shape: BeamShape, what: str) -> None:
 
 
 def _from_gaussian(field: Field, beam: GaussianBeam) -> Psf:
-    sine, cosine = math.sin(math.radians(beam.angle)), math.cos(math.radians(beam.angle))
+    sine = math.sin(math.radians(beam.angle))
+    cosine = math.cos(math.radians(beam.angle))
     axes = np.array([[sine, cosine], [cosine, -sine]]) * [beam.major, beam.minor] / FWHM_PER_SIGMA
     axes = np.linalg.solve(field.grid.matrix, axes)
     shape = BeamShape(axes @ axes.T)
@@ -116,7 +120,7 @@ def _from_gaussian(field: Field, beam: GaussianBeam) -> Psf:
 
 
 def _brightest(image: Floats) -> tuple[int, int]:
-    """The peak's pixel. A median keeps hot pixels on a star map's rim from winning."""
+    """The x and y of the peak's pixel, which a hot pixel on a star map's rim cannot be."""
     windows = sliding_window_view(np.pad(np.nan_to_num(image, posinf=0, neginf=0), 1), (3, 3))
     highest = np.argsort(windows[..., 1, 1], axis=None)[-max(9, min(image.size // 50, 20_000)) :]
     rows, columns = np.unravel_index(highest, image.shape)
@@ -141,7 +145,7 @@ def fit_core(image: Floats, x: int, y: int, name: str) -> tuple[Floats, Floats, 
     if image[y, x] > 0 and len(values) >= 6:
         # The logarithm of a Gaussian is a quadratic, so the fit is linear.
         weights = values / values.max()
-        design = np.stack([u**0, u, v, u * u, u * v, v * v], axis=1) * weights[:, None]
+        design = np.stack([np.ones_like(u), u, v, u * u, u * v, v * v], axis=1) * weights[:, None]
         c = np.linalg.lstsq(design, np.log(values) * weights, rcond=None)[0]
         curvature = -np.array([[2 * c[3], c[4]], [c[4], 2 * c[5]]])
         if np.linalg.eigvalsh(curvature)[0] > 1e-8:
@@ -163,7 +167,8 @@ def _mended(image: Floats, shape: BeamShape) -> Floats:
     filled = np.where(missing, 0, image)
     gaps = missing & (fft.smooth(1.0 - missing, np.ones((5, 5))) > 0.5)
     if gaps.any():
-        cutoff = min(0.48, 1.6 / shape.axes[0])
+        # The gaps are set again and again to the image under a low-pass filter, a windowed sinc.
+        cutoff = min(0.48, 1.6 / shape.axes[0])  # cycles per pixel
         lag = np.arange(-24, 25)
         row = 2 * cutoff * np.sinc(2 * cutoff * lag) * np.kaiser(len(lag), 5)
         for _ in range(100):
@@ -175,22 +180,23 @@ def _from_image(field: Field, source: BeamImage, symmetrize: bool) -> Psf:
     """Centre a kernel or a beam map, resample it onto the map's pixels, and normalise it."""
     image = np.where(np.isfinite(source.image), source.image, np.nan).astype(float)
     column, row = _brightest(image)
-    own_shape = fit_core(image, column, row, source.name)[3]
+    image_shape = fit_core(image, column, row, source.name)[3]
     if source.flux is None:
-        image = image - _background(image, own_shape, column, row)
-    image = _mended(image, own_shape)
-    x, y, _, own_shape = fit_core(image, *_brightest(image), source.name)
+        image = image - _background(image, image_shape, column, row)
+    image = _mended(image, image_shape)
+    x, y, _, image_shape = fit_core(image, *_brightest(image), source.name)
     # A second fit, on pixels centred by the first, is free of the pull of a non-Gaussian core.
-    near = own_shape.pixels(1) + 1
+    near = image_shape.pixels(1) + 1
     dx, dy = offsets(near)
-    again = fit_core(sample(image, x + dx, y + dy), near, near, source.name)
-    x = x + again[0] - near
-    y = y + again[1] - near
-    own_shape = again[3]
+    centred_x, centred_y, _, image_shape = fit_core(
+        sample(image, x + dx, y + dy), near, near, source.name
+    )
+    x = x + centred_x - near
+    y = y + centred_y - near
 
     to_source = np.linalg.solve(source.grid.matrix, field.grid.matrix)
     to_map = np.linalg.inv(to_source)
-    shape = BeamShape(to_map @ own_shape.covariance @ to_map.T)
+    shape = BeamShape(to_map @ image_shape.covariance @ to_map.T)
     _check_size(field, shape, source.name)
     extent = max(x, y, image.shape[1] - 1 - x, image.shape[0] - 1 - y) * np.linalg.norm(to_map, 2)
     dx, dy = offsets(min(shape.pixels(_LARGEST_RADIUS), math.ceil(extent - 1e-3)))
@@ -212,13 +218,8 @@ def _from_image(field: Field, source: BeamImage, symmetrize: bool) -> Psf:
         area = _summed_solid_angle(field, template, shape)
     else:
         area = _kernel_solid_angle(field, template, shape, source.name)
-    return Psf(
-        trimmed(template),
-        shape,
-        storable(area),
-        "beam map" if source.flux is None else "kernel",
-        error,
-    )
+    origin = "beam map" if source.flux is None else "kernel"
+    return Psf(trimmed(template), shape, storable(area), origin, error)
 
 
 def _background(image: Floats, shape: BeamShape, x: int, y: int) -> float:
@@ -237,10 +238,11 @@ def angular_average(
     angles = (np.arange(48) + 0.5) * 2 * np.pi / 48
     (a, b), (c, d) = np.linalg.inv(grid.matrix)
     east, north = radii * np.cos(angles), radii * np.sin(angles)
-    x, y = centre[0] + a * east + b * north, centre[1] + c * east + d * north
+    x = centre[0] + a * east + b * north
+    y = centre[1] + c * east + d * north
     inside = (x >= 0) & (x <= image.shape[1] - 1) & (y >= 0) & (y <= image.shape[0] - 1)
     profile = (sample(image, x, y) * inside).sum(axis=1) / np.maximum(inside.sum(axis=1), 1)
-    # Mirrored through the centre and refined, so that linear interpolation loses nothing.
+    # The profile is mirrored through the centre and refined, so that it interpolates linearly.
     mirrored = np.concatenate([profile[:0:-1], profile])[None, :]
     fine = np.arange(16 * len(profile)) / 16
     refined = sample(mirrored, fine + len(profile) - 1, np.zeros(1))
@@ -294,7 +296,7 @@ def _kernel_solid_angle(field: Field, template: Floats, shape: BeamShape, name: 
 
 
 def _before_smoothing(field: Field, area: float, peak: float, shape: BeamShape) -> float:
-    """The area of the beam that the map's unit refers to, given that of the kernel over its peak.
+    """The area of the beam that the map's unit refers to. `area` is the kernel's sum over its peak.
 
     Gridding lowers the peak and widens the kernel, but keeps its sum. A pipeline's losses lower the
     peak alone. The named beam tells the two apart; without one, the sum is taken to be kept.

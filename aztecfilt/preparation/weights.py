@@ -15,18 +15,18 @@ from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-NEIGHBOURS = 3  # pixels; a weight is compared with those within this distance, in a 7×7 box
+NEIGHBOURS = 3  # pixels. A weight is compared with those within this distance, in a 7×7 box.
 _OUTLIER_RATIO = 5  # A weight this many times its neighbours' upper quartile is not believed.
-# Over the typical weight. No part of a survey is 1000 times noisier than is typical...
-_LOWEST_BELIEVABLE = 1e-6
-# ...or 100 times deeper.
-_HIGHEST_BELIEVABLE = 1e4
+# The range of believable weights, over the typical one.
+_LOWEST_BELIEVABLE = 1e-6  # No part of a survey is 1000 times noisier than is typical.
+_HIGHEST_BELIEVABLE = 1e4  # No part is 100 times deeper.
 # A pixel holds data if it differs from the next by this share of what the noisiest ones do.
 _LEAST_VARIATION = 1e-4
-# So many unbelievable pixels in a 5×5 box make an area. Fewer are lone spikes or holes.
+# This many unbelievable pixels in a 5×5 box make an area. Fewer are lone spikes or holes.
 _AREA_PIXELS = 5
 # Coverage falls towards an edge. A resampled error map ramps down to 0 there, so its weights rise.
 _RIM_RISE = 2.0  # times the largest weight further in
+_BATCH = 1 << 16  # suspect weights whose neighbourhoods are sorted at a time
 
 
 def without_nonsense(field: Field, beam: BeamShape, step: int, workspace: Workspace) -> Field:
@@ -36,7 +36,8 @@ def without_nonsense(field: Field, beam: BeamShape, step: int, workspace: Worksp
     """
     if field.weight is None:
         return field
-    signal, weight = (thinned(plane, step).astype(float) for plane in (field.signal, field.weight))
+    signal = thinned(field.signal, step).astype(float)
+    weight = thinned(field.weight, step).astype(float)
     # One negative value, such as −1, is only a mark for missing pixels.
     has_ringing = len(np.unique(weight[weight < 0])) > 1
     if (typical := _typical_weight(signal, weight, has_ringing)) is None:
@@ -84,7 +85,7 @@ def _typical_weight(signal: Floats, weight: Floats, has_ringing: bool) -> float 
 def drop_rising_rim(weight: Floats) -> Mask:
     """Zero the weights beside a gap that stand far above those further in. Returns where.
 
-    The weights are scaled so that the deep ones are 1, and those under that do no harm.
+    The weights are scaled so that the deep ones are 1. A weight under that is never dropped.
     """
     rim = (weight > 0) & ndimage.maximum_filter(weight == 0, 5)
     if not rim.any():
@@ -103,14 +104,16 @@ def tame_outliers(weight: Floats) -> Mask:
     # Four neighbours rule out nearly every pixel, which spares sorting 49 for each.
     corners = ((0, 1), (1, width - 1), (width - 1, width - 2), (width - 2, 0))
     lowered = weight / _OUTLIER_RATIO
-    towering = sum((lowered > windows[:, :, y, x]).view(np.int8) for y, x in corners)
-    suspects = np.flatnonzero(towering >= 2)
+    far_lower = sum((lowered > windows[:, :, y, x]).view(np.int8) for y, x in corners)
+    suspects = np.flatnonzero(far_lower >= 2)
     tamed = np.zeros(weight.shape, bool)
-    for start in range(0, len(suspects), 1 << 16):
-        at = np.divmod(suspects[start : start + (1 << 16)], weight.shape[1])
+    for start in range(0, len(suspects), _BATCH):
+        at = np.divmod(suspects[start : start + _BATCH], weight.shape[1])
         near = np.sort(windows[at].reshape(len(at[0]), -1), axis=1)
         seen = np.count_nonzero(near, axis=1)
         each = np.arange(len(near))
-        tamed[at] = lowered[at] > near[each, -1 - (seen + 2) // 4]
-        weight[at] = np.where(tamed[at], near[each, -1 - seen // 2], weight[at])
+        upper_quartile = near[each, -1 - (seen + 2) // 4]
+        median = near[each, -1 - seen // 2]
+        tamed[at] = lowered[at] > upper_quartile
+        weight[at] = np.where(tamed[at], median, weight[at])
     return tamed
