@@ -17,19 +17,21 @@ from aztecfilt.model.images import Floats, Integers, Mask
 from aztecfilt.numerics.robust import robust_width
 
 # However bright a source is, its shape leaves its position and its flux this uncertain.
-_BEST_POSITION, _BEST_FLUX = 0.005, 0.01
-_NEGLIGIBLE = 0.02  # FWHM; an offset that costs a thousandth of the flux
+_BEST_POSITION = 0.005  # FWHM
+_BEST_FLUX = 0.01  # as a share
+_NEGLIGIBLE = 0.02  # FWHM. An offset this large costs a thousandth of the flux.
 _OUTLIER_SIGMAS = 3.5
-_ROUNDS = 5  # of weighing down the outliers
-# A sighting's log flux, x and y are each the source's plus the map's.
+_ROUNDS = 5  # of lowering the outliers' weights
+# A detection's log flux, x and y are each the source's value plus the map's offset.
 _SOURCE_PLUS_MAP = np.tile(np.eye(GAUSSIAN, POINT), 2)
 
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """For each map. `offset` is [map, axis]: where its sources lie, less where they should.
+    """Each map's pointing offset and flux scale, and the number of sources that it has `shared`.
 
-    All are NaN for a map that shares no source. `source` numbers the maps' sightings in turn.
+    `offset` is [map, axis]: where its sources lie, less where they should. The offset and the scale
+    are NaN for a map that shares no source. `source` is that of `Matches`.
     """
 
     offset: Floats
@@ -48,8 +50,9 @@ class Comparison:
 
 
 def compare(maps: Sequence[Sightings], one_band: bool) -> Comparison:
-    """The truth is the mean of the maps that agree, or for several bands, the sharpest."""
-    fwhm, count = np.array([each.fwhm for each in maps]), len(maps)
+    """Compare each map with the mean of those that agree, or each band with the sharpest."""
+    fwhm = np.array([each.fwhm for each in maps])
+    count = len(maps)
     order = np.argsort([-np.sum(each.snr**2) for each in maps] if one_band else fwhm, kind="stable")
     matches = match(maps, order, one_band)
     owner = np.repeat(range(count), [len(each.snr) for each in maps])
@@ -61,8 +64,10 @@ def compare(maps: Sequence[Sightings], one_band: bool) -> Comparison:
     )
     errors = np.c_[np.hypot(1 / snr, _BEST_FLUX), place_error, place_error]
     common = np.bincount(matches.source, minlength=1)[matches.source] > 1
-    owner, source = owner[common], matches.source[common]
+    owner = owner[common]
+    source = matches.source[common]
     shared = np.bincount(owner, minlength=count)
+    # Each map's offsets in log flux, x and y, and their errors.
     own, error = np.full((2, count, POINT), np.nan)
     if common.any():
         start = np.c_[np.zeros(count), matches.offset]
@@ -71,43 +76,48 @@ def compare(maps: Sequence[Sightings], one_band: bool) -> Comparison:
         for label in np.unique(linked[shared > 0]):
             these = order[linked[order] == label]
             for value in range(POINT):
-                part, matrix = fitted[these, value], covariance[value][np.ix_(these, these)]
-                truth = _usual(part, matrix) if one_band else np.eye(len(these))[0]
-                own[these, value], error[these, value] = _counted_from(truth, part, matrix)
+                part = fitted[these, value]
+                matrix = covariance[value][np.ix_(these, these)]
+                reference = _inlier_weights(part, matrix) if one_band else np.eye(len(these))[0]
+                own[these, value], error[these, value] = _counted_from(reference, part, matrix)
         error *= scatter
     scale = np.exp(own[:, 0])
     return Comparison(
-        own[:, 1:],
-        error[:, 1:].max(axis=1),
-        scale,
-        scale * error[:, 0],
-        shared,
-        fwhm,
-        matches.source,
+        offset=own[:, 1:],
+        offset_error=error[:, 1:].max(axis=1),
+        scale=scale,
+        scale_error=scale * error[:, 0],
+        shared=shared,
+        fwhm=fwhm,
+        source=matches.source,
     )
 
 
 def _fit(
     values: Floats, errors: Floats, owner: Integers, source: Integers, own: Floats
 ) -> tuple[Floats, list[Floats], Floats]:
-    """The maps' parts as [map, value], each value's covariance, and the rms of each map's pulls."""
-    count, (_, first, source) = len(own), np.unique(source, return_index=True, return_inverse=True)
+    """Fit each detection as its source's values plus its map's offsets, starting from `own`.
+
+    Returns the offsets as [map, value], each value's covariance between the maps, and the rms of
+    each map's pulls.
+    """
+    count = len(own)
+    _, first, source = np.unique(source, return_index=True, return_inverse=True)
     numbers = POINT * np.c_[count + source, owner][:, :, None] + np.arange(POINT)
-    free, values = (
-        Free(numbers.reshape(len(values), -1), _SOURCE_PLUS_MAP),
-        values - values[first][source],
-    )
+    free = Free(numbers.reshape(len(values), -1), _SOURCE_PLUS_MAP)
+    values = values - values[first][source]
 
     def sums(index: Integers, terms: Floats, length: int = 0) -> Floats:
         return np.column_stack([np.bincount(index, each, length) for each in terms.T])
 
     widened = errors
     for _ in range(_ROUNDS):
-        weights, corrected = widened**-2, values - own[owner]
+        weights = widened**-2
+        corrected = values - own[owner]
         others = sums(source, weights)[source] - weights
         mean = (sums(source, weights * corrected)[source] - weights * corrected) / others
         pulls = (corrected - mean) / np.sqrt(errors**2 + 1 / others)
-        # A blend or a variable source gets no more say than one at the limit of chance.
+        # A blend or a variable source has its error widened until it is no longer an outlier.
         widened = errors * np.maximum(np.abs(pulls) / _OUTLIER_SIGMAS, 1)
         parameters, covariance = fit_estimates(values, widened, free)
         own = parameters[: POINT * count].reshape(count, POINT)
@@ -123,10 +133,9 @@ def _counted_from(weights: Floats, values: Floats, covariance: Floats) -> tuple[
     return less @ values, np.sqrt(np.abs(np.einsum("ij,jk,ik->i", less, covariance, less)))
 
 
-def _usual(values: Floats, covariance: Floats) -> Floats:
-    """1 for the maps that are not far from the rest."""
-    apart, errors = (
-        values - np.median(values),
-        _counted_from(np.ones(len(values)), values, covariance)[1],
-    )
-    return 1.0 * (np.abs(apart) <= _OUTLIER_SIGMAS * np.maximum(robust_width(apart), errors))
+def _inlier_weights(values: Floats, covariance: Floats) -> Floats:
+    """A weight of 1 for the maps that are not far from the rest, and 0 for the others."""
+    apart = values - np.median(values)
+    errors = _counted_from(np.ones(len(values)), values, covariance)[1]
+    is_usual = np.abs(apart) <= _OUTLIER_SIGMAS * np.maximum(robust_width(apart), errors)
+    return is_usual.astype(float)

@@ -14,8 +14,14 @@ from aztecfilt.runtime.planes import DerivedPlane
 # and the offsets are in arcsec. `shared` counts the sources that gave its offset and its scale.
 INPUT = np.dtype(
     [
-        *((name, float) for name in ("weight", "depth", "level", "east", "north", "offset_error")),
-        *((name, float) for name in ("scale", "scale_error")),
+        ("weight", float),
+        ("depth", float),
+        ("level", float),
+        ("east", float),
+        ("north", float),
+        ("offset_error", float),
+        ("scale", float),
+        ("scale_error", float),
         ("shared", np.int32),
         ("aligned", bool),
         ("resampled", bool),
@@ -26,7 +32,7 @@ INPUT = np.dtype(
 
 @dataclass(frozen=True, eq=False)
 class Coadd:
-    """The `stack` and the `jackknives` are in units of `scale`. `inputs` has an `INPUT` a map."""
+    """The `stack` and the `jackknives` are in units of `scale`. `inputs` has a row for each map."""
 
     stack: WeightedMean
     scale: float

@@ -23,16 +23,18 @@ from aztecfilt.runtime.workspace import Workspace
 
 # The share of a source that may differ between two nights, as their calibration does.
 _UNCANCELLED_SHARE = 0.1
-_LARGEST_MASK_RADIUS = 8.0  # FWHM; a bright star's field must keep some pixels to measure
-_WINDOW_SIDE = 160  # FWHM; the side of the box in which the spectrum is measured
-_CORRELATION_REACH = 24  # FWHM, of the simulated noise
+_LARGEST_MASK_RADIUS = 8.0  # FWHM. A bright star's field must keep some pixels to measure.
+_WINDOW_SIDE = 160  # FWHM, the side of the box in which the spectrum is measured
+_CORRELATION_REACH = 24  # FWHM, out to which the simulated noise is correlated
 _FEWEST_BEAMS = 30  # the least area on which a spectrum is measured
-_DEEP_SHARE = 0.2  # of the overlap's usual weight; the rim's noise follows its weights poorly
+# Pixels under this share of the overlap's median weight are left out of the spectrum, since the
+# rim's noise follows its weights poorly.
+_DEEP_SHARE = 0.2
 _TILE_SIDE = 1024  # pixels
 
 
 class Jackknives:
-    """`bright` is [source, (x, y, S/N in one map)], on the mean's pixels."""
+    """The jackknives of a mean. `bright` is [source, (x, y, S/N in one map)], on its pixels."""
 
     def __init__(
         self,
@@ -53,10 +55,10 @@ class Jackknives:
     def _is_valid(self, box: Box) -> Mask:
         """Where two or more maps overlap, away from the bright sources."""
         valid = self._stack.shared[box.slices] > 0
-        radii = np.minimum(
-            wing_radius(1 / (_UNCANCELLED_SHARE * self._bright[:, 2])), _LARGEST_MASK_RADIUS
-        )
-        for (x, y, _), radius in zip(self._bright, np.maximum(radii, 1), strict=True):
+        # A source is masked out to where its uncancelled wings fall to the noise.
+        radii = wing_radius(1 / (_UNCANCELLED_SHARE * self._bright[:, 2]))
+        radii = radii.clip(1, _LARGEST_MASK_RADIUS)
+        for (x, y, _), radius in zip(self._bright, radii, strict=True):
             near = Box(int(y), int(y) + 1, int(x), int(x) + 1).grown(self._beam.pixels(radius))
             near = near.overlap(box)
             rows, columns = np.ogrid[near.slices]

@@ -1,4 +1,4 @@
-"""Which bright sources of several maps are the same, though the maps may point apart."""
+"""Which bright sources of several maps are the same, though the maps' pointing may differ."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,10 +10,12 @@ from scipy.special import pdtrc
 from aztecfilt.model.images import Floats, Integers
 
 LEAST_SNR = 5.0  # Fainter peaks may be noise.
-MOST_SOURCES = 150  # which fix an offset far better than it matters
-_SAME_SOURCE, _NEAR, _FURTHEST = 0.5, 2.0, 30.0  # FWHM
-LARGEST_SCALE = 3.0  # between two sightings of one source in one band
-_CHANCE = 0.01  # that unrelated sources line up as well as those of an accepted offset
+MOST_SOURCES = 150  # This many fix an offset far more closely than it matters.
+_SAME_SOURCE = 0.5  # FWHM. Once the maps are aligned, two detections this close are one source.
+_NEAR = 2.0  # FWHM, the largest offset that is tried first
+_FURTHEST = 30.0  # FWHM, the largest offset that is tried at all
+LARGEST_SCALE = 3.0  # Two fluxes of one source in one band differ by under this factor.
+_CHANCE = 0.01  # An offset is accepted if unrelated sources would line up as well less often.
 
 
 @dataclass(frozen=True, eq=False)
@@ -32,9 +34,11 @@ class Sightings:
 
 @dataclass(frozen=True, eq=False)
 class Matches:
-    """For all the maps' sightings in turn: the `source` that each is, and how far off another is.
+    """The result of `match`.
 
-    That `rival` is 0 unless it lies within the beam. `offset` is a rough one for each map.
+    `source` and `rival` have an entry for each detection, map after map. `source` numbers the
+    source that it is. `rival` is the distance to the second nearest source if that is within the
+    beam, and else 0. `offset` is a rough pointing offset for each map.
     """
 
     source: Integers
@@ -43,22 +47,28 @@ class Matches:
 
 
 def match(maps: Sequence[Sightings], order: Integers, one_band: bool) -> Matches:
-    """Each map in this order is compared with the sources of those before it.
+    """Compare each map, in this order, with the sources of those before it.
 
-    Those that line up nearly as they are go first. So a chain of tiles is followed link by link.
+    A map that has a source near a known one goes first, if a small offset aligns it. So a chain of
+    tiles is followed link by link.
     """
-    places, fluxes, offsets = np.empty((0, 2)), np.empty(0), np.zeros((len(maps), 2))
-    sources, rivals, area = [np.empty(0, int)] * len(maps), [np.empty(0)] * len(maps), 0.0
+    places = np.empty((0, 2))
+    fluxes = np.empty(0)
+    offsets = np.zeros((len(maps), 2))
+    sources = [np.empty(0, int)] * len(maps)
+    rivals = [np.empty(0)] * len(maps)
+    area = 0.0
     owner = np.repeat(range(len(maps)), [len(each.place) for each in maps])
     everything = cKDTree(np.vstack([each.place for each in maps]))
-    waiting, touched = order.tolist(), set[int]()
+    waiting = order.tolist()
+    adjacent: set[int] = set()
     while waiting:
-        own = maps[index := next(filter(touched.__contains__, waiting), waiting[0])]
-        offset = _likeliest_offset(
-            own, places, fluxes if one_band else None, area, index in touched
-        )
-        if offset is None and index in touched:
-            touched.remove(index)
+        index = next((each for each in waiting if each in adjacent), waiting[0])
+        own = maps[index]
+        is_adjacent = index in adjacent
+        offset = _likeliest_offset(own, places, fluxes if one_band else None, area, is_adjacent)
+        if offset is None and is_adjacent:
+            adjacent.remove(index)
             continue
         waiting.remove(index)
         offsets[index] = 0 if offset is None else offset
@@ -67,34 +77,38 @@ def match(maps: Sequence[Sightings], order: Integers, one_band: bool) -> Matches
         new = ~(distance[:, 0] < _SAME_SOURCE * own.fwhm)
         sources[index] = np.where(new, len(places) + np.cumsum(new) - 1, nearest[:, 0])
         rivals[index] = np.where(distance[:, 1] < own.fwhm, distance[:, 1], 0)
-        places, fluxes = np.vstack([places, moved[new]]), np.append(fluxes, own.flux[new])
+        places = np.vstack([places, moved[new]])
+        fluxes = np.append(fluxes, own.flux[new])
         area = max(area, own.area)
         around = everything.query_ball_point(moved[new], _NEAR * own.fwhm)
-        touched.update(owner[np.concatenate([[], *around]).astype(int)].tolist())
+        adjacent.update(owner[np.concatenate([[], *around]).astype(int)].tolist())
     return Matches(np.concatenate(sources), np.concatenate(rivals), offsets)
 
 
 def _likeliest_offset(
     own: Sightings, places: Floats, fluxes: Floats | None, area: float, only_near: bool
 ) -> Floats | None:
-    """The one whose pairs of sources chance would least often line up, if there is one."""
-    near = cKDTree(own.place).sparse_distance_matrix(
-        cKDTree(places), (_NEAR if only_near else _FURTHEST) * own.fwhm, output_type="ndarray"
-    )
+    """The offset whose pairs of sources would least often line up by chance, if there is one.
+
+    With `fluxes`, only sources of like flux are paired.
+    """
+    reach = (_NEAR if only_near else _FURTHEST) * own.fwhm
+    near = cKDTree(own.place).sparse_distance_matrix(cKDTree(places), reach, output_type="ndarray")
     if fluxes is not None:
         near = near[np.abs(np.log(own.flux[near["i"]] / fluxes[near["j"]])) < np.log(LARGEST_SCALE)]
     if not len(near):
         return None
-    moves, tolerance = own.place[near["i"]] - places[near["j"]], _SAME_SOURCE / 2 * own.fwhm
+    moves = own.place[near["i"]] - places[near["j"]]
+    tolerance = _SAME_SOURCE / 2 * own.fwhm
     agreeing = cKDTree(moves).query_ball_point(moves, tolerance, return_length=True)
     expected = len(own.place) * len(places) / area * np.pi * tolerance**2
-    # A larger offset is one of more that could have been tried.
+    # The larger an offset, the more offsets of its size could have been tried.
     chance = pdtrc(agreeing - 1, expected) * (1 + (near["v"] / tolerance) ** 2)
     best = int(np.argmin(chance))
+    if chance[best] > _CHANCE:
+        return None
     # A single pair beyond the beam may be two sources, such as one that only each band shows.
-    if chance[best] > _CHANCE or (
-        agreeing[best] == 1
-        and (only_near or near["v"][best] > (1 + (fluxes is not None)) * own.fwhm)
-    ):
+    furthest_single = own.fwhm if fluxes is None else 2 * own.fwhm
+    if agreeing[best] == 1 and (only_near or near["v"][best] > furthest_single):
         return None
     return np.median(moves[np.hypot(*(moves - moves[best]).T) <= tolerance], axis=0)

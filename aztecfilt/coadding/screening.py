@@ -12,13 +12,14 @@ from aztecfilt.coadding.matching import LARGEST_SCALE, LEAST_SNR, Sightings
 from aztecfilt.coadding.sketch import Sketch, as_rows
 from aztecfilt.model.images import Floats, Integers
 
-# Noise is shared if it correlates by this much, and by so many σ.
-_SHARED_NOISE, _SHARED_SIGMAS = 0.2, 6
+_SHARED_NOISE = 0.2  # Two maps share data if their fine noise correlates by this much,
+_SHARED_SIGMAS = 6  # and by this many σ.
 _SURE_SNR = LEAST_SNR + 2  # A source that is expected at this S/N is hardly ever missed.
-_MOST_SAY = 20  # in S/N. No brighter source counts for more, since it may vary or move.
-_SURE_SIGMAS = 4
-# The errors of a local kernel that would show in a bright source's flux, or in its shape.
-_WRONG_FLUX, _WRONG_SHAPE, _NOTABLE_AREA = 0.02, 0.12, 0.15
+_HEAVIEST_SNR = 20  # No brighter source gets more weight, since it may vary or move.
+_SURE_SIGMAS = 4  # A flux scale must be off by this many errors to condemn its map.
+_WRONG_FLUX = 0.02  # A local kernel is wrong if it puts a bright source's flux off by this share,
+_WRONG_SHAPE = 0.12  # or if it differs from the mean kernel by this share of its norm.
+_NOTABLE_AREA = 0.15  # The user is told if it is wrong over this share of the coadd.
 
 
 class Status(StrEnum):
@@ -52,10 +53,13 @@ class Repeat:
 def repeats(
     sketches: Sequence[Sketch], depths: Floats, identifiers: Sequence[frozenset[str]], nodes: int
 ) -> Iterator[Repeat]:
-    """The best maps come first."""
+    """The pairs of maps that share noise or an observation's ID, from the best map on."""
     signs = as_rows(sketches, [each.sign for each in sketches], nodes)
     covered = as_rows(sketches, [each.weight > 0 for each in sketches], nodes)
-    agreement, known, overlap = ((m @ m.T).toarray() for m in (signs, abs(signs), covered))
+    agreement = (signs @ signs.T).toarray()
+    known = (abs(signs) @ abs(signs).T).toarray()
+    overlap = (covered @ covered.T).toarray()
+    # This is the correlation of two Gaussian variables, given that of their signs.
     correlation = np.sin(np.pi / 2 * agreement / np.maximum(known, 1))
     shared = (correlation > _SHARED_NOISE) & (agreement > _SHARED_SIGMAS * np.sqrt(known))
     order = np.argsort([-each.weight.sum() for each in sketches] / depths**2, kind="stable")
@@ -80,12 +84,14 @@ class Expected:
 
 
 class Consensus:
-    """The sources that the maps show, as `place` [source, axis] with their pointing mended."""
+    """The sources that the maps show. `place` is [source, axis], with the pointing corrected."""
 
     def __init__(self, maps: Sequence[Sightings], comparison: Comparison) -> None:
-        self._maps, self._offset = maps, np.nan_to_num(comparison.offset)
+        self._maps = maps
+        self._offset = np.nan_to_num(comparison.offset)
         self._owner = np.repeat(range(len(maps)), [len(each.snr) for each in maps])
-        self._source, count = comparison.source, np.bincount(comparison.source)
+        self._source = comparison.source
+        count = np.bincount(comparison.source)
         places = np.vstack([each.place for each in maps]) - self._offset[self._owner]
         self.place = np.array([np.bincount(self._source, each) / count for each in places.T]).T
         self._fluxes = np.full((len(maps), len(count)), np.nan, np.float32)
@@ -98,26 +104,33 @@ class Consensus:
             return
         flux = np.nanmedian(self._fluxes, axis=0)
         snr = flux / errors
-        able = seen | (snr > _SURE_SNR)
+        could_see = seen | (snr > _SURE_SNR)
         for index in range(len(self._maps)):
-            witnesses, others = (each.sum(axis=0) - each[index] for each in (seen, able))
+            witnesses = seen.sum(axis=0) - seen[index]
+            others = could_see.sum(axis=0) - could_see[index]
+            # A source is due in this map if half of the others that could see it do.
             due = (snr[index] > _SURE_SNR) & (witnesses > 0) & (2 * witnesses >= others)
-            say = np.minimum(snr[index], _MOST_SAY) ** 2 * due
+            weight = np.minimum(snr[index], _HEAVIEST_SNR) ** 2 * due
             faint = ~(self._fluxes[index] > flux / LARGEST_SCALE)
-            if (say * faint).sum() > say.sum() / 2:
-                place, most = self.place[due] + self._offset[index], witnesses[due].max()
+            if (weight * faint).sum() > weight.sum() / 2:
+                place = self.place[due] + self._offset[index]
+                most = witnesses[due].max()
                 yield index, Expected(place, flux[due], int(most))
 
 
 def diagnosis(
     own: Sightings, expected: Expected, flux: Floats, error: Floats
 ) -> tuple[Status, float, float]:
-    """From the `flux` that a map has where it is expected. Then its flux scale, with an error."""
+    """A map's status, its flux scale and that scale's error.
+
+    `flux` and `error` are what the map has at the places of the `expected` sources.
+    """
     if not (known := np.isfinite(error)).any():
         return Status.USED, np.nan, np.nan
-    ratio, snr = (flux / expected.flux)[known], (expected.flux / error)[known]
-    say = np.minimum(snr, _MOST_SAY) ** 2
-    scale = float(np.quantile(ratio, 0.5, weights=say, method="inverted_cdf"))
+    ratio = (flux / expected.flux)[known]
+    snr = (expected.flux / error)[known]
+    weight = np.minimum(snr, _HEAVIEST_SNR) ** 2
+    scale = float(np.quantile(ratio, 0.5, weights=weight, method="inverted_cdf"))
     scale_error = float(np.sqrt(np.pi / 2 / (snr**2).sum()))
     if scale > min(1 / LARGEST_SCALE, 1 - _SURE_SIGMAS * scale_error):
         return Status.USED, scale, scale_error
@@ -131,14 +144,18 @@ def diagnosis(
 def uneven_beam(
     sketches: Sequence[Sketch], depths: Floats, kernels: Floats, mean: Floats, nodes: int
 ) -> tuple[int, float] | None:
-    """If the `mean` kernel is wrong in part of the coadd: the map to blame, and the flux error."""
+    """The map that most makes the `mean` kernel wrong in part of the coadd, and the flux error.
+
+    The result is None if that kernel holds nearly everywhere.
+    """
     weights = as_rows(sketches, [each.weight for each in sketches], nodes).astype(float)
     weights = (weights * (depths.min() / depths[:, None]) ** 2).tocsc()
     covered = np.flatnonzero(weights.sum(axis=0))
     if not len(covered):
         return None
     shares = weights[:, covered[:: 1 + len(covered) // 2000]].toarray()
-    shares, norm = shares / shares.sum(axis=0), np.linalg.norm(mean)
+    shares = shares / shares.sum(axis=0)
+    norm = np.linalg.norm(mean)
     misfits = (kernels - mean).reshape(len(kernels), -1) / norm
     bias = misfits @ mean.ravel() / norm @ shares
     shape = np.sqrt(np.abs((shares * (misfits @ misfits.T @ shares)).sum(axis=0)))

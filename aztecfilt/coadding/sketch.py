@@ -22,11 +22,14 @@ from aztecfilt.numerics.interpolation import bilinear
 from aztecfilt.reduction.bright_fit import BrightFit
 from aztecfilt.runtime.planes import Pixels, read, thinned
 
-# Nodes on a usual map, or on each part of it that is as large as the sample, up to the most.
-_NODES, _SAMPLE_PIXELS, _MOST_NODES = 4000, 768**2, 100_000
+_NODES = 4000  # on a usual map, or on each part of a larger one that has `_SAMPLE_PIXELS`
+_SAMPLE_PIXELS = 768**2
+_MOST_NODES = 100_000  # on one map
 _BEAM_SCALES = (0.2, 0.5)  # cycles per FWHM
-_SMOOTHED = 1e-3  # of the power at the beam's scales. Less at the fine ones may be the sky's leak.
-_MEASURED_COVERAGE = 0.1
+# A map was smoothed if its fine scales have under this share of the power at the beam's. What is
+# left there may have leaked from the sky.
+_SMOOTHED = 1e-3
+_MEASURED_COVERAGE = 0.1  # Pixels under this coverage fraction are not sampled.
 
 
 @dataclass(frozen=True)
@@ -53,21 +56,21 @@ class Lattice:
         return np.asarray(np.ravel_multi_index((rows, columns), self._sides, mode="clip"))
 
     def within(self, box: Box) -> tuple[Floats, Floats]:
-        """x and y of the nodes, in the order of their numbers."""
+        """The x and y of the nodes in a box, in the order of their numbers."""
         box = box.clipped(self.shape)
-        axes = (
-            np.arange(-(-low // self.step) * self.step, high, self.step, dtype=float)
-            for low, high in ((box.x0, box.x1), (box.y0, box.y1))
-        )
-        x, y = np.meshgrid(*axes)
+        x, y = np.meshgrid(self._between(box.x0, box.x1), self._between(box.y0, box.y1))
         return x.ravel(), y.ravel()
+
+    def _between(self, start: int, stop: int) -> Floats:
+        first = math.ceil(start / self.step) * self.step
+        return np.arange(first, stop, self.step, dtype=float)
 
 
 @dataclass(frozen=True, eq=False)
 class Sketch:
-    """At the `nodes` that a map covers well: its relative weight, and the sign of its fine noise.
+    """A map's relative weight, and the sign of its fine noise, at the `nodes` that it covers well.
 
-    The sign is 0 where it is not known.
+    The sign is 0 where it is not known. Two maps that share data have correlated signs.
     """
 
     nodes: Integers
@@ -75,17 +78,17 @@ class Sketch:
     sign: Integers
 
     def weight_at(self, nodes: Integers) -> Floats:
-        """0 for those that it does not cover."""
+        """The weight at these nodes, which is 0 at those that the map does not cover."""
         found = self.nodes.searchsorted(nodes)
         return np.append(self.weight, 0)[found] * (np.append(self.nodes, -1)[found] == nodes)
 
 
 @dataclass(frozen=True, eq=False)
 class Texture:
-    """What a sketch is drawn from, on the map's own pixels. It does not depend on other maps.
+    """The images from which a sketch is sampled, on the map's own pixels and without the lattice.
 
-    `fraction` and `weight` have every `step`-th pixel of its `shape`. `fine` is its fine noise in
-    the box `sample`.
+    `fraction` and `weight` have every `step`-th pixel of the map's `shape`. `fine` is its fine
+    noise in the box `sample`.
     """
 
     shape: tuple[int, ...]
@@ -113,7 +116,7 @@ def texture_of(observation: Observation, fit: BrightFit) -> Texture:
 
 
 def sketch_of(texture: Texture, lattice: Lattice, covered: Box, to_map: PixelMap) -> Sketch:
-    """The map lies within `covered` of the lattice's grid, whose pixels `to_map` places on it."""
+    """Sample a map at the lattice's nodes in the box `covered`. `to_map` gives their map pixels."""
     places = lattice.within(covered)
     x, y = np.nan_to_num(to_map(*places), nan=-1e6) if len(places[0]) else places
     fraction = bilinear(read(texture.fraction), x / texture.step, y / texture.step)
@@ -135,21 +138,21 @@ def _fine_noise(cleaned: Floats, usable: Mask, beam: BeamShape) -> Floats:
     rows, columns = fft.padded_shape(cleaned.shape, 0)
     spectrum = np.fft.rfft2(cleaned * window, (rows, columns), (0, 1))
     k = np.hypot(np.fft.fftfreq(rows)[:, None], np.fft.rfftfreq(columns)) * beam.axes[0]
-    fine, broad = ((k > low) & (k < high) for low, high in (FINE_SCALES, _BEAM_SCALES))
+    fine = (k > FINE_SCALES[0]) & (k < FINE_SCALES[1])
+    broad = (k > _BEAM_SCALES[0]) & (k < _BEAM_SCALES[1])
     power = np.abs(spectrum) ** 2
     if not fine.any() or np.median(power[fine]) < _SMOOTHED * np.median(power[broad]):
         return np.zeros_like(cleaned)
-    image = np.fft.irfft2(spectrum * fine, (rows, columns), (0, 1))[
-        : len(window), : window.shape[1]
-    ]
-    # An edge makes fine detail of any sky.
+    height, width = window.shape
+    image = np.fft.irfft2(spectrum * fine, (rows, columns), (0, 1))[:height, :width]
+    # An edge turns any sky into fine detail, so the pixels near one are left out.
     return image * (inside > 0.99)
 
 
 def as_rows(
     sketches: Sequence[Sketch], values: Sequence[NDArray[Any]], nodes: int
 ) -> sparse.csr_array:
-    """[map, node], of each sketch's own `values`."""
+    """Each sketch's own `values`, as a sparse matrix [map, node]."""
     starts = np.cumsum([0, *(len(each.nodes) for each in sketches)])
     columns = np.concatenate([each.nodes for each in sketches])
     data = np.concatenate(values).astype(np.float32)

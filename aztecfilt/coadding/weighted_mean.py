@@ -19,24 +19,31 @@ from aztecfilt.numerics.robust import robust_width
 from aztecfilt.runtime.scratch import ScratchPlane
 from aztecfilt.runtime.workspace import Workspace
 
-_MEMORY_SHARE = 1 / 4  # that the sums may take, before they go to scratch files
-_COMPARED_PIXELS, _SEAM_SIGMAS = 50_000, 3.5
+_MEMORY_SHARE = 1 / 4  # Sums that would take more of the memory than this go to scratch files.
+_COMPARED_PIXELS = 50_000  # About this many pixels of a box are used to compare zero levels.
+_SEAM_SIGMAS = 3.5  # A step between two maps' zero levels counts if it is this significant.
 
 
 class WeightedMean:
-    """`mean` is 0 where `weight` is. `shared` is the sum of h: 0 where only one map has data."""
+    """The planes `mean` and `weight`, and the sums for each jackknife.
+
+    `mean` is 0 where `weight` is. `shared` is the sum of h, which is 0 where only one map has data.
+    """
 
     def __init__(
         self, shape: tuple[int, int], maps: int, jackknives: int, workspace: Workspace
     ) -> None:
-        fits = 4 * math.prod(shape) * (2 * jackknives + 3) < _MEMORY_SHARE * workspace.memory
+        planes = 2 * jackknives + 3
+        fits_in_memory = 4 * math.prod(shape) * planes < _MEMORY_SHARE * workspace.memory
 
         def plane() -> WritablePlane:
-            if fits:
+            if fits_in_memory:
                 return np.zeros(shape, np.float32)
             return ScratchPlane(shape, np.float32, workspace.scratch)
 
-        self.mean, self.weight, self.shared = plane(), plane(), plane()
+        self.mean = plane()
+        self.weight = plane()
+        self.shared = plane()
         self._sums = [(plane(), plane()) for _ in range(jackknives)]
         orthogonal = np.linalg.qr(np.random.default_rng(0).normal(size=(maps - 1, jackknives)))[0]
         self._coefficients = np.vstack([np.zeros(jackknives), orthogonal])
@@ -45,9 +52,10 @@ class WeightedMean:
         return len(self._sums)
 
     def add(self, number: int, box: Box, values: Floats, weight: Floats) -> None:
-        """A part of map `number`. The maps come in order."""
+        """Add a part of map `number`. The maps must come in order."""
         at = box.slices
-        before, difference = self.weight[at], values - self.mean[at]
+        before = self.weight[at]
+        difference = values - self.mean[at]
         share = weight / np.maximum(before + weight, np.finfo(np.float32).tiny)
         contrast = before * share
         self.mean[at] = self.mean[at] + share * difference
@@ -58,7 +66,7 @@ class WeightedMean:
             variance[at] = variance[at] + c**2 * contrast
 
     def differences(self, box: Box, values: Floats, weight: Floats) -> Floats:
-        """[(d − m, its weight h), pixel], for some pixels of a map that is yet to be added."""
+        """d − m and its weight h, as [(d − m, h), pixel], for a map that is yet to be added."""
         before = self.weight[box.slices]
         both = np.flatnonzero((before > 0) & (weight > 0))
         both = both[:: 1 + len(both) // _COMPARED_PIXELS]
@@ -72,7 +80,7 @@ class WeightedMean:
 
 
 def seam(differences: Iterable[Floats]) -> float:
-    """How far a map lies above the mean where they overlap, if that is beyond chance.
+    """How far a map lies above the mean where they overlap, or 0 if that could be chance.
 
     Each map's zero level is its own mean, so those of two tiles differ wherever the sky slopes.
     """
@@ -80,7 +88,6 @@ def seam(differences: Iterable[Floats]) -> float:
     if not len(weight):
         return 0.0
     step = float(np.quantile(difference, 0.5, weights=weight, method="inverted_cdf"))
-    error = robust_width((difference - step) * np.sqrt(weight)) * math.sqrt(
-        np.pi / 2 / weight.sum()
-    )
+    width = robust_width((difference - step) * np.sqrt(weight))
+    error = width * math.sqrt(np.pi / 2 / weight.sum())  # that of a median
     return step if abs(step) > _SEAM_SIGMAS * error else 0.0

@@ -1,7 +1,8 @@
 """The error by which each map of a coadd is weighted: that of its instrument alone.
 
-The sky is the same in every map, so its noise says nothing of which is better. One map of even
-coverage cannot tell that from its own. But a dish passes none of the sky on the finest scales.
+The sky is the same in every map, so its noise says nothing of which map is better. A single map of
+even coverage cannot tell the sky's noise from the instrument's. But a dish passes none of the sky
+on the finest scales, so those show the instrument alone.
 """
 
 import math
@@ -13,8 +14,9 @@ from aztecfilt.model.images import Floats
 
 FINE_SCALES = (1.2, 2.2)  # cycles per FWHM. A dish passes none of the sky beyond the first.
 _FINEST = 0.65  # cycles per pixel. Only the corners of the Fourier plane reach further.
-_STEPS = 8
-_MOST_TILT = 1.4  # between the two halves of those scales. More means that the map was smoothed.
+_STEPS = 8  # frequencies at which the spectrum is sampled there
+# The power in the two halves of those scales differs by under this factor, unless it was smoothed.
+_MOST_TILT = 1.4
 
 
 def white_error(map_filter: Filter) -> float:
@@ -32,10 +34,11 @@ def white_error(map_filter: Filter) -> float:
 
 
 def instrument_errors(depths: Floats, white: Floats) -> Floats:
-    """From each map's whole error and its `white_error`. They are at the scale of the best map's.
+    """Each map's instrumental error, on the scale of the best map's whole error.
 
-    A shared sky makes the whole errors more alike than the instruments are, and bad weather makes
-    them less alike than the white noise is. So each map is as much worse as either measure says.
+    `depths` are the whole errors, and `white` the `white_error`s. A shared sky makes the whole
+    errors more alike than the instruments are, and bad weather makes them less alike than the white
+    noise is. So each map is taken to be as much worse than the best as either measure says.
     """
     if not np.isfinite(white).all():
         return depths
