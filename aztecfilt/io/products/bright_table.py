@@ -31,9 +31,10 @@ def write_bright(writer: FitsWriter, bright: BrightSources | None, suffix: str =
 
 
 def bright_in(file: FitsFile, suffix: str = "") -> BrightSources | None:
-    """None if the file has no such table, as a PSD from realizations in an older release."""
+    """The bright sources, or None. An older release's PSD from realizations has no such table."""
     for hdu in file.named(f"BRIGHT{suffix}"):
-        level, fingerprint = map(hdu.cards.number, ("ZEROLEV", "MAPCRC"))
+        level = hdu.cards.number("ZEROLEV")
+        fingerprint = hdu.cards.number("MAPCRC")
         if level is not None and fingerprint is not None:
             columns = hdu.columns()
             x, y, amplitude = (columns[name].astype(float) for name in ("x", "y", "amplitude"))

@@ -15,14 +15,16 @@ from aztecfilt.runtime.planes import read
 
 
 def limited_by(sky_share: float | None) -> str:
-    return "unknown" if sky_share is None else "sky" if sky_share > 0.5 else "depth"
+    if sky_share is None:
+        return "unknown"
+    return "sky" if sky_share > 0.5 else "depth"
 
 
 def calibrated_cards(calibrated: Calibrated, sky: Sky) -> History:
-    verdict, observation = calibrated.verdict, calibrated.observation
-    coverage, fraction = (
-        read(p, observation.sample) for p in (calibrated.coverage, observation.fraction)
-    )
+    verdict = calibrated.verdict
+    observation = calibrated.observation
+    coverage = read(calibrated.coverage, observation.sample)
+    fraction = read(observation.fraction, observation.sample)
     depth = float(np.median(coverage[(fraction >= 0.7 * fraction.max()) & (coverage > 0)])) ** -0.5
     share = calibrated.sky_share
     return {

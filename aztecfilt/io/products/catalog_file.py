@@ -47,8 +47,10 @@ def catalog_table(
     catalog: Catalog, map_filter: Filter, sky: Sky, counts: LogCounts | None = None
 ) -> Table:
     fwhm = map_filter.psf.shape.fwhm * map_filter.grid.size
-    factor, unit = flux_factor(map_filter, sky), sky.unit.flux_unit
-    flags, extra = catalog.flags, []
+    factor = flux_factor(map_filter, sky)
+    unit = sky.unit.flux_unit
+    flags = catalog.flags
+    extra = []
     if counts:
         result = deboost(
             catalog.amplitude * factor, catalog.amplitude_error * factor, counts, map_filter

@@ -47,8 +47,10 @@ def write_coadd(
     sky: Sky,
     history: History,
 ) -> None:
-    grid, wcs, noise = sky.coordinates.grid, sky.coordinates.cards, coadd.jackknives
-    count = len(coadd.stack) * noise.are_measurable
+    grid = sky.coordinates.grid
+    wcs = sky.coordinates.cards
+    noise = coadd.jackknives
+    count = len(coadd.stack) if noise.are_measurable else 0
     shape = ellipses(coadd.beam.extent[None], np.zeros((1, 3, 3)), grid)
     beam = {
         "BMAJ": (shape["major"][0] / 3600, "[deg] of the kernel"),

@@ -31,7 +31,7 @@ def completeness_cards(result: Completeness) -> History:
 
 
 def further_tables(result: Completeness, flux_unit: str) -> dict[str, Table]:
-    """Those that follow the table COMPLETENESS, by their names."""
+    """The tables that follow COMPLETENESS in the file, by their names."""
     return {
         "BYCOVERAGE": completeness_table(result.by_coverage(), flux_unit),
         "INJECTIONS": completeness_table(result.injections, flux_unit),

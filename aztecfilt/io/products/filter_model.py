@@ -26,7 +26,8 @@ def write_maps(writer: FitsWriter, maps: Filtered | Calibrated, sky: Sky) -> Non
 
 
 def write_model(writer: FitsWriter, maps: Filtered | Calibrated, sky: Sky) -> None:
-    wcs, observation = sky.coordinates.cards, maps.observation
+    wcs = sky.coordinates.cards
+    observation = maps.observation
     sample = observation.sample
     header = {
         "BUNIT": sky.unit.fits or None,
@@ -63,20 +64,20 @@ def _write_distortion(writer: FitsWriter, distortion: Distortion) -> None:
 
 
 def _distortion_in(product: Product) -> Distortion | None:
-    for hdu in product.file.named("DISTORTION"):
-        columns = hdu.columns()
-        x, y = (np.unique(columns[name].astype(float)) for name in "xy")
-        matrices = np.column_stack([columns[name.lower()].astype(float) for name in _MATRIX])
-        per_pixel = hdu.cards.card("PERPIXEL")[0] is True
-        return Distortion(x, y, matrices.reshape(len(y), len(x), 2, 2), per_pixel)
-    return None
+    if not (found := product.file.named("DISTORTION")):
+        return None
+    columns = found[0].columns()
+    x, y = (np.unique(columns[name].astype(float)) for name in "xy")
+    matrices = np.column_stack([columns[name.lower()].astype(float) for name in _MATRIX])
+    per_pixel = found[0].cards.card("PERPIXEL")[0] is True
+    return Distortion(x, y, matrices.reshape(len(y), len(x), 2, 2), per_pixel)
 
 
 _CUBE_AXIS = {"CTYPE3": "INDEX", "CRPIX3": 1.0, "CRVAL3": 1.0}
 
 
 def cube_cards(header: dict[str, object]) -> dict[str, object]:
-    """A third axis must give its step in the same form as the first two."""
+    """The header with a third axis, whose step is in the same form as those of the first two."""
     step = "CDELT3" if "CDELT1" in header or "PC1_1" in header else "CD3_3"
     return {**header, **_CUBE_AXIS, step: 1.0}
 

@@ -35,10 +35,10 @@ def mock_sky(mock: MockField) -> Sky:
 
 
 def _history(mock: MockField) -> History:
-    settings = asdict(mock.settings).items()
-    cards = {
-        f"M_{k.replace('_', '').upper()[:6]}": (v, f"--{k.replace('_', '-')}") for k, v in settings
-    }
+    cards = {}
+    for name, value in asdict(mock.settings).items():
+        keyword = "M_" + name.replace("_", "").upper()[:6]
+        cards[keyword] = (value, "--" + name.replace("_", "-"))
     return {"OBJECT": mock_sky(mock).target, **cards}
 
 
@@ -71,7 +71,8 @@ def _write_map(
     workspace: Workspace,
 ) -> None:
     fwhm = mock.settings.fwhm / 3600
-    wcs, beam = sky.coordinates.cards, {"BMAJ": (fwhm, "[deg]"), "BMIN": fwhm, "BPA": 0.0}
+    wcs = sky.coordinates.cards
+    beam = {"BMAJ": (fwhm, "[deg]"), "BMIN": fwhm, "BPA": 0.0}
     writer = FitsWriter(descriptor, identity("field") | history | beam)
     writer.image("SIGNAL", signal, {**wcs, "BUNIT": sky.unit.fits, **beam})
     writer.image("COVERAGE", mock.weight, {**wcs, "BUNIT": sky.unit.inverse_square})

@@ -70,7 +70,8 @@ def bands_table(
     sky: Sky,
     units: dict[str, str],
 ) -> Table:
-    size, rms = sky.coordinates.grid.size, np.sqrt(catalog.covariance.diagonal())
+    size = sky.coordinates.grid.size
+    rms = np.sqrt(catalog.covariance.diagonal())
     east, north = sky.coordinates.grid.matrix @ np.transpose([band.offset for band in bands])
     return Table(
         [
@@ -92,6 +93,7 @@ def bands_table(
                 column(f"correlation_{name}", values, "", "of the S/N maps", ".2f")
                 for name, values in zip(units, catalog.covariance / np.outer(rms, rms), strict=True)
             ),
+            # Adding 0 turns -0.0 into 0.0.
             column("offset_east", east + 0, "arcsec", "pointing offset that was removed", ".2f"),
             column("offset_north", north + 0, "arcsec", "", ".2f"),
         ]

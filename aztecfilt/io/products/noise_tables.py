@@ -59,16 +59,18 @@ def _write_image(writer: FitsWriter, name: str, image: TermImage, coordinates: C
 
 
 def _image_in(file: FitsFile, name: str, suffix: str) -> TermImage | None:
-    for hdu in file.named(name + suffix) if name else ():
-        values = read(hdu.plane()).astype(np.float32)
-        cell = hdu.cards.number("CELL")
-        # A strength may be 0, but a factor on the spectrum may not.
-        if not (np.isfinite(values) & (values >= (0 if cell else 1e-30))).all():
-            raise AztecfiltError(
-                f"{hdu.label} has negative or missing values; make it again with `aztecfilt psd`"
-            )
-        return TermImage(values, int(cell)) if cell else TermImage(np.fft.ifftshift(values))
-    return None
+    """The term's image of this name, or None if the term or the file has none."""
+    if not (name and (found := file.named(name + suffix))):
+        return None
+    hdu = found[0]
+    values = read(hdu.plane()).astype(np.float32)
+    cell = hdu.cards.number("CELL")
+    # A strength may be 0, but a factor on the spectrum may not.
+    if not (np.isfinite(values) & (values >= (0 if cell else 1e-30))).all():
+        raise AztecfiltError(
+            f"{hdu.label} has negative or missing values; make it again with `aztecfilt psd`"
+        )
+    return TermImage(values, int(cell)) if cell else TermImage(np.fft.ifftshift(values))
 
 
 def _spectra_in(hdu: Hdu) -> tuple[Floats, dict[str, Floats]]:

@@ -45,7 +45,8 @@ def photometry_table(positions: Positions, measured: list[Column]) -> Table:
         column("y", positions.y, "pixel", "row, counted from 0", ".2f"),
         *measured,
     ]
-    taken, theirs = {each.name.lower() for each in ours}, []
+    taken = {each.name.lower() for each in ours}
+    theirs = []
     for own in positions.own.columns:
         name = own.name
         while name.lower() in taken:

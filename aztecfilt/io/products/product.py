@@ -57,8 +57,10 @@ class Product:
 
     @property
     def sky(self) -> Sky:
-        signal, primary = self.hdu("SIGNAL"), self.file.primary
+        signal = self.hdu("SIGNAL")
+        primary = self.file.primary
         if not (cards := wcs_cards(signal.cards, primary)):
             raise damaged(self.file, "it has no WCS")
-        unit, target = recorded_unit(self.file), str(readable(primary.text("OBJECT")))
+        unit = recorded_unit(self.file)
+        target = str(readable(primary.text("OBJECT")))
         return Sky(Coordinates(cards, signal.shape, signal.label), unit, target)

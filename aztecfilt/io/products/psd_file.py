@@ -1,5 +1,7 @@
 """Reading psd.fits, or a spectrum of the user's own, for use on a map."""
 
+import math
+
 import numpy as np
 
 from aztecfilt.filtering.filtered_maps import GivenPsd
@@ -35,9 +37,11 @@ def read_psd(reader: Reader, argument: str, opened: OpenField) -> GivenPsd:
 
 
 def _check_cells(hdu: Hdu, side: int, coordinates: Coordinates) -> None:
-    shape = tuple(-(-length // side) for length in coordinates.shape)
+    """Refuse an image of the sky's strength whose cells are not those of this map."""
+    shape = tuple(math.ceil(length / side) for length in coordinates.shape)
     wanted = Coordinates(binned_cards(coordinates.cards, side), shape, hdu.label)
-    cards, corners = wcs_cards(hdu.cards, hdu.cards), np.outer(shape[::-1], [0, 1.0])
+    cards = wcs_cards(hdu.cards, hdu.cards)
+    corners = np.outer(shape[::-1], [0, 1.0])
     apart = wanted.separation(Coordinates(cards, shape, hdu.label), *corners) if cards else 0
     if hdu.shape != shape or apart > side * coordinates.grid.size:
         raise AztecfiltError(

@@ -44,10 +44,8 @@ def read_psf(reader: Reader, argument: str, opened: OpenField) -> Psf:
     file, hdu = pick_hdu(reader, argument, "psf", "is_image")
     check_same_field(file.primary, opened, argument, "psf")
     if cards := wcs_cards(hdu.cards, file.primary):
-        size, wanted = (
-            Coordinates(cards, hdu.shape[-2:], hdu.label).grid.size,
-            opened.field.grid.size,
-        )
+        size = Coordinates(cards, hdu.shape[-2:], hdu.label).grid.size
+        wanted = opened.field.grid.size
         # A stored template of a synthesis map may be sized at the map's middle.
         if min(abs(size / side - 1) for side in (wanted, opened.field.grid.sky_area**0.5)) > 0.01:
             raise AztecfiltError(

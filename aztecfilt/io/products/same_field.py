@@ -13,7 +13,7 @@ from aztecfilt.model.errors import AztecfiltError
 
 
 def footprint(sky: Sky) -> Header:
-    """Enough to tell later whether a product belongs to a map."""
+    """The cards by which to tell later whether a product belongs to a map."""
     coordinates = sky.coordinates
     first, second = coordinates.world(*np.array(coordinates.middle)[:, None])
     return {
@@ -25,6 +25,7 @@ def footprint(sky: Sky) -> Header:
 
 
 def pick_hdu(reader: Reader, argument: str, kind: str, is_right: str) -> tuple[FitsFile, Hdu]:
+    """The file and its one HDU of this kind. `is_right` names the `Hdu` property that it needs."""
     path, selector = split_selector(argument)
     file = reader.open(path)
     if selector is None:
@@ -41,14 +42,12 @@ def pick_hdu(reader: Reader, argument: str, kind: str, is_right: str) -> tuple[F
 
 
 def check_same_field(cards: Cards, opened: OpenField, name: str, kind: str) -> None:
-    """Only our own products say which field they are for."""
+    """Refuse a product that was made for another field. Only our own say which they are for."""
     if "FLDPIXEL" not in cards:
         return
     coordinates = opened.sky.coordinates
-    size, here = (
-        coordinates.grid.sky_area**0.5,
-        coordinates.world(*np.array(coordinates.middle)[:, None]),
-    )
+    size = coordinates.grid.sky_area**0.5
+    here = coordinates.world(*np.array(coordinates.middle)[:, None])
     apart = 0.0
     if coordinates.is_projected and cards.text("FLDAXES") == " ".join(coordinates.types):
         east = ((cards.number("FLDMID1") or 0) - here[0][0] + 180) % 360 - 180

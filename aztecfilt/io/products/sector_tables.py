@@ -89,7 +89,10 @@ def _table(models: Sequence[SectorModel]) -> Table:
 def read_sectors(
     file: FitsFile, denominator: Plane | None = None, coverage: Plane | None = None
 ) -> tuple[SectorModel, ...]:
-    """None for a map of one sector. The planes are the whole map's, if the product has them."""
+    """The sectors' models, or none for a map of one sector.
+
+    The planes are the whole map's, if the product has them.
+    """
     if not (tables := file.named("SECTORS")):
         return ()
     by_number = collections.defaultdict(list)

@@ -69,8 +69,9 @@ def header_values(header: Header) -> dict[str, Any]:
 
 
 def as_text(suffix: str, table: Table, header: Header, marks: Marks | None = None) -> bytes:
-    """In one of `TEXT_SUFFIXES`."""
-    suffix, title = suffix.lower(), one_line(header_values(header).get("OBJECT", ""))
+    """The table in the format of one of `TEXT_SUFFIXES`."""
+    suffix = suffix.lower()
+    title = one_line(header_values(header).get("OBJECT", ""))
     exact = Table(table, meta=header_values(header))
     for values in exact.itercols():
         values.format = None
@@ -83,7 +84,7 @@ def as_text(suffix: str, table: Table, header: Header, marks: Marks | None = Non
     elif suffix == ".tex":
         text = plain_latex(table, title)
     elif suffix == ".csv":
-        text = _written(Table(list(map(_inert, table.itercols())), names=table.colnames), "csv")
+        text = _written(Table(list(map(_escaped, table.itercols())), names=table.colnames), "csv")
     else:
         text = _written(exact, "ecsv")
     return text.encode(errors="backslashreplace")
@@ -95,8 +96,8 @@ def _written(table: Table, format: str, **options: object) -> str:
     return stream.getvalue()
 
 
-def _inert(values: Column) -> NDArray[Any]:
-    """A spreadsheet would run text that starts like a formula."""
+def _escaped(values: Column) -> NDArray[Any]:
+    """A column with a quote before any text that a spreadsheet would run as a formula."""
     if values.dtype.kind != "U":
         return values.data
     risky = re.compile(r"[=@\t\r]|[-+](?![\d.:\sdhms]*$)")
@@ -132,10 +133,14 @@ def _regions(table: Table, title: str, marks: Marks) -> str:
     table = table[np.isfinite(table[first] + table[second])]
     if on_sky:
         centres = SkyCoord(table["ra"], table["dec"], unit="deg")
-        circle, ellipse, unit = regions.CircleSkyRegion, regions.EllipseSkyRegion, u.arcsec
+        circle = regions.CircleSkyRegion
+        ellipse = regions.EllipseSkyRegion
+        unit = u.arcsec
     else:
         centres = regions.PixCoord(table["x"], table["y"])
-        circle, ellipse, unit = regions.CirclePixelRegion, regions.EllipsePixelRegion, 1
+        circle = regions.CirclePixelRegion
+        ellipse = regions.EllipsePixelRegion
+        unit = 1
     shapes = []
     for centre, (major, minor, angle) in zip(centres, _outlines(table, marks), strict=True):
         if np.isnan(angle):
@@ -154,11 +159,12 @@ def _regions(table: Table, title: str, marks: Marks) -> str:
 
 
 def _outlines(table: Table, marks: Marks) -> Floats:
-    """[row]: the semi-axes and DS9's angle, which is NaN for a circle.
+    """Each row's two semi-axes and DS9's angle, which is NaN for a circle.
 
     The semi-axes are the FWHM as the map shows them: in arcsec on the sky, and else in pixels.
     """
-    names, unknown = ("size_major", "size_minor", "size_pa"), np.full(len(table), np.nan)
+    names = ("size_major", "size_minor", "size_pa")
+    unknown = np.full(len(table), np.nan)
     major, minor, angle = (np.ma.filled(table.columns.get(n, unknown), np.nan) for n in names)
     axes = np.hypot(np.nan_to_num([major, minor]), marks.fwhm)
     if "ra" in table.colnames:
