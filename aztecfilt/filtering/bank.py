@@ -18,21 +18,24 @@ class KernelBank:
 
     def __init__(self, noise: NoiseModel, psf: Psf) -> None:
         self.noise = noise
-        self.regimes = regimes = Regimes(noise, psf)
+        regimes = Regimes(noise, psf)
+        self.regimes = regimes
         distortion = noise.exposure.distortion
         made = shared(lambda regime: make_kernels(psf, noise, regime), regimes.each)
         dtype = np.result_type(*(each.dtype for each in made))
+        # The local templates take as much memory as one more regime.
+        blended = len(made) + 1 if distortion else len(made)
         self.kernels: list[Kernels] = [
             replace(
                 each,
                 inverse_correlation=gain * each.inverse_correlation,
                 power_scale=gain * each.power_scale,
                 dtype=dtype,
-                blended=len(made) + bool(distortion),  # The local templates weigh as one more.
+                blended=blended,
             )
             for each, gain in zip(made, map(regimes.gain, regimes.each), strict=True)
         ]
-        # Margins are those of the first, so it is made as wide as any.
+        # Windows take their margins from the first kernels, so those are made as wide as any.
         first = self.kernels[0]
         reach = max(each.reach for each in made)
         self.kernels[0] = replace(

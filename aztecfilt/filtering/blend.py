@@ -1,10 +1,11 @@
 """The whole filter on one window of a map: its parts, blended.
 
-A part is one regime of the noise with one template. On a wide map the template at a pixel is
-f = Σ_m ψ_m f_m over the nodes around it, so N blends over the nodes as it does over the regimes.
-D, which sees no further than the template, is computed part by part, and N regime by regime.
-A node is a place at which the projection's distortion is tabulated, and ψ_m is its share of a
-pixel. A regime's share is φ.
+A *regime* is one stationary noise, and φ is its share of a pixel. A *node* is a place at which a
+wide map's distortion is tabulated, and ψ_m is its share of a pixel. The template there is
+f = Σ_m ψ_m f_m, so N blends over the nodes as it does over the regimes.
+
+A *part* is one regime with one node's template, and a *layer* is one regime with all of them. D,
+which sees no further than the template, is computed part by part, and N layer by layer.
 """
 
 import itertools
@@ -75,19 +76,21 @@ class BlendedFilter:
         self.bank = bank
         self.box = box
         self.shape = box.shape
-        self.kernels = kernels = bank.kernels[0]
+        kernels = bank.kernels[0]
+        self.kernels = kernels
         self.noise = LocalNoise(bank.regimes, box, weight, kernels.beam, kernels.dtype, unweighted)
         self.pixel_weights = self.noise.pixel_weights
         self.root = np.sqrt(self.pixel_weights, dtype=kernels.dtype)
         self.shares = self.noise.shares
-        self._distortion = distortion = exposure.distortion
+        self._distortion = exposure.distortion
         self._nodes = self._node_shares()
-        if distortion:
+        if distortion := self._distortion:
+            # The node that has the largest share of the window's middle pixel.
             y, x = (int(along[:, along.shape[1] // 2].argmax()) for along in distortion.shares(box))
             self.kernels = at_node(kernels, distortion, (y, x))
 
     def _node_shares(self) -> dict[Node, tuple[Box, Floats]]:
-        """ψ of each node, in the box where it has any."""
+        """For each node, the box in which its ψ is not 0, and ψ there."""
         if not (distortion := self._distortion):
             return {(0, 0): (Box.whole(self.shape), np.broadcast_to(np.float32(1), self.shape))}
         dtype = self.kernels.dtype
@@ -148,13 +151,16 @@ class BlendedFilter:
 
     @property
     def overlaps(self) -> list[Part]:
-        """What D lacks between nodes: D[Σ ψ_m f_m] = Σ ψ_m D[f_m] − Σ ψ_m ψ_n D[f_m − f_n]."""
+        """The parts that correct D between nodes, by the second sum in this identity.
+
+        D[Σ ψ_m f_m] = Σ ψ_m D[f_m] − Σ ψ_m ψ_n D[f_m − f_n]
+        """
         made = []
-        for (one, (a, first)), (other, (b, second)) in itertools.combinations(
-            self._nodes.items(), 2
-        ):
-            if all((box := a.overlap(b)).shape):
-                share = -first[box.within(a)] * second[box.within(b)]
+        for one, other in itertools.combinations(self._nodes, 2):
+            one_box, one_share = self._nodes[one]
+            other_box, other_share = self._nodes[other]
+            if all((box := one_box.overlap(other_box)).shape):
+                share = -one_share[box.within(one_box)] * other_share[box.within(other_box)]
                 for regime in self.shares:
                     kernels = difference(self._kernels(regime, one), self._kernels(regime, other))
                     if kernels.template.any():
@@ -162,7 +168,7 @@ class BlendedFilter:
         return [part for part in made if part]
 
     def blend(self, of_part: Callable[[P], Floats], parts: Sequence[P]) -> Floats:
-        """Σ share × each part's map, which covers its window."""
+        """The sum of each part's share times its map, which `of_part` gives on its window."""
         if len(parts) == len(self.shares) == len(self._nodes) == 1:
             return of_part(parts[0])
 
@@ -182,8 +188,11 @@ class BlendedFilter:
     ) -> Floats:
         def of_layer(layer: Layer) -> Floats:
             at = layer.window.slices
-            factors = (None if each is None else each[at] for each in (before, after))
-            return layer.filter.numerator(data[at], *factors)
+            return layer.filter.numerator(
+                data[at],
+                None if before is None else before[at],
+                None if after is None else after[at],
+            )
 
         return self.blend(of_layer, self.layers)
 
@@ -232,9 +241,8 @@ class BlendedFilter:
             ):
                 box = box.moved(window.x0, window.y0)
                 used = box.overlap(layer.box)
-                pieces.append(
-                    (used, values[used.within(box)] * layer.share[used.within(layer.box)])
-                )
+                weighted = values[used.within(box)] * layer.share[used.within(layer.box)]
+                pieces.append((used, weighted))
             return pieces
 
         return self._sum_of(itertools.chain(*shared(weighted_pieces, self.layers)))
@@ -252,10 +260,11 @@ class BlendedFilter:
             template = self._kernels(0, node).template
             window = box.grown(len(template) // 2).clipped(self.shape)
             smoothed = fft.smooth(fitted[window.slices], template**2)[box.within(window)]
-            return box, (share * smoothed) * sum(
-                own[box.slices] * self._kernels(regime, node).uniform_denominator
-                for regime, own in self.shares.items()
+            uniform = sum(
+                regime_share[box.slices] * self._kernels(regime, node).uniform_denominator
+                for regime, regime_share in self.shares.items()
             )
+            return box, (share * smoothed) * uniform
 
         return self._sum_of(shared(of_node, list(self._nodes)))
 

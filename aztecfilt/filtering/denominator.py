@@ -65,14 +65,19 @@ def denominator(
         return Denominator(rough, tests.add(picker.mixed(_CHECK_PIXELS), rough), 1)
 
     series = _Series(patches, workspace)
-    values, suspects, history, idle, widely = rough, np.empty(0, int), [], 0, False
+    values = rough
+    suspects = np.empty(0, int)
+    history = []
+    idle = 0
+    widely = False
     tests.add(picker.mixed(_STOP_PIXELS), values)
     for _ in workspace.track(itertools.count(), "D"):
         count = max(_FIRST_TERMS, series.terms // 2)
         learnt = picker.kernels_to_learn(patches, (2 * count + 8) << idle, suspects, widely)
         added = series.extend(learnt, count)
         widely = 2 * added < count
-        previous, values = values, series.total()
+        previous = values
+        values = series.total()
         # D is least settled where the last terms moved it most.
         suspects = picker.largest(np.abs(values - previous) / np.maximum(rough, 1e-30), _SUSPECTS)
         if (error := tests.error(values)) <= 2 * tolerance:
@@ -97,7 +102,8 @@ class _TestPixels:
 
     def __init__(self, patches: Patches) -> None:
         self._patches = patches
-        self._pixels, self._exact = np.empty(0, int), np.empty(0)
+        self._pixels = np.empty(0, int)
+        self._exact = np.empty(0)
 
     def add(self, pixels: Integers, values: Floats) -> float:
         pixels = np.setdiff1d(pixels, self._pixels)
@@ -119,7 +125,8 @@ class _Lottery:
     """Draws flat indices in proportion to an image of odds: first a row, then a pixel of it."""
 
     def __init__(self, odds: Floats) -> None:
-        self._odds, self._rows = odds, np.cumsum(odds.sum(axis=1), dtype=float)
+        self._odds = odds
+        self._rows = np.cumsum(odds.sum(axis=1), dtype=float)
         self.total = self._rows[-1]
 
     def draw(self, random: np.random.Generator, count: int) -> Integers:
@@ -134,7 +141,8 @@ class _PixelPicker:
 
     def __init__(self, weight: Floats, smoothed: Floats, verified: Mask) -> None:
         self._random = np.random.default_rng(0)
-        self._weight, self._verified = weight, verified
+        self._weight = weight
+        self._verified = verified
         self._smoothed = np.maximum(smoothed, smoothed[verified].min())
         # Where a pixel's weight is unlike that of its surroundings, or the coverage runs out.
         contrast = np.minimum(np.abs(weight / np.maximum(smoothed, 1e-12) - 1), 1)
@@ -167,7 +175,8 @@ class _PixelPicker:
         Once the likeliest pixels teach little that is new, they are drawn more `widely`.
         """
         parts = [self.mixed(count if not len(suspects) else count // 2)]
-        template, shape = np.abs(patches.kernels.template), self._weight.shape
+        template = np.abs(patches.kernels.template)
+        shape = self._weight.shape
         for suspect in suspects:
             # Its error comes from uneven pixels anywhere under its template, verified or not.
             y, x = divmod(int(suspect), shape[1])
@@ -188,8 +197,10 @@ class _Series:
     """The sum of the terms so far, kept in Fourier space."""
 
     def __init__(self, patches: Patches, workspace: Workspace) -> None:
-        self._patches, self._workspace = patches, workspace
-        self._root, kernels = patches.root, patches.kernels
+        self._patches = patches
+        self._workspace = workspace
+        self._root = patches.root
+        kernels = patches.kernels
         padding = max(kernels.half, patches.lags)
         self._grid = fft.padded_shape(self._root.shape, padding)
         self._root_spectrum = fft.spectrum_of(self._root, None, self._grid)
@@ -234,7 +245,9 @@ class _Series:
         outer = direction.reshape(kernels.template.shape)
         inner = self._patches.overlap(outer * kernels.template)
         inner = inner * centred(kernels.inverse_correlation, self._patches.lags)
-        grid, root, columns = self._grid, self._root, len(self._sum)
+        grid = self._grid
+        root = self._root
+        columns = len(self._sum)
         # A flipped stamp turns convolution into correlation.
         spectrum = fft.transfer_of(inner[::-1, ::-1], grid, root.dtype)
         spectrum *= self._root_spectrum

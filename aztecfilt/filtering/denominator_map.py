@@ -24,7 +24,8 @@ def denominator_map(
     workspace: Workspace,
 ) -> tuple[Plane, float]:
     """D for the map's relative weights, 0 where it is unusable, and its largest error."""
-    exposure, kernels = bank.noise.exposure, bank.kernels[0]
+    exposure = bank.noise.exposure
+    kernels = bank.kernels[0]
     shape = exposure.weight.shape
     result = workspace.plane(shape, exposure.weight.dtype)
     # D sees no further than the template does, but the regimes' shares do.
@@ -39,7 +40,7 @@ def denominator_map(
         found = []
 
         def of_part(part: Part, size: float = 1) -> Floats:
-            """`size` is the part's D over the whole D, at most."""
+            """One part's D. `size` is the most that it can be, as a share of the whole D."""
             own = np.zeros(part.window.shape, bool)
             own[part.box.within(part.window)] = verified[part.box.slices] & (part.share != 0)
             weights = linear.pixel_weights[part.window.slices]

@@ -22,8 +22,8 @@ from aztecfilt.runtime.workspace import Workspace
 class Filter:
     """The `method` "matched" counts every observed pixel alike, as the paper's filter B does.
 
-    All that is worked out is kept here, and lasts as long as the filter does. A pickled filter
-    takes along only its D, since the rest is quick to make again.
+    The filter caches its kernels and its D. A pickled one takes along only D, since the rest is
+    quick to make again.
     """
 
     def __init__(
@@ -41,8 +41,8 @@ class Filter:
         self._denominator = denominator
         self._bank: KernelBank | None = None
         self._gaps_of_whole_map: Gaps | None = None
-        # Two threads would each make their own kernels, and then all that is kept with those.
-        self._making = threading.Lock()
+        # Without this, two threads would each make their own kernels, and caches to go with them.
+        self._bank_lock = threading.Lock()
 
     def __reduce__(self) -> tuple[type[Self], tuple[Any, ...]]:
         denominator = None if self._denominator is None else read(self._denominator)
@@ -50,13 +50,13 @@ class Filter:
 
     @property
     def bank(self) -> KernelBank:
-        with self._making:
+        with self._bank_lock:
             self._bank = self._bank or KernelBank(self.noise, self.psf)
             return self._bank
 
     @property
     def kernels(self) -> Kernels:
-        """Those of the deepest regime. No other's are wider."""
+        """The kernels of the deepest regime. No other regime's are wider."""
         return self.bank.kernels[0]
 
     def on(self, box: Box, weight: Floats | None = None) -> BlendedFilter:
@@ -65,11 +65,11 @@ class Filter:
 
     @property
     def bordered(self) -> Box:
-        """The whole map, as the search for sources sees it."""
+        """The whole map with the border that the search for sources adds."""
         return Box.whole(self.shape).grown(BORDER + 1)
 
     def gaps_on(self, box: Box, workspace: Workspace) -> Gaps:
-        """Each stage asks the same of a map of one tile, so that is kept if there is room."""
+        """The gaps of a window. Every stage needs those of a one-tile map, so they are cached."""
         if not (workspace.has_spare_memory and box == self.bordered):
             return Gaps(self.on(box))
         self._gaps_of_whole_map = self._gaps_of_whole_map or Gaps(self.on(box))
@@ -94,7 +94,8 @@ class Filter:
         NaN in the image counts as 0. Its values should be within some decades of `scale`.
         """
         workspace = workspace or Workspace(1)
-        kernels, denominator = self.kernels, self.denominator
+        kernels = self.kernels
+        denominator = self.denominator
         dtype = np.result_type(image.dtype, np.float32)
         result: WritablePlane = workspace.plane(self.shape, dtype)
 
@@ -108,7 +109,7 @@ class Filter:
         return result
 
     def inverse_variance(self, weight_scale: float, dtype: np.dtype, workspace: Workspace) -> Plane:
-        """That of `apply`'s result, if the true weights are the relative ones times this scale."""
+        """1/variance of `apply`'s result, if the true weights are this scale × the map's."""
         kernels = self.kernels
         result = workspace.plane(self.shape, dtype)
 

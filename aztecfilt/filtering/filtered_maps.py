@@ -164,11 +164,11 @@ class FilteredNoise:
         levels = self._levels if self.fit_level and not whole else [0.0] * len(self)
 
         def apply(item: tuple[Floats, float]) -> Floats:
-            plane = finite(item[0], unobserved, dtype)
-            level = item[1]
-            plane -= (
-                level if weights is None else _zero_level(plane[observation.sample.slices], weights)
-            )
+            raw, level = item
+            plane = finite(raw, unobserved, dtype)
+            if weights is not None:
+                level = _zero_level(plane[observation.sample.slices], weights)
+            plane -= level
             filtered = np.empty(box.shape, dtype)
             for at, filter_part in parts:
                 filtered[at] = filter_part(plane)
@@ -192,7 +192,7 @@ def noise_in_pieces(filtered: Filtered, workspace: Workspace) -> Iterator[tuple[
 
 
 class KeptNoise:
-    """A map's filtered realizations, one above the other, which no longer need their input."""
+    """A map's filtered realizations, stored one above the other so as not to need their input."""
 
     def __init__(self, filtered: Filtered, workspace: Workspace) -> None:
         self._count = len(filtered.noise or ())

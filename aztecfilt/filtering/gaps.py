@@ -27,7 +27,7 @@ _WAVE_PROBES = 4  # two directions, in two phases
 _PERIOD = 32  # FWHM, after which a random probe repeats
 # Modes of the repeating pattern under this many cycles are left to the plane waves.
 _LOWEST_MODE = 2.5
-# Under noise so nearly white, even a straight edge adds under 0.2% to an error.
+# Under this `cancelled_share` the noise is nearly white, and an edge adds under 0.2% to an error.
 _NEGLIGIBLE_SHARE = 0.005
 
 
@@ -59,7 +59,8 @@ class Gaps:
         if not self._let_noise_through:
             return iter(())
         numbers = list(self.filter.shares)
-        slow, fine = self._rms(slow=True), self._rms(slow=False)
+        slow = self._rms(slow=True)
+        fine = self._rms(slow=False)
 
         def leak(numbered: tuple[int, tuple[_Probe, ...]]) -> Floats:
             count, probes = numbered
@@ -72,9 +73,9 @@ class Gaps:
 
     @cached_property
     def slow_leak(self) -> Floats | None:
-        """N_gap of the largest scales, taken as one constant, if that can be above the noise.
+        """N_gap of the largest scales, taken as one constant, or None if that is under the noise.
 
-        It runs along a whole edge, so a wide source gathers far more of it than a point does.
+        It runs along a whole edge, so a wide source picks up far more of it than a point does.
         """
         regimes = {number: self._regime(number) for number in self.filter.shares}
         shares = (_edge_share(self._noise, *each) for each in regimes.values())
@@ -89,14 +90,14 @@ class Gaps:
     @property
     def _let_noise_through(self) -> bool:
         wider = self.filter.box.grown(1)
-        is_inland = wider.clipped(self._noise.exposure.weight.shape) == wider
-        if is_inland and self.filter.root.all():
+        is_inside_map = wider.clipped(self._noise.exposure.weight.shape) == wider
+        if is_inside_map and self.filter.root.all():
             return False
         shares = (self._bank.kernels[number].cancelled_share for number in self.filter.shares)
         return max(shares) > _NEGLIGIBLE_SHARE
 
     def _leak(self, probes: dict[int, _Probe], rms: dict[Layer, Floats | float]) -> Floats:
-        """N_gap of one probe, which each regime has in its own colours."""
+        """N_gap of one probe, of which each regime has a version with its own spectrum."""
 
         def of_layer(layer: Layer) -> Floats:
             window = layer.window.moved(self.filter.box.x0, self.filter.box.y0)
@@ -106,7 +107,7 @@ class Gaps:
         return self.filter.blend(of_layer, self.filter.layers)
 
     def _rms(self, slow: bool) -> dict[Layer, Floats | float]:
-        """That of the largest scales or of a pixel, over the one in each layer's own regime."""
+        """The local rms of the largest scales, or of a pixel, over that of each layer's regime."""
 
         def variance_in(layer: Layer, regime: Regime) -> float:
             if slow:
@@ -152,7 +153,7 @@ def _repeated(pattern: Floats, box: Box) -> Floats:
 
 
 def _constant_probe(noise: NoiseModel, kernels: Kernels, regime: Regime) -> _Probe:
-    """It has the variance of all the waves together."""
+    """A constant that has the variance of all the plane waves together."""
     rms = math.sqrt(2) * _slow_wave(noise, kernels, regime)[0]
     constant = np.full((1, 1), rms, kernels.dtype)
     return _Probe(constant, constant * float(kernels.inverse_correlation.sum()))

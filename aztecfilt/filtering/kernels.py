@@ -16,7 +16,8 @@ from aztecfilt.numerics import fft, plans
 
 # Cutting Z short may move fluxes by this share of their error, rms.
 _TRUNCATION_ERROR = 0.002
-# Beyond this contrast in 1/V², single-precision rounding in the loud modes shows in the quiet ones.
+# If 1/V² peaks this far above its typical value, single-precision rounding in the noisy modes would
+# show in the quiet ones.
 _SINGLE_PRECISION_CONTRAST = 1e3
 _FEWEST_LAGS = 7  # pixels of Z that are always kept, so that small windows share their transforms
 
@@ -63,7 +64,8 @@ class Kernels:
     def response(self) -> Floats:
         """N around a unit source under uniform unit weights: f ⋆ Z * f. Its middle is D."""
         half = max(2 * self.half, self.beam.pixels(8))
-        transform = plans.plan((fft.fast_size(max(2 * half, self.reach) + self.reach + 1),) * 2)
+        size = fft.fast_size(max(2 * half, self.reach) + self.reach + 1)
+        transform = plans.plan((size, size))
         return transform.to_stamp(self.passed_power(transform), half)
 
     @property
@@ -75,9 +77,8 @@ class Kernels:
         """The most that Z beyond each lag can add to the response, over D, whatever the holes."""
         dx, dy = offsets(self.reach)
         highest = np.zeros(self.reach + 1)
-        np.maximum.at(
-            highest, np.maximum(abs(dx), abs(dy)).ravel(), np.abs(self.inverse_correlation).ravel()
-        )
+        lag = np.maximum(abs(dx), abs(dy))
+        np.maximum.at(highest, lag.ravel(), np.abs(self.inverse_correlation).ravel())
         gain = np.abs(self.template).sum() ** 2 / self.uniform_denominator
         return gain * np.maximum.accumulate(highest[::-1])[::-1]
 
@@ -101,11 +102,11 @@ def make_kernels(psf: Psf, noise: NoiseModel, regime: Regime = INSTRUMENT_ALONE)
     """f from the PSF, and Z as the inverse transform of one over the regime's spectrum."""
     peak = float(np.abs(psf.image).max())
     template = centred(psf.image / peak, max(psf.image.shape) // 2)
-    # Wide enough that Z's own periodic images do not matter.
+    # The grid is wide enough that Z's own periodic images do not matter.
     size = fft.fast_size(max(512, psf.shape.pixels(48), 2 * len(template)))
     transform = plans.plan((size, size))
     counts = fft.mode_counts((size, size))
-    # In the transforms' own order, which numpy then need not stride across.
+    # The transforms are stored column by column, and numpy is quicker if this is too.
     power = np.asfortranarray(noise.power(regime, (size, size)))
     # A model may diverge or vanish at k = 0, where one cell stands for a range of k.
     power[0, 0] = np.clip(power[0, 0], power[0, 1] / 2, power[0, 1] * 2)
@@ -117,9 +118,8 @@ def make_kernels(psf: Psf, noise: NoiseModel, regime: Regime = INSTRUMENT_ALONE)
     has_trough = 1 / power.min() > _SINGLE_PRECISION_CONTRAST * typical
     double = noise.exposure.double_precision or has_trough
     # A hole unbalances a zero-sum template and lets it see the largest scales after all.
-    exposed_power = (
-        template_power + 0.01 * np.abs(transform.of_stamp(np.abs(template))) ** 2 * counts
-    )
+    unbalanced_power = np.abs(transform.of_stamp(np.abs(template))) ** 2
+    exposed_power = template_power + 0.01 * unbalanced_power * counts
     limit = min(size // 2 - 1, longest_reach(psf.shape))
     lags = _shortened(transform, 1 / power, exposed_power, psf.shape, limit)
     dtype = np.dtype(np.float64 if double else np.float32)
@@ -141,7 +141,7 @@ def _shortened(
     beam: BeamShape,
     limit: int,
 ) -> Floats:
-    """Z, tapered to zero at the smallest radius that leaves the filter as it is."""
+    """Z, tapered to zero at the smallest radius that keeps within `_TRUNCATION_ERROR`."""
     full = transform.to_stamp(inverse_power, limit)
     if np.ptp(inverse_power) <= 1e-9 * inverse_power.max():
         return centred(full, 0)
@@ -152,7 +152,7 @@ def _shortened(
     def tapered(reach: int) -> Floats:
         taper = _taper(reach)
         lags = centred(full, reach) * taper
-        # The lost tail would let through the largest scales, which are the loudest. Its sum goes
+        # Without its tail, Z would let through the largest scales, the noisiest. So its sum goes
         # back in along the rim.
         rim = taper * (1 - taper)
         return lags + (inverse_power[0, 0] - lags.sum()) * rim / rim.sum()

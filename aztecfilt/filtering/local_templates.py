@@ -20,9 +20,8 @@ def widest_half(half: int, distortion: Distortion | None) -> int:
     """The largest half-width that a template of half-width `half` has anywhere on the map."""
     if distortion is None:
         return half
-    return math.ceil(
-        half * max(1, np.linalg.norm(np.linalg.inv(distortion.matrices), axis=-1).max())
-    )
+    stretch = np.linalg.norm(np.linalg.inv(distortion.matrices), axis=-1).max()
+    return math.ceil(half * max(1, stretch))
 
 
 @kept_with_first_argument(_CACHE_SIZE)

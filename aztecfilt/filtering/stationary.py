@@ -18,19 +18,24 @@ _WINDOW_OVERHEAD = 15_000  # the fixed cost of a window, in cells of a transform
 
 
 class SmallWindow(NamedTuple):
-    """The impulses in `box` are felt out to `reach`. `side` is that of their transform."""
+    """The impulses in `box`, whose response extends `reach` pixels beyond it.
+
+    `side` is that of their transform, and `lags` is the half-width of Z that is kept.
+    """
 
     box: Box
     reach: int
     side: int
-    lags: int  # of Z
+    lags: int
 
 
 class LocalTemplate:
     """A template that has a `share` in the `box` of a window, and none elsewhere in it."""
 
     def __init__(self, kernels: Kernels, box: Box, share: Floats, shape: Shape) -> None:
-        self._box, self._share, self._dtype = box, share, kernels.dtype
+        self._box = box
+        self._share = share
+        self._dtype = kernels.dtype
         self._window = box.grown(kernels.half).clipped(shape)
         self._grid = fft.padded_shape(box.shape, 2 * kernels.half)
         transfer = fft.transfer_of(kernels.template, self._grid, self._dtype, trim=True)
@@ -53,7 +58,8 @@ class StationaryFilter:
     def __init__(
         self, weight: Floats, kernels: Kernels, local: Sequence[LocalTemplate] = ()
     ) -> None:
-        self.kernels, self._local = kernels, local
+        self.kernels = kernels
+        self._local = local
         self.root = np.sqrt(weight, dtype=kernels.dtype)
         self.shape = (weight.shape[0], weight.shape[1])
         self._grid = fft.padded_shape(self.shape, max(kernels.half, kernels.reach))
@@ -82,16 +88,18 @@ class StationaryFilter:
         steps: list[Step],
         after: Floats | None = None,
     ) -> Floats:
-        """f ⋆ what the steps make. However many templates there are, the steps are taken once."""
+        """f ⋆ the steps' result. However many templates there are, the steps are taken once."""
         result = np.empty(self.shape, self.kernels.dtype if after is None else after.dtype)
         if not self._local:
             self._run(image, before, [*steps, Step(self._correlating, into(result, after))])
             return result
-        (*first, last), whitened = steps, np.empty_like(self.root)
+        *first, last = steps
+        whitened = np.empty_like(self.root)
 
         def keep(block: Floats, rows: slice) -> None:
             last.then(block, rows)
-            whitened[rows], result[rows] = block, 0
+            whitened[rows] = block
+            result[rows] = 0
 
         self._run(image, before, [*first, Step(last.transfer, keep)])
         for template in self._local:
@@ -132,7 +140,8 @@ class StationaryFilter:
         """Boxes of values that add up to the `response`, given the `small_windows`."""
         if windows is None:
             yield Box.whole(self.shape), self._whole_response(impulses)
-        for box, reach, side, lags in windows or ():
+            return
+        for box, reach, side, lags in windows:
             inside = box.grown(reach).clipped(self.shape)
             own = np.zeros(inside.shape, impulses.dtype)
             own[box.within(inside)] = impulses[box.slices]
@@ -141,16 +150,18 @@ class StationaryFilter:
     def small_windows(
         self, impulses: Floats, negligible: float, groups: list[Box] | None = None
     ) -> list[SmallWindow] | None:
-        """One for each of the `groups` of impulses, unless one grid is cheaper."""
-        windows, cost = [], 0
+        """A window for each of the `groups` of impulses, or None if one whole grid is cheaper."""
+        windows = []
+        cost = 0
         for box in islands(impulses, self.kernels) if groups is None else groups:
-            if not (strength := float(np.abs(impulses[box.slices]).sum())):
+            if not (amplitude := float(np.abs(impulses[box.slices]).sum())):
                 continue
-            lags = self.kernels.lags_above(negligible / strength)
+            lags = self.kernels.lags_above(negligible / amplitude)
             reach = 2 * self.kernels.half + lags
             side = fft.coarse_size(max(box.shape) + 2 * reach)
             windows.append(SmallWindow(box, reach, side, lags))
-            if (cost := cost + side**2 + _WINDOW_OVERHEAD) > math.prod(self._grid):
+            cost += side**2 + _WINDOW_OVERHEAD
+            if cost > math.prod(self._grid):
                 return None
         return windows
 

@@ -9,11 +9,11 @@ from aztecfilt.filtering.stationary import StationaryFilter
 from aztecfilt.model.images import Floats, Mask
 from aztecfilt.numerics.robust import some_of
 
-_LOUD_SNR = 10.0  # Pixels beyond this S/N are sources, and say nothing of the level.
+_SOURCE_SNR = 10.0  # Pixels beyond this S/N are sources, and say nothing of the level.
 _HUBER_CORNER = 2.0  # σ beyond which a pixel's pull on the level stops growing
 _HUBER_STEPS = 6
-_PIXELS = 30_000  # More would not change the level.
-_LEVERAGE_PERCENTILE = 95  # of the imprint, above which a pixel gains no more say
+_PIXELS = 30_000  # About this many are used. More would not change the level.
+_LEVERAGE_PERCENTILE = 95  # Above this percentile of the imprint, a pixel gains no more weight.
 
 
 @dataclass(frozen=True)
@@ -26,32 +26,36 @@ class ZeroLevel:
 
 
 def fit_level(imprint: Floats, snr: Floats, usable: Mask) -> ZeroLevel:
-    """`imprint` is the S/N that a unit level leaves at each of the residual's pixels."""
+    """Fit the zero level to a residual's S/N, by Huber's robust regression.
+
+    `imprint` is the S/N that a level of 1 leaves at each of the residual's pixels.
+    """
     pixels = some_of(usable, _PIXELS)
     step = np.count_nonzero(usable) / max(len(pixels), 1)
-    pixels = pixels[np.abs(snr.take(pixels)) < _LOUD_SNR]
+    pixels = pixels[np.abs(snr.take(pixels)) < _SOURCE_SNR]
     imprint = imprint.take(pixels).astype(float)
     snr = snr.take(pixels)
     if not imprint.any():
         return ZeroLevel(0.0, 0.0, 0.0)
-    # The imprint is strongest at edges, where the noise is too, so those may not decide alone.
+    # The imprint is strongest at edges, where the noise is too, so their leverage is capped.
     cap = np.percentile(np.abs(imprint), _LEVERAGE_PERCENTILE) or np.abs(imprint).max()
-    lever, value = imprint.clip(-cap, cap), 0.0
+    leverage = imprint.clip(-cap, cap)
+    value = 0.0
     for _ in range(_HUBER_STEPS):
-        trust = lever / np.maximum(np.abs(snr - value * imprint), _HUBER_CORNER)
-        value = float(trust @ snr / (trust @ imprint))
-    error = float(np.sqrt(lever @ lever / step) / (lever @ imprint))
+        weights = leverage / np.maximum(np.abs(snr - value * imprint), _HUBER_CORNER)
+        value = float(weights @ snr / (weights @ imprint))
+    error = float(np.sqrt(leverage @ leverage / step) / (leverage @ imprint))
     return ZeroLevel(value, error, float(np.sqrt(np.mean(imprint**2))))
 
 
 def level_weights(window: BlendedFilter) -> Floats:
     """Weights whose sum against a map of pure noise is its level, by generalized least squares.
 
-    A realization has no sources to resist, so it needs no robust fit.
+    A realization has no sources, so it needs no robust fit.
     """
     deepest = StationaryFilter(window.pixel_weights, window.bank.kernels[min(window.shares)])
     root = deepest.root.astype(float)
-    # A filter blind to constants says nothing of them; a trace of the weighted mean decides.
+    # A filter may reject constants altogether, so a trace of the weighted mean is added.
     influence = root * (deepest.whitened_constant() + 1e-6 * root)
     influence = influence if influence.sum() > 0 else root**2
     return influence / influence.sum()

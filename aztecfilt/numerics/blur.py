@@ -16,12 +16,12 @@ from aztecfilt.model.geometry import principal_variances
 from aztecfilt.model.images import Floats, Integers, Transform
 from aztecfilt.numerics.interpolation import BORDER, tap_weights
 
-_REACH_SIGMAS = 4.2
+_REACH_SIGMAS = 4.2  # A stamp reaches this many σ from its Gaussian's centre.
 # Sharpening levels off at e to this power, so that it cannot raise what the template rejects.
 _MOST_SHARPENING = 2.5
-_HIGHEST_ORDER = 2
-_STACK_CELLS = 1 << 16  # which fit a core's cache
-_SIZES = np.outer(2 ** np.arange(4, 14), [2, 3]).ravel()
+_HIGHEST_ORDER = 2  # of the derivatives
+_STACK_CELLS = 1 << 16  # This many pixels are transformed at a time, which fit a core's cache.
+_SIZES = np.outer(2 ** np.arange(4, 14), [2, 3]).ravel()  # a stamp's possible sides: 32, 48, 64, …
 
 _Slices = tuple[slice, slice]
 
@@ -31,7 +31,7 @@ def attenuation(exponent: Floats) -> Floats:
     if exponent.min(initial=0) < 0:
         excess = np.square(np.minimum(exponent, 0) / _MOST_SHARPENING)
         exponent = exponent / np.sqrt(np.sqrt(1 + excess * excess))
-    # Capped, since denormal numbers are slow.
+    # The exponent is capped, since denormal numbers are slow.
     return np.exp(-np.minimum(exponent, 30))
 
 
@@ -51,7 +51,8 @@ def _stencils(size: int) -> tuple[Transform, Floats, Floats]:
 @functools.lru_cache(maxsize=64)
 def _exponents(rows: int, columns: int) -> Floats:
     """[(xx, xy, yy), frequency]: kᵀΣk/2 for each unit extent, on a real transform's half plane."""
-    (_, slope_y, bend_y), (_, slope_x, bend_x) = _stencils(rows), _stencils(columns)
+    _, slope_y, bend_y = _stencils(rows)
+    _, slope_x, bend_x = _stencils(columns)
     half = columns // 2 + 1
     terms = (bend_x[:half] / 2, np.outer(slope_y, slope_x[:half]), bend_y[:, None] / 2)
     return np.array(np.broadcast_arrays(*terms)).reshape(3, -1)
@@ -61,7 +62,8 @@ def _exponents(rows: int, columns: int) -> Floats:
 class _Stack:
     """Gaussians whose stamps have one shape, and start at `corners`, as [point, (y, x)].
 
-    The `along` hold [point, derivative, frequency].
+    `along_x` and `along_y` are the transforms of the interpolation's weights, which place each
+    Gaussian within its pixel. They are [point, derivative, frequency].
     """
 
     members: Integers
@@ -73,35 +75,42 @@ class _Stack:
 
     def overlaps(self, shape: tuple[int, ...]) -> Iterator[tuple[_Slices, _Slices]]:
         """The pixels that each stamp shares with an image, in the image and in the stamp."""
-        (height, width), (rows, columns) = shape, self.shape
+        height, width = shape
+        rows, columns = self.shape
         for y, x in self.corners:
             y0, x0 = max(y, 0), max(x, 0)
-            y1, x1 = max(min(y + rows, height), y0), max(min(x + columns, width), x0)
+            y1 = max(min(y + rows, height), y0)
+            x1 = max(min(x + columns, width), x0)
             yield (slice(y0, y1), slice(x0, x1)), (slice(y0 - y, y1 - y), slice(x0 - x, x1 - x))
 
 
 class Gaussians:
+    """Gaussians of these extents at these positions, which are transformed in stacks."""
+
     def __init__(self, x: Floats, y: Floats, extent: Floats) -> None:
-        self._places, self._extent = np.array([y, x]), extent
+        self._places = np.array([y, x])
+        self._extent = extent
 
     @functools.cached_property
     def _stacks(self) -> list[_Stack]:
         # Sharpening along one axis spreads along both.
-        variances = self._extent[:, [2, 0]] - 2 * principal_variances(self._extent)[:, :1].clip(
-            max=0
-        )
+        sharpening = principal_variances(self._extent)[:, :1].clip(max=0)
+        variances = self._extent[:, [2, 0]] - 2 * sharpening
         needed = 2 * (BORDER + _REACH_SIGMAS * np.sqrt(variances.clip(0)))
         # Few distinct sizes, each a quick one to transform.
         sizes = _SIZES[np.searchsorted(_SIZES, needed)]
         along_y, along_x = tap_weights(self._places, _HIGHEST_ORDER)[1].astype(np.float32)
         corners = np.floor(self._places).astype(int).T - sizes // 2
-        extent, stacks = self._extent.astype(np.float32), []
+        extent = self._extent.astype(np.float32)
+        stacks = []
         by_size = collections.defaultdict(list)
         for index, size in enumerate(sizes.tolist()):
             by_size[tuple(size)].append(index)
         for (rows, columns), these in by_size.items():
-            depth, half = max(1, _STACK_CELLS // (rows * columns)), columns // 2 + 1
-            for members in (np.array(these[n : n + depth]) for n in range(0, len(these), depth)):
+            batch = max(1, _STACK_CELLS // (rows * columns))
+            half = columns // 2 + 1
+            for start in range(0, len(these), batch):
+                members = np.array(these[start : start + batch])
                 transform = attenuation(extent[members] @ _exponents(rows, columns))
                 stacks.append(
                     _Stack(
@@ -116,11 +125,10 @@ class Gaussians:
         return stacks
 
     def add_to(self, image: Floats, amplitude: Floats) -> None:
-        """Each Gaussian sums to its amplitude."""
+        """Add the Gaussians to an image, in place. Each sums to its amplitude."""
         for stack in self._stacks:
-            scaled = stack.along_y[:, :1].conj().mT * amplitude[stack.members, None, None].astype(
-                image.dtype
-            )
+            amplitudes = amplitude[stack.members, None, None].astype(image.dtype)
+            scaled = stack.along_y[:, :1].conj().mT * amplitudes
             stamps = irfft2(stack.transform * scaled * stack.along_x[:, :1].conj())
             for stamp, (outer, inner) in zip(stamps, stack.overlaps(image.shape), strict=True):
                 image[outer] += stamp[inner]

@@ -26,14 +26,16 @@ from aztecfilt.runtime.helpers import shared
 
 # Fast sizes are a power of two times one of these, whose measured cost along an axis is given.
 _ODD_FACTORS = {1: 1.0, 5: 1.0, 25: 1.04, 3: 1.08, 15: 1.15, 7: 1.17, 9: 1.17}
-_WORTH_SHARING = 5  # blocks; fewer are done before another thread has woken
+_WORTH_SHARING = 5  # blocks. Fewer are done before another thread has woken.
 
 
 def fast_size(length: int) -> int:
-    sizes = {
-        odd << max(3, math.ceil(math.log2(length / odd))): c for odd, c in _ODD_FACTORS.items()
-    }
-    return min(sizes, key=lambda size: size * sizes[size])
+    """The size, of at least this length, that is quickest to transform."""
+    costs = {}
+    for odd, cost in _ODD_FACTORS.items():
+        size = odd << max(3, math.ceil(math.log2(length / odd)))
+        costs[size] = size * cost
+    return min(costs, key=lambda size: costs[size])
 
 
 def coarse_size(length: int) -> int:
@@ -62,7 +64,9 @@ def run_chain(
     times: Floats | None,
     steps: Sequence[Step],
 ) -> None:
-    """Pass `image × times`, padded to the grid `shape`, through the steps. The last keeps it.
+    """Pass `image × times`, padded to the grid `shape`, through the steps.
+
+    The last step's `then` must store the result, as `into` does.
 
     Between steps the image exists only as the transforms of its rows, stored column by column. It
     is worked in blocks that stay in a core's cache, and those are shared with any idle threads.
@@ -99,7 +103,9 @@ class _Store:
     def __init__(
         self, grid: tuple[int, ...], dtype: DTypeLike, shape: tuple[int, ...], columns: int
     ) -> None:
-        self._grid, self._dtype, self._width = grid, dtype, shape[1]
+        self._grid = grid
+        self._dtype = dtype
+        self._width = shape[1]
         self.lines = thread_memory("store", (columns, shape[0]), np.result_type(dtype, 1j))
         self._row_blocks = _blocks(shape[0], (grid[1] // 2 + 1) * self.lines.itemsize)
 
@@ -131,7 +137,8 @@ class _Store:
 
     def convolve(self, transfer: Transform) -> None:
         def convolve_columns(own: ColumnBlock, columns: slice) -> None:
-            lines, spectra = self.lines[columns], own.forward(self.lines[columns])
+            lines = self.lines[columns]
+            spectra = own.forward(self.lines[columns])
             spectra *= transfer[columns]
             lines[...] = own.inverse()[: len(lines), : lines.shape[1]]
 
@@ -166,7 +173,10 @@ def _each_of_columns(
 
 @functools.lru_cache(maxsize=512)
 def _blocks(lines: int, bytes_a_line: int) -> list[slice]:
-    """Even blocks, since a plan transforms a whole one. Their few sizes can share their plans."""
+    """The lines, cut into blocks of one size, since a plan transforms a whole block.
+
+    The size is a multiple of 4, so that few plans are needed.
+    """
     count = math.ceil(lines / max(8, BLOCK_BYTES // bytes_a_line))
     step = 4 * math.ceil(lines / count / 4)
     return [slice(start, min(start + step, lines)) for start in range(0, lines, step)]
@@ -187,9 +197,9 @@ def transfer_of(
     trim: bool = False,
     columns: int | None = None,
 ) -> Transform:
-    """[kx, ky]: what convolves with a stamp, in its first `columns`.
+    """The first `columns` of a stamp's transfer function, as [kx, ky].
 
-    `trim` drops those that hold only rounding.
+    `trim` drops the columns that hold only rounding.
     """
     rings = np.empty((len(stamp), shape[1]), dtype)
     wrap_rows(stamp / math.prod(shape), rings)
@@ -204,10 +214,12 @@ def to_lags(power: Floats, shape: Shape) -> Floats:
 
 
 def from_lags(correlation: Floats, shape: Shape) -> Floats:
+    """The inverse of `to_lags`."""
     return scipy.fft.hfft(scipy.fft.rfft(correlation), shape[0], axis=0, overwrite_x=True)
 
 
 def passed_columns(spectrum: Transform) -> int:
+    """How many columns of a spectrum hold more than single precision's rounding."""
     if spectrum.dtype == np.complex128:
         return spectrum.shape[1]
     height = np.abs(spectrum).max(axis=0)
@@ -215,7 +227,7 @@ def passed_columns(spectrum: Transform) -> int:
 
 
 def into(result: Floats, times: Floats | None = None) -> Callable[[Floats, slice], object]:
-    """The end of a chain."""
+    """The `then` of a chain's last step, which stores each block, `times` a factor, in `result`."""
     if times is None:
         return lambda block, rows: np.copyto(result[rows], block)
     return lambda block, rows: np.multiply(
@@ -232,7 +244,8 @@ def mode_counts(shape: Shape) -> Floats:
 def correlate(image: Floats | Mask, stamp: Floats | Mask) -> Floats:
     """Σ_u stamp(u) image(p + u) at every pixel p, with zeros beyond the edges."""
     dtype = np.result_type(image.dtype, np.float32)
-    grid, result = padded_shape(image.shape, max(stamp.shape) // 2), np.empty(image.shape, dtype)
+    grid = padded_shape(image.shape, max(stamp.shape) // 2)
+    result = np.empty(image.shape, dtype)
     transfer = transfer_of(stamp[::-1, ::-1], grid, dtype, trim=True)
     run_chain(grid, dtype, image, None, [Step(transfer, into(result))])
     return result

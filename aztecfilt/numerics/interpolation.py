@@ -13,7 +13,7 @@ from scipy import ndimage, sparse
 
 from aztecfilt.model.images import Box, Floats, Integers, Mask, Shape
 
-TAPS = 16
+TAPS = 16  # pixels along each axis that a value is interpolated from
 # Positions must lie this far inside an array.
 BORDER = TAPS // 2
 _STEPS = np.arange(1 - BORDER, BORDER + 1)
@@ -28,9 +28,8 @@ def _coefficients(order: int) -> Floats:
         return np.hstack([lower, np.pad(polynomial.polyder(lower[:, -TAPS:]), [(0, 1), (0, 0)])])
     nodes = _STEPS - 0.5
     others = [np.delete(nodes, tap) for tap in range(TAPS)]
-    return np.array([np.poly(rest)[::-1] for rest in others]).T / (nodes - np.array(others).T).prod(
-        0
-    )
+    numerators = np.array([np.poly(rest)[::-1] for rest in others]).T
+    return numerators / (nodes - np.array(others).T).prod(0)
 
 
 def tap_weights(position: Floats, order: int) -> tuple[Integers, Floats]:
@@ -64,7 +63,8 @@ def sample(image: Floats, x: Floats, y: Floats) -> Floats:
 
 def scatter(shape: Shape, x: Floats, y: Floats, amplitude: Floats, dtype: np.dtype) -> Floats:
     """An image of band-limited impulses: convolving it with f puts f at each position."""
-    image, patch = np.zeros(shape, dtype), np.add.outer(_STEPS * shape[1], _STEPS).ravel()
+    image = np.zeros(shape, dtype)
+    patch = np.add.outer(_STEPS * shape[1], _STEPS).ravel()
     for start in range(0, len(x), _CHUNK):
         part = slice(start, start + _CHUNK)
         (columns, rows), (along_x, along_y) = tap_weights(np.array([x[part], y[part]]), 0)
@@ -94,18 +94,19 @@ def shifted(stamp: Floats, dx: Floats, dy: Floats) -> Floats:
         table[np.arange(len(offset))[:, None], pixels] = weights.transpose(0, 2, 1)
         return np.ascontiguousarray(table.transpose(0, 2, 1)[:, :, lag])
 
-    along_x, rows = moves(dx).transpose(0, 1, 3, 2), moves(dy) @ stamp
+    along_x = moves(dx).transpose(0, 1, 3, 2)
+    rows = moves(dy) @ stamp
     pairs = ((0, 0), (0, 1), (1, 0))
     return np.stack([rows[:, m] @ along_x[:, n] for m, n in pairs], axis=1)
 
 
 def bilinear(image: Floats | Mask, x: Floats, y: Floats) -> Floats:
-    """For images with edges or kinks, where a high order would ring. Clamps at the rim."""
+    """Interpolation for images with edges or kinks, where a high order would ring. It clamps."""
     return ndimage.map_coordinates(image, np.broadcast_arrays(y, x), float, 1, "nearest")
 
 
 def spread(cells: Floats, side: int, box: Box, first: float | None = None) -> Floats:
-    """The pixels of `box`, linearly between the middles of square cells, one axis at a time.
+    """Interpolate an image of square cells linearly onto the pixels of `box`.
 
     The middle of the first cell is at the pixel `first`, if that is not the cell's own centre.
     """
@@ -121,7 +122,9 @@ def spread(cells: Floats, side: int, box: Box, first: float | None = None) -> Fl
 
 
 def _between(rows: Floats, at: Floats) -> Floats:
-    below, above = (rows.take(at.astype(int) + step, 0, mode="clip") for step in (0, 1))
+    """Interpolate linearly between rows, at these fractional indices."""
+    below = rows.take(at.astype(int), 0, mode="clip")
+    above = rows.take(at.astype(int) + 1, 0, mode="clip")
     above -= below
     above *= (at % 1).astype(rows.dtype)[:, None]
     return np.add(below, above, out=above)

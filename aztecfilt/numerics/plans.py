@@ -20,7 +20,8 @@ with hiding("dask"):
     import pyfftw
 
 BLOCK_BYTES = 1 << 18  # Three of these sit in a core's own cache.
-_CACHED_BYTES, _PLAN_BYTES = 12 << 20, 32 << 10
+_CACHED_BYTES = 12 << 20  # Each thread keeps this much of each kind of plan.
+_PLAN_BYTES = 32 << 10  # about what a plan itself takes
 _per_thread = threading.local()
 
 
@@ -31,14 +32,15 @@ class RealFFT:
     """
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        self.shape, complex_type = shape, np.result_type(dtype, 1j)
+        self.shape = shape
+        complex_type = np.result_type(dtype, 1j)
         self.real = pyfftw.empty_aligned(shape, dtype)
         self._rows = pyfftw.empty_aligned((*shape[:-1], shape[-1] // 2 + 1), complex_type)
         # Columns are transformed as rows, which is three times as fast.
-        self._columns, self._spectra = (
-            pyfftw.empty_aligned(self._rows.mT.shape, complex_type) for _ in range(2)
-        )
-        self.spectrum, self.nbytes = self._spectra.mT, 4 * self.real.nbytes
+        self._columns = pyfftw.empty_aligned(self._rows.mT.shape, complex_type)
+        self._spectra = pyfftw.empty_aligned(self._rows.mT.shape, complex_type)
+        self.spectrum = self._spectra.mT
+        self.nbytes = 4 * self.real.nbytes
         self._plans: dict[tuple[int | None, bool], pyfftw.FFTW] = {}
 
     def _execute(self, rows: int | None, forward: bool) -> None:
@@ -59,7 +61,8 @@ class RealFFT:
             np.multiply(image, times, out=target, casting="same_kind")
         self.real[..., :rows, width:] = 0
         self._execute(rows, True)
-        self._columns[..., :rows], self._columns[..., rows:] = self._rows[..., :rows, :].mT, 0
+        self._columns[..., :rows] = self._rows[..., :rows, :].mT
+        self._columns[..., rows:] = 0
         self._execute(None, True)
         return self.spectrum
 
@@ -92,10 +95,10 @@ class _Block:
     nbytes = _PLAN_BYTES
 
     def __init__(self, values: NDArray[Any], spectra: Transform) -> None:
-        self.values, self._spectra = values, spectra
-        self._forward, self._inverse = (
-            _plan(values, spectra, forward) for forward in (True, False)
-        )
+        self.values = values
+        self._spectra = spectra
+        self._forward = _plan(values, spectra, forward=True)
+        self._inverse = _plan(values, spectra, forward=False)
 
 
 class RowBlock(_Block):
@@ -104,15 +107,19 @@ class RowBlock(_Block):
         super().__init__(thread_memory("values", shape, dtype), spectra)
 
     def put(self, stored: Transform, width: int) -> None:
+        """Transform the first `width` of each row of `values`, and write that to `stored`."""
         columns, count = stored.shape
-        self.values[:, width:] = self.values[count:] = 0
+        self.values[:, width:] = 0
+        self.values[count:] = 0
         self._forward.execute()
         stored[...] = self._spectra[:count, :columns].T
 
     def take(self, stored: Transform) -> Floats:
+        """The rows whose transforms are `stored`."""
         columns, count = stored.shape
         self._spectra[:count, :columns] = stored.T
-        self._spectra[:, columns:] = self._spectra[count:] = 0
+        self._spectra[:, columns:] = 0
+        self._spectra[count:] = 0
         self._inverse.execute()
         return self.values[:count]
 
@@ -121,45 +128,50 @@ class ColumnBlock(_Block):
     """Its lines have no space between them, so that numpy multiplies them in one run."""
 
     def __init__(self, shape: tuple[int, ...], dtype: DTypeLike) -> None:
-        values, spectra = (
-            thread_memory(use, (1, math.prod(shape)), dtype).reshape(shape)
-            for use in ("values", "spectra")
-        )
+        values = thread_memory("values", (1, math.prod(shape)), dtype).reshape(shape)
+        spectra = thread_memory("spectra", (1, math.prod(shape)), dtype).reshape(shape)
         super().__init__(values, spectra)
 
     def forward(self, lines: Transform, origin: int = 0) -> Transform:
-        """Of lines that are padded with zeros. What lies before the `origin` wraps round."""
-        (count, height), values = lines.shape, self.values
-        after, before = height - origin, values.shape[1] - origin
+        """Transform lines that are padded with zeros. What lies before the `origin` wraps round."""
+        count, height = lines.shape
+        values = self.values
+        after = height - origin
+        before = values.shape[1] - origin
         values[:count, :after] = lines[:, origin:]
-        values[:, after:before] = values[count:] = 0
+        values[:, after:before] = 0
+        values[count:] = 0
         if origin:
             values[:count, before:] = lines[:, :origin]
         self._forward.execute()
         return self._spectra[:count]
 
     def inverse(self, spectra: Transform | None = None) -> Transform:
-        """Of these, or else of what `forward` returned."""
+        """The inverse of these spectra, or else of what `forward` returned."""
         if spectra is not None:
-            self._spectra[: len(spectra)], self._spectra[len(spectra) :] = spectra, 0
+            self._spectra[: len(spectra)] = spectra
+            self._spectra[len(spectra) :] = 0
         self._inverse.execute()
         return self.values
 
 
 def thread_memory(use: str, shape: tuple[int, ...], dtype: DTypeLike) -> NDArray[Any]:
-    """This thread's memory for one use, as rows an odd number of cache lines apart.
+    """This thread's memory for one use. It holds whatever its last user left.
 
-    Those do not alias. It holds whatever its last user left.
+    Its rows are an odd number of 64-byte cache lines apart, so that they do not alias in the cache.
     """
-    stride = (-(-shape[1] * np.dtype(dtype).itemsize // 64) | 1) * 64
+    cache_lines = math.ceil(shape[1] * np.dtype(dtype).itemsize / 64) | 1
+    stride = cache_lines * 64
     if len(getattr(_per_thread, use, ())) < (size := shape[0] * stride):
         setattr(_per_thread, use, pyfftw.empty_aligned(max(size, 2 * BLOCK_BYTES), "u1", n=64))
     return getattr(_per_thread, use)[:size].view(dtype).reshape(shape[0], -1)[:, : shape[1]]
 
 
 def _plan(values: Floats, spectra: Transform, forward: bool) -> pyfftw.FFTW:
+    source, target = (values, spectra) if forward else (spectra, values)
     return pyfftw.FFTW(
-        *((values, spectra) if forward else (spectra, values)),
+        source,
+        target,
         axes=(-1,),
         direction="FFTW_FORWARD" if forward else "FFTW_BACKWARD",
         flags=("FFTW_ESTIMATE", "FFTW_DESTROY_INPUT"),
@@ -168,6 +180,7 @@ def _plan(values: Floats, spectra: Transform, forward: bool) -> pyfftw.FFTW:
 
 
 def cached(kind: Any, shape: tuple[int, ...], dtype: DTypeLike) -> Any:
+    """This thread's `kind(shape, dtype)`, from a cache that drops the least recently used."""
     # Each kind has its own cache, so that a large grid cannot push out the blocks' plans.
     cache = vars(_per_thread).setdefault(kind.__name__, collections.OrderedDict())
     key = (shape, np.dtype(dtype))
@@ -186,6 +199,8 @@ def plan(shape: tuple[int, ...], dtype: DTypeLike = np.float64) -> RealFFT:
 
 def wrap_rows(rows: NDArray[Any], rings: NDArray[Any]) -> None:
     """Put each row, of an odd length, on a ring of zeros, with its middle at the ring's start."""
-    half, length = rows.shape[1] // 2, rings.shape[1]
+    half = rows.shape[1] // 2
+    length = rings.shape[1]
     rings[:, half + 1 :] = 0
-    rings[:, : half + 1], rings[:, length - half :] = rows[:, half:], rows[:, :half]
+    rings[:, : half + 1] = rows[:, half:]
+    rings[:, length - half :] = rows[:, :half]

@@ -35,14 +35,17 @@ def capped_mean(squares: Floats, cap: float = CAP) -> float:
 
 
 def capped_log_likelihood(squares: Floats, variance: Floats) -> Floats:
-    """That of each such value. Beyond the cap it falls only as a logarithm does."""
+    """Each capped value's log-likelihood. Beyond the cap it falls only as a logarithm does."""
     ratio = squares / variance
     over = np.maximum(ratio / CAP**2, 1)
     return -0.5 * (ratio / over + CAP**2 * np.log(over) + np.log(variance))
 
 
 def some_of(mask: Mask, most: int) -> Integers:
-    """The flat indices of about `most` of its pixels. One pixel more or less moves no other."""
+    """The flat indices of about `most` of a mask's pixels.
+
+    They lie on a fixed lattice, so a pixel more or less in the mask does not move the others.
+    """
     step = 1 + np.count_nonzero(mask) // most
     some = step * np.flatnonzero(mask.ravel()[::step])
     return some if len(some) else np.flatnonzero(mask)

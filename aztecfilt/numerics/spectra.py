@@ -6,8 +6,9 @@ import numpy as np
 
 from aztecfilt.model.images import Box, Floats
 
-_SEEDED_SIDE = 256  # pixels; each square of this side has a seed of its own
-_FIRST_SQUARE = 1 << 20  # A seed may not be negative, and a box may reach beyond its map.
+_SEEDED_SIDE = 256  # pixels. Each square of this side has a seed of its own.
+# This is added to a square's row and column, which may be negative, since a seed may not.
+_FIRST_SQUARE = 1 << 20
 
 
 def power_at(k: Floats, table_k: Floats, table_power: Floats) -> Floats:
@@ -19,7 +20,7 @@ def power_at(k: Floats, table_k: Floats, table_power: Floats) -> Floats:
 
 
 def repeatable_white_noise(seed: tuple[int, ...], box: Box) -> Floats:
-    """Of unit variance. A pixel's value depends on the seed and its place, and not on the box."""
+    """Noise of unit variance. A pixel's value depends on the seed and its place, not on the box."""
     side = _SEEDED_SIDE
     rows = range(box.y0 // side, (box.y1 - 1) // side + 1)
     columns = range(box.x0 // side, (box.x1 - 1) // side + 1)

@@ -12,6 +12,7 @@ _TRIMMED_ENERGY = 1e-9
 
 
 def trimmed(image: Floats) -> Floats:
+    """A stamp, cut to the smallest square that keeps all but `_TRIMMED_ENERGY` of its Σf²."""
     dx, dy = offsets(len(image) // 2)
     energy = np.bincount(np.maximum(abs(dx), abs(dy)).ravel(), (image**2).ravel())
     outside = np.cumsum(energy[::-1])[::-1]
@@ -25,5 +26,7 @@ def template_power(psf: Psf, grid: PixelGrid, k: Floats) -> Floats:
     radius = grid.frequencies(shape).ravel()
     ring = np.rint(radius * max(shape) * grid.size).astype(np.intp)
     count = np.bincount(ring)
-    at, mean = (np.bincount(ring, v)[count > 0] / count[count > 0] for v in (radius, power))
-    return np.interp(k, at, mean)
+    used = count > 0
+    ring_k = np.bincount(ring, radius)[used] / count[used]
+    ring_power = np.bincount(ring, power)[used] / count[used]
+    return np.interp(k, ring_k, ring_power)
