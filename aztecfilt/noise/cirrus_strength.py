@@ -15,8 +15,8 @@ from aztecfilt.numerics.robust import capped_mean, capped_variance
 from aztecfilt.numerics.spectra import power_at
 from aztecfilt.runtime.planes import thinned
 
-_NARROW_SIGMA = 3.5  # cells; the σ of the window in which the strength is measured
-_WIDE_SIGMA = 12.0  # cells; the σ of the window whose mean is used where the detail is only chance
+_NARROW_SIGMA = 3.5  # the σ, in cells, of the window in which the strength is measured
+_WIDE_SIGMA = 12.0  # that of the window whose mean is used where the detail is only chance
 _PRIOR_COUNT = 0.01  # independent values. It only holds the strength still where nothing is known.
 # Cells for each independent value at the finest scale, since neighbouring squares share cells.
 _CELLS_PER_VALUE = 1.5
@@ -39,10 +39,9 @@ def fit_strength(
     grid = quiet.exposure.grid
     of_instrument = quiet.spectrum(INSTRUMENT_ALONE, measured=True)
     of_even_sky = quiet.spectrum(UNIT_WEIGHT, measured=True) - of_instrument
-    instrument, even_sky, cirrus = (
-        _mean_squares(quiet.k, each, high_pass.side, grid)
-        for each in (of_instrument, of_even_sky, spectrum)
-    )
+    instrument = _mean_squares(quiet.k, of_instrument, high_pass.side, grid)
+    even_sky = _mean_squares(quiet.k, of_even_sky, high_pass.side, grid)
+    cirrus = _mean_squares(quiet.k, spectrum, high_pass.side, grid)
     base = instrument * np.nan_to_num(high_pass.variance, nan=1) + even_sky
     # The squares of each scale are normalised to match the model where the map is quiet.
     is_quiet = high_pass.quiet

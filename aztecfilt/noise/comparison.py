@@ -14,7 +14,7 @@ from aztecfilt.runtime.planes import read, thinned
 _PLACES = 300  # at which two models are compared
 _SAME_REGIME = 0.02  # in the logarithm of the weight or the strength
 _FAINTEST_STRENGTH = 1e-3  # Less than this is as good as none.
-_RARE_PERCENTILE = 99  # What happens on less of the map than this leaves out does not count.
+_RARE_PERCENTILE = 99  # A change counts only if it covers more of the map than lies above this.
 # A term is worth its cost if it changes the errors by this share somewhere.
 _NOTABLE_CHANGE = 0.04
 # The depth has settled once a new filter would lower the usual error by less than this share...
@@ -52,7 +52,8 @@ def hangs_on_one_source(noise: NoiseModel, psf: Psf, snr: float) -> bool:
 
 def passes_more_level(noise: NoiseModel, previous: NoiseModel) -> bool:
     """Whether a zero level that was good enough for the previous filter may show in the new one."""
-    now, before = (each.spectrum(UNIT_WEIGHT)[0] * each.unit for each in (noise, previous))
+    now = noise.spectrum(UNIT_WEIGHT)[0] * noise.unit
+    before = previous.spectrum(UNIT_WEIGHT)[0] * previous.unit
     return bool(before > _SETTLED_FACTOR * now)
 
 
@@ -65,16 +66,18 @@ def _errors(truth: NoiseModel, assumed: NoiseModel, psf: Psf) -> Floats:
         return np.ones(1)
     # The smoothed weight, since one pixel's may be anything.
     weight = fraction[trusted] * truth.deep_weight
-    strengths = [thinned(each.strength_plane, step)[trusted] for each in (truth, assumed)]
+    true_strength = thinned(truth.strength_plane, step)[trusted]
+    assumed_strength = thinned(assumed.strength_plane, step)[trusted]
     # Places whose conditions hardly differ share one sum over the modes.
-    conditions = np.log([weight, *np.add(strengths, _FAINTEST_STRENGTH)]) / _SAME_REGIME
-    _, first, inverse = np.unique(np.rint(conditions), True, True, axis=1)
+    strengths = np.add([true_strength, assumed_strength], _FAINTEST_STRENGTH)
+    conditions = np.rint(np.log([weight, *strengths]) / _SAME_REGIME)
+    _, first, inverse = np.unique(conditions, return_index=True, return_inverse=True, axis=1)
     true_sums = ModeSums(truth, psf, is_rough=True)
     assumed_sums = true_sums if assumed is truth else ModeSums(assumed, psf, is_rough=True)
     variances = [
         true_sums.true_variance(
-            assumed_sums.inverse_power(Regime(weight[place], strengths[1][place])),
-            Regime(weight[place], strengths[0][place]),
+            assumed_sums.inverse_power(Regime(weight[place], assumed_strength[place])),
+            Regime(weight[place], true_strength[place]),
         )
         for place in first
     ]

@@ -19,7 +19,7 @@ from aztecfilt.numerics import fft
 from aztecfilt.runtime.planes import bounds
 
 _PERIOD = 48  # FWHM. One over this is the finest detail in frequency.
-_SMOOTHINGS = (4.0, 2.0, 1.0)  # σ, in cells of frequency; the widest is tried first
+_SMOOTHINGS = (4.0, 2.0, 1.0)  # σ, in cells of frequency. The widest is tried first.
 _FLOOR_TRIALS = 100  # white-noise floors that are tried, over five decades
 _STEPS = 3  # of the fit. Each takes back some of the last one's blurring of a narrow stripe.
 # Where the instrument gives less than this share of the noise, the pattern stays near 1.
@@ -41,7 +41,8 @@ class PatternFit:
         psf = maps.psf
         grid = noise.exposure.grid
         period = min(psf.shape.pixels(_PERIOD), min(self._box.shape), max(self._box.shape) // 2)
-        self._side = side = 2 * max(8, period // 2)
+        side = 2 * max(8, period // 2)
+        self._side = side
         (a, b), (c, d) = np.linalg.inv(grid.matrix).T
         kx, ky = np.fft.fftfreq(side), np.fft.fftfreq(side)[:, None]
         k = np.hypot(a * kx + b * ky, c * kx + d * ky)
@@ -56,7 +57,8 @@ class PatternFit:
     def best(self) -> tuple[Floats, float] | None:
         """The pattern and the floor that it needs, or None if none would lower the errors."""
         observed, modes = self._observed()
-        best, best_gain = None, 0.0
+        best = None
+        best_gain = 0.0
         for smoothing in _SMOOTHINGS:
             lags = np.exp(-2 * (np.pi * smoothing * np.fft.fftfreq(self._side)) ** 2)
             taper = np.outer(lags, lags)
@@ -66,7 +68,8 @@ class PatternFit:
             gain = self._gain(pattern, observed) - from_chance
             if gain <= best_gain:
                 break
-            best, best_gain = pattern, gain
+            best = pattern
+            best_gain = gain
         return None if best is None else (best.astype(np.float32), self._floor(best, observed))
 
     def _observed(self) -> tuple[Floats, float]:
@@ -83,9 +86,8 @@ class PatternFit:
         # prewhitened with a Laplacian. The model is given the same response below.
         beam_k = min(0.5, 0.5 / maps.psf.shape.fwhm)
         largest, at_beam = noise.radial_power(self._regime, np.array([0, beam_k / grid.size]), True)
-        sharpening = max(0, math.sqrt(largest / at_beam) - 1) / (
-            2 - 2 * math.cos(2 * np.pi * beam_k)
-        )
+        laplacian_at_beam = 2 - 2 * math.cos(2 * np.pi * beam_k)
+        sharpening = max(0, math.sqrt(largest / at_beam) - 1) / laplacian_at_beam
         total = np.zeros((shape[1] // 2 + 1, shape[0]))
         count = 0
         for image in maps.maps():
@@ -98,7 +100,8 @@ class PatternFit:
         regime = INSTRUMENT_ALONE if maps.realizations else self._regime
         in_maps = self._instrument if maps.realizations else self._measured
         model = noise.radial_power(regime, grid.frequencies(shape), measured=True)
-        kx, ky = 2 * np.pi * np.fft.rfftfreq(shape[1]), 2 * np.pi * np.fft.fftfreq(shape[0])
+        kx = 2 * np.pi * np.fft.rfftfreq(shape[1])
+        ky = 2 * np.pi * np.fft.fftfreq(shape[0])
         model *= (1 + sharpening * (4 - 2 * np.cos(kx) - 2 * np.cos(ky)[:, None])) ** 2
         ratio = self._in_cells(total.T / model, shape)
         ring = self._ring.ravel()
@@ -110,13 +113,16 @@ class PatternFit:
     def _in_cells(self, values: Floats, shape: tuple[int, int]) -> Floats:
         """The mean of a half-plane's modes in each cell of the whole plane."""
         side = self._side
-        ky, kx = np.rint(side * np.fft.fftfreq(shape[0])), np.rint(side * np.fft.rfftfreq(shape[1]))
+        ky = np.rint(side * np.fft.fftfreq(shape[0]))
+        kx = np.rint(side * np.fft.rfftfreq(shape[1]))
         cells = (ky[:, None] % side * side + kx % side).astype(int).ravel()
-        both = [
-            np.bincount(cells, each, side**2).reshape(side, side) for each in (values.ravel(), None)
-        ]
-        total, count = (each + np.roll(each[::-1, ::-1], 1, (0, 1)) for each in both)
-        return total / np.maximum(count, 1)
+
+        def sums(terms: Floats | None) -> Floats:
+            half = np.bincount(cells, terms, side**2).astype(float).reshape(side, side)
+            # Each mode also stands for the one at -k.
+            return half + np.roll(half[::-1, ::-1], 1, (0, 1))
+
+        return sums(values.ravel()) / np.maximum(sums(None), 1)
 
     def _fitted(self, observed: Floats, taper: Floats) -> Floats:
         """Steps of maximum likelihood, with each cell's evidence shared with those around it."""
@@ -128,7 +134,7 @@ class PatternFit:
             ratio, share = transforms.irfft2(both * taper).clip(0)
             pattern *= (ratio + _HIDDEN_SHARE) / (share + _HIDDEN_SHARE)
         # Modes with less noise than is usual were removed, as by an interferometer, and sources
-        # have lost them too. The filter must not lean on those.
+        # have lost them too. The filter must not favour those.
         rings = np.arange(self._ring.max() + 1)
         return np.maximum(pattern, ndimage.median(pattern, self._ring, rings)[self._ring])
 

@@ -70,7 +70,8 @@ class Directions(Candidate):
 
     def by_direction(self, k: Floats, grid: PixelGrid, shape: Shape) -> Floats:
         side = len(self.pattern)
-        rows, columns = side * np.fft.fftfreq(shape[0]), side * np.fft.rfftfreq(shape[1])
+        rows = side * np.fft.fftfreq(shape[0])
+        columns = side * np.fft.rfftfreq(shape[1])
         cells = np.meshgrid(rows, columns, indexing="ij")
         logarithm = ndimage.map_coordinates(np.log(self.pattern), cells, order=1, mode="grid-wrap")
         return np.expm1(logarithm) * power_at(grid.frequencies(shape), k, self.radial)

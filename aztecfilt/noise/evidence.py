@@ -101,7 +101,7 @@ class NoiseMaps:
         return clear if clear.sum() > _LEAST_KEPT * covered.sum() else covered
 
     def maps(self) -> Iterator[Floats]:
-        """They are finite, and not yet whitened."""
+        """The maps to measure, in the sample. They are finite, and not yet whitened."""
         observation = self.observation
         if not self.realizations:
             return iter([read(self.residual, observation.sample)])
@@ -127,7 +127,8 @@ class NoiseMaps:
     def spectrum(self) -> tuple[Floats, Floats]:
         """k in cycles per arcsec, and the power of the whitened maps there."""
         inner = bounds(self.window).slices
-        window, root = self.window[inner], self.root[inner]
+        window = self.window[inner]
+        root = self.root[inner]
         share = (window * root) ** 2 / ((window * root) ** 2).sum()
         whitened = ((image[inner] - (image[inner] * share).sum()) * root for image in self.maps())
         grid = self.observation.grid
@@ -141,13 +142,13 @@ class NoiseMaps:
         return k, power
 
     def clipped(self) -> Self:
-        """For a map that still has its bright points."""
+        """The maps with their highest values clipped, for one that still has its bright points."""
         sample = self.observation.sample
         values = clipped(read(self.residual, sample), read(self.observation.weight, sample))
         return replace(self, residual=PatchedPlane(self.residual, sample, values))
 
     def within(self, cells: Mask, side: int) -> Self:
-        """Only in these cells. Coverage is then counted from the deepest of them."""
+        """The maps, restricted to these cells. Coverage is counted from the deepest of them."""
         observation = self.observation
         shape = observation.data.shape
         ones = cells.astype(np.float32)
@@ -164,7 +165,7 @@ class NoiseMaps:
         return replace(self, observation=replace(observation, fraction=fraction, sample=sample))
 
     def without(self, held_out: Plane) -> Self:
-        """Less the pixels where a plane is not 0."""
+        """The maps, without the pixels where `held_out` is not 0."""
         fraction = DerivedPlane(
             lambda own, out: own * (out == 0), np.float32, self.observation.fraction, held_out
         )
@@ -194,7 +195,7 @@ class Evidence:
         kinds: Sequence[type[Candidate]],
         high_pass: HighPassVariance | None = None,
     ) -> Self:
-        """As much as these kinds of term need. A `high_pass` stands in for the residual's own."""
+        """The evidence that these kinds of term need. A `high_pass` replaces the residual's own."""
         if not any(kind.fold_beams for kind in kinds):
             return cls(whole, whole, whole, realizations, None)
         high_pass = high_pass or HighPassVariance(

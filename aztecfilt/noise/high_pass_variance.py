@@ -20,15 +20,15 @@ from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.numerics.cells import cell_sums
 from aztecfilt.numerics.interpolation import spread
 
-SCALES = (1, 2, 4)  # cells; the side of a block
-_PATCH_SIDES = (4, 6, 8)  # cells; the side of a patch at each of those scales
-_MOST_CELLS = 1024  # along a map's side; a larger map gets larger cells
-_MEDIAN_SIDE = 5  # patches; the side of the running median that ignores compact sources
+SCALES = (1, 2, 4)  # the sides of the blocks, in cells
+_PATCH_SIDES = (4, 6, 8)  # the side of a patch at each of those scales, in cells
+_MOST_CELLS = 1024  # along a map's side. A larger map gets larger cells.
+_MEDIAN_SIDE = 5  # the side, in patches, of the running median that ignores compact sources
 _CLASS_RATIO = 3.0  # Patches are compared within classes of coverage that span this factor.
 _FEWEST_PATCHES = 40  # A class with fewer is not used as a reference.
 _QUIET_SHARE = 0.12  # The quiet sky's power is this quantile of a class's patches.
-_QUIET_EXCESS = 1.6  # times the quiet sky's power; up to this, a place counts as quiet
-_LOUD_EXCESS = 3.0  # times the quiet sky's power; beyond this, a patch is clearly louder
+_QUIET_EXCESS = 1.6  # Up to this many times the quiet sky's power, a place counts as quiet.
+_LOUD_EXCESS = 3.0  # Beyond this many times that power, a patch is clearly louder.
 _NOTABLE_AREA = 0.03  # The sky is uneven if more than this share of the patches is clearly louder.
 
 
@@ -59,17 +59,15 @@ class HighPassVariance:
         if not (known := patches > 0).any():
             return np.ones(self.known.shape, np.float32)
         at = ndimage.distance_transform_edt(~known, return_distances=False, return_indices=True)
-        return np.exp(
-            spread(np.log(patches[tuple(at)]), _PATCH_SIDES[scale], Box.whole(self.known.shape))
-        )
+        logarithm = np.log(patches[tuple(at)])
+        return np.exp(spread(logarithm, _PATCH_SIDES[scale], Box.whole(self.known.shape)))
 
     def _excess(self, scale: int, squares: Floats) -> Floats:
         """Each patch's power over the most that the quiet sky and its own weight would give it."""
-        variance = _patch_means(self.variance, _PATCH_SIDES[scale])
-        power, whitened = (
-            _local_median(_patch_means(each, _PATCH_SIDES[scale]))
-            for each in (squares, squares / self.variance)
-        )
+        side = _PATCH_SIDES[scale]
+        variance = _patch_means(self.variance, side)
+        power = _local_median(_patch_means(squares, side))
+        whitened = _local_median(_patch_means(squares / self.variance, side))
         known = power > 0
         excess = np.ones_like(power)
         classes = np.floor(np.log(variance) / math.log(_CLASS_RATIO))
@@ -77,13 +75,14 @@ class HighPassVariance:
             if (members := known & (classes == each)).sum() >= _FEWEST_PATCHES:
                 # The quiet noise may be the sky's, which ignores the weight, or the instrument's,
                 # which follows it. Only an excess under both readings counts.
-                ratios = (v / np.quantile(v[members], _QUIET_SHARE) for v in (power, whitened))
-                excess = np.maximum(excess, np.minimum(*ratios))
+                as_sky = power / np.quantile(power[members], _QUIET_SHARE)
+                as_instrument = whitened / np.quantile(whitened[members], _QUIET_SHARE)
+                excess = np.maximum(excess, np.minimum(as_sky, as_instrument))
         return np.where(known, excess, np.nan)
 
     @cached_property
     def _excesses(self) -> list[Floats]:
-        """At every scale but the widest."""
+        """The patches' excess at every scale but the widest."""
         return [self._excess(scale, self.squares[scale]) for scale in range(len(SCALES) - 1)]
 
     @property
@@ -126,14 +125,16 @@ def transfers(side: int, kx: Floats, ky: Floats) -> Floats:
     passed = []
     for width in side * np.array(SCALES):
         block = np.sinc(kx * width) * np.sinc(ky * width) / (np.sinc(kx) * np.sinc(ky))
-        passed.append(
-            block * (1 - (np.cos(2 * np.pi * kx * width) + np.cos(2 * np.pi * ky * width)) / 2)
-        )
+        neighbours = (np.cos(2 * np.pi * kx * width) + np.cos(2 * np.pi * ky * width)) / 2
+        passed.append(block * (1 - neighbours))
     return np.square(passed)
 
 
 def _in_cells(data: Plane, disturbed: Plane | None, observation: Observation, side: int) -> Floats:
-    """[(the mean, the weight), y, x]. A cell needs most of its pixels, or a slope would show."""
+    """Each cell's weighted mean and mean weight, as [(mean, weight), y, x].
+
+    Both are NaN for a cell that lacks many of its pixels, where a slope would bias the mean.
+    """
     height, width = data.shape
     rows = side * max(1, 256 // side)
     parts = []
@@ -144,19 +145,17 @@ def _in_cells(data: Plane, disturbed: Plane | None, observation: Observation, si
         if disturbed is not None:
             seen &= disturbed[at] == 0
         weight = observation.weight[at] * seen
-        sums = [
-            cell_sums(each, side) for each in (np.where(seen, values, 0) * weight, weight, seen)
-        ]
-        usable = np.where(sums[2] > 0.7 * side**2, sums[1], np.nan)
-        parts.append([sums[0] / usable, usable / side**2])
+        total = cell_sums(np.where(seen, values, 0) * weight, side)
+        is_full = cell_sums(seen, side) > 0.7 * side**2
+        total_weight = np.where(is_full, cell_sums(weight, side), np.nan)
+        parts.append([total / total_weight, total_weight / side**2])
     return np.concatenate(parts, axis=1)
 
 
 def _high_pass(mean: Floats, scale: int) -> Floats:
     """Each block of `scale` cells, less the mean of the four beside it."""
-    blocks = np.pad(
-        mean, [(scale + scale // 2, scale + (scale - 1) // 2)] * 2, constant_values=np.nan
-    )
+    padding = (scale + scale // 2, scale + (scale - 1) // 2)
+    blocks = np.pad(mean, [padding, padding], constant_values=np.nan)
     for _ in range(2):
         blocks = np.mean([blocks[n : len(blocks) - scale + 1 + n] for n in range(scale)], axis=0).T
     middle = slice(scale, -scale)
@@ -169,13 +168,12 @@ def _high_pass(mean: Floats, scale: int) -> Floats:
 def _patch_means(values: Floats, side: int) -> Floats:
     known = np.isfinite(values)
     count = cell_sums(known, side)
-    return cell_sums(np.where(known, values, 0), side) / np.where(
-        count > side**2 / 3, count, np.nan
-    )
+    total = cell_sums(np.where(known, values, 0), side)
+    return total / np.where(count > side**2 / 3, count, np.nan)
 
 
 def _local_median(patches: Floats) -> Floats:
-    """NaN where the patch itself is, or too few around it are known."""
+    """The running median. It is NaN where the patch itself is, or too few around it are known."""
     padded = np.pad(patches, _MEDIAN_SIDE // 2, constant_values=np.nan)
     near = np.sort(sliding_window_view(padded, (_MEDIAN_SIDE,) * 2).reshape(*patches.shape, -1))
     count = np.isfinite(near).sum(axis=-1)

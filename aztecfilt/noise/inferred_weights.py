@@ -21,10 +21,10 @@ from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
 
-_LEAST_SIDE = 3  # pixels; the side of the smallest cell
-_MOST_CELLS = 1024  # along a map's side; a larger map gets larger cells
-_NARROW_SIGMA = 1.3  # cells; the σ of the window that gives a weight
-_WIDE_SIGMA = 2.6  # cells; the σ of the window that says whether that weight surely differs
+_LEAST_SIDE = 3  # the side of the smallest cell, in pixels
+_MOST_CELLS = 1024  # along a map's side. A larger map gets larger cells.
+_NARROW_SIGMA = 1.3  # the σ, in cells, of the window that gives a weight
+_WIDE_SIGMA = 2.6  # the σ, in cells, of the window that says whether that weight surely differs
 _PIXELS_PER_VALUE = 3.8  # for each independent value of `_curvature`, under white noise
 _PRIOR_COUNT = 1e-4  # independent values. It only makes the weight 1 where nothing is known.
 _CHANCE_SIGMAS = 2.5  # A difference counts from this many σ, and in full from twice as many.

@@ -50,13 +50,14 @@ class Instrument(Term):
 
     @classmethod
     def restrained(cls, k: Floats, measured: Floats, maps: NoiseMaps) -> Self:
-        """For a spectrum that was measured on these maps."""
-        psf, settings = maps.psf, maps.settings
+        """The term for a spectrum that was measured on these maps, with any plateau or floor."""
+        psf = maps.psf
+        settings = maps.settings
         passed = template_power(psf, maps.observation.grid, k)
         last = restraint.trusted_band(k, measured, passed)
         power = measured
         # A fall to low k means that the map was high-passed, and its sources with it. A kernel
-        # knows that. A mere beam does not, and would lean on just the scales that they have lost.
+        # includes that loss. A mere beam does not, and would give most weight to the lost scales.
         if settings.plateau or not (maps.realizations or psf.origin in ("kernel", "supplied")):
             is_smoothed = restraint.is_smoothed(measured, restraint.floored(measured, last))
             power = restraint.without_troughs(power) if is_smoothed else restraint.plateau(power)
@@ -71,7 +72,7 @@ class Instrument(Term):
 
 
 def _given_confusion(maps: NoiseMaps) -> float:
-    """A spectrum from the map holds its confusion already."""
+    """The rms of --confusion, if it is to be added. A spectrum from the map holds it already."""
     return (maps.settings.confusion or 0.0) if maps.realizations else 0.0
 
 

@@ -95,9 +95,10 @@ class LocalNoise:
         regimes = self._regimes
         pixel_weights = self.pixel_weights.astype(self._dtype)
         denominators, covariances = regimes.sums.products([regimes.each[n] for n in self.shares])
-        shares = (
-            np.array(list(self.shares.values())) if len(denominators) > 1 else np.ones((1, 1, 1))
-        )
+        if len(denominators) > 1:
+            shares = np.array(list(self.shares.values()))
+        else:
+            shares = np.ones((1, 1, 1))
 
         amounts = [mean_under_filter(pixel_weights**2 / np.maximum(self._weight, 1e-9))]
         if not noise.follows_weights:

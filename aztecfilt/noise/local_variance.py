@@ -4,6 +4,7 @@ It takes squares that should have a mean of 1, and averages them under a window.
 that has none, the strength of cirrus, and the width of the S/N map all come from it.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +27,7 @@ _MOST_IN_BIN = 20_000  # pixels, which give a variance to a few per cent even un
 _TABLE_STEPS = 500  # of coverage
 # Capping hides part of any excess, so a capped estimate has to be repeated.
 _CAPPING_STEPS = 4
-# In FWHM. A hole this wide in a window keeps a sample, or a source, from judging itself.
+# In FWHM. A hole this wide in a window keeps a sample, or a source, out of its own variance.
 _HOLE = 1.3
 # Samples further off are left out too, if they share this much of its noise.
 _CORRELATED = 0.05
@@ -66,7 +67,7 @@ def local_variance(
 
 
 def gaussian_window(sigma: float) -> Window:
-    """Of this σ in cells."""
+    """A Gaussian window of this σ, in cells."""
 
     def window(image: Floats) -> Floats:
         mean = ndimage.gaussian_filter(image, sigma, mode="constant", truncate=3)
@@ -100,22 +101,28 @@ class FilteredSquares:
         self._worth = np.float32(worth) * self._in_cells(known)
 
     def _in_cells(self, image: Floats | Mask) -> Floats:
-        """[sample, y, x]."""
-        side, (height, width) = self._side, image.shape
-        cells = np.zeros((side, side, -(-height // side), -(-width // side)), np.float32)
+        """An image's pixels, arranged by cell as [pixel within the cell, y, x]."""
+        side = self._side
+        height, width = image.shape
+        cells = np.zeros(
+            (side, side, math.ceil(height / side), math.ceil(width / side)), np.float32
+        )
         for y, x in np.ndindex(side, side):
             some = image[y::side, x::side]
             cells[y, x, : len(some), : some.shape[1]] = some
         return cells.reshape(side**2, *cells.shape[2:])
 
     def around(self, width: float) -> Estimate:
-        """In a Gaussian of so many FWHM around each cell, less the cell's own surroundings."""
+        """The variance in a Gaussian of this many FWHM around each cell, less its middle."""
         stamp = self._beam.gaussian(width, reach=1.2)
         stamp *= self._beam.distance(*offsets(len(stamp) // 2)) > _HOLE
         if self._correlation is not None:
-            half, side = len(stamp) // 2, self._side
-            echo = ndimage.maximum_filter(np.abs(centred(self._correlation, half * side)), side)
-            stamp *= echo[::side, ::side] < _CORRELATED
+            half = len(stamp) // 2
+            side = self._side
+            correlation = ndimage.maximum_filter(
+                np.abs(centred(self._correlation, half * side)), side
+            )
+            stamp *= correlation[::side, ::side] < _CORRELATED
         window = partial(fft.correlate, stamp=stamp)
         return local_variance(self._squares, self._worth, window, self._has_sources)
 

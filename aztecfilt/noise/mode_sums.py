@@ -13,7 +13,7 @@ from aztecfilt.noise.model import INSTRUMENT_ALONE, UNIT_WEIGHT, NoiseModel, Reg
 from aztecfilt.numerics import fft
 
 _CACHED_VALUES = 100_000  # Blocks of this size stay in a core's cache.
-_NEGLIGIBLE_MODE = 1e-12  # of the template's greatest power; weaker modes are left out
+_NEGLIGIBLE_MODE = 1e-12  # Modes under this share of the template's greatest power are left out.
 
 
 class ModeSums:
@@ -25,7 +25,8 @@ class ModeSums:
 
     def __init__(self, noise: NoiseModel, psf: Psf, is_rough: bool = False) -> None:
         padding = psf.shape.pixels(8) if is_rough else max(192, psf.shape.pixels(24))
-        self._shape = shape = fft.padded_shape(psf.image.shape, padding)
+        shape = fft.padded_shape(psf.image.shape, padding)
+        self._shape = shape
         self._noise = noise
         modes = fft.mode_counts(shape) / math.prod(shape)
         instrument = noise.power(INSTRUMENT_ALONE, shape)

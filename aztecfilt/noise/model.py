@@ -29,10 +29,10 @@ _DEEP_PERCENTILE = 97
 _BEYOND_BEAM = 0.01
 # Unlisted galaxies cluster with listed ones and pass for them, so this share of the sky is kept.
 _KEPT_SKY = 0.2
-_BLEND_LOAD = 2.5  # of six filters, which is as many as a real map has needed
+_BLEND_LOAD = 2.5  # the memory of a blend of six filters, which is as many as a real map has needed
 # A grid of modes on which a spectrum's mean is taken.
 _MEAN_GRID = (256, 256)
-# Along a side of the map, where a coarse view of it is enough.
+# A coarse view of the map has at most this many samples along a side.
 _MOST_PLACES = 256
 _LONG_LAGS = 256  # pixels, beyond which a spectrum says little of the correlation
 
@@ -108,7 +108,7 @@ class NoiseModel:
 
     @property
     def holds_faint_sources(self) -> bool:
-        """Whether they are part of this noise, as they are not of jackknives' noise."""
+        """Whether faint sources are part of this noise. They are not part of a jackknife's."""
         return self.origin == "map" or self.confusion > 0 or not self.follows_weights
 
     @cached_property
@@ -123,7 +123,7 @@ class NoiseModel:
         return {term: total / sum(totals.values()) for term, total in totals.items()}
 
     def strength(self, box: Box) -> Floats | float:
-        """That of the uneven sky, at each pixel of a box. It is 0 if the sky is even."""
+        """The strength of the uneven sky at each pixel of a box. It is 0 if the sky is even."""
         return sum((_strength_in(term, box) for term in self.uneven_terms), 0.0)
 
     @property
@@ -132,13 +132,16 @@ class NoiseModel:
         return ComputedPlane(self.strength, self.exposure.weight.shape, np.float32)
 
     def quietest_area(self) -> Box:
-        """As large as the sample. A zero level that is fitted under cirrus is only the cirrus's."""
+        """The box, as large as the sample, with the most coverage and the least cirrus.
+
+        A zero level that was fitted under cirrus would be only the cirrus's own.
+        """
         exposure = self.exposure
         if not self.uneven_terms:
             return exposure.sample
         step = max(1, max(exposure.weight.shape) // _MOST_PLACES)
-        worth = thinned(exposure.fraction, step) / (1 + thinned(self.strength_plane, step))
-        return best_window(worth, step, exposure.weight.shape, max(exposure.sample.shape))
+        merit = thinned(exposure.fraction, step) / (1 + thinned(self.strength_plane, step))
+        return best_window(merit, step, exposure.weight.shape, max(exposure.sample.shape))
 
     @property
     def greatest_strength(self) -> float:
@@ -161,7 +164,7 @@ class NoiseModel:
         return regime.weight
 
     def spectrum(self, regime: Regime, measured: bool = False) -> Floats:
-        """At `k`, and averaged over directions.
+        """A regime's spectrum at `k`, averaged over directions.
 
         As `measured`, it lacks all that was added only to restrain the filter.
         """
@@ -198,7 +201,7 @@ class NoiseModel:
         return [term for term in self.terms if not term.is_instrumental]
 
     def _amplitudes(self, box: Box, weight: Floats) -> list[Floats | float]:
-        """In a box that has these weights, of each part of the noise that has its own pattern.
+        """The amplitude of each independent part of the noise, in a box that has these weights.
 
         The instrument's terms share one amplitude, and so make one part, which is the first.
         """
@@ -263,15 +266,15 @@ class NoiseModel:
         return total
 
     def quiet_variance(self, vector: Floats) -> tuple[float, float]:
-        """vᵀCv away from any uneven sky. Under even weights w it is the first / w + the second."""
+        """vᵀCv away from any uneven sky, in two parts: the instrument's at weight 1, the sky's."""
         grid, per_mode = self._mode_variances(vector.shape)
         gathered = np.abs(scipy.fft.rfft2(vector, grid)) ** 2
         instrument, *sky = (self.unit * float((gathered * each).sum()) for each in per_mode)
         even = (each for each, term in zip(sky, self._sky_terms, strict=True) if not term.strength)
         return instrument, sum(even)
 
-    def _white_level(self, passed: Floats) -> float:
-        """The spectrum just beyond the beam, whose power at `k` is `passed`."""
+    def _white_power(self, passed: Floats) -> float:
+        """The spectrum just beyond the beam. `passed` is the template's power at `k`."""
         beyond = np.flatnonzero(passed > _BEYOND_BEAM * passed.max())[-1]
         return float(self.spectrum(UNIT_WEIGHT)[beyond])
 
@@ -279,18 +282,18 @@ class NoiseModel:
         """The share of a flux's variance that is white, and that no sky can therefore give."""
         total = self.spectrum(UNIT_WEIGHT)
         passed = template_power(psf, self.exposure.grid, self.k)
-        share = np.minimum(self._white_level(passed) / total, 1)
+        share = np.minimum(self._white_power(passed) / total, 1)
         return float(np.average(share, weights=self.k * passed / total))
 
     def without_points(self, share: float, psf: Psf) -> Self:
-        """Less the spectrum of faint points that give this share of a flux's variance."""
+        """The model less the spectrum of faint points that give this share of a flux's variance."""
         total = self.spectrum(UNIT_WEIGHT)
         passed = template_power(psf, self.exposure.grid, self.k)
         points = passed * share / np.average(passed / total, weights=self.k * passed / total)
         if self.follows_weights:
             # The sky was never told from the instrument, so it is whatever is not white.
             holders = self.terms
-            sky = (total - self._white_level(passed)).clip(0)
+            sky = (total - self._white_power(passed)).clip(0)
         else:
             holders = tuple(t for t in self.terms if not (t.is_instrumental or t.strength))
             sky = total - self.spectrum(INSTRUMENT_ALONE)
@@ -326,15 +329,15 @@ class StoredNoise:
 
     @property
     def memory_load(self) -> float:
-        """The most that its filter can need, over one filter's need. A sky takes a blend."""
+        """The most memory that its filter can need, over a single filter's. A sky needs a blend."""
         return 1.0 if all(term.is_instrumental for term in self.terms) else _BLEND_LOAD
 
     def where_quiet(self) -> Self:
-        """Without the terms that vary across its map."""
+        """The model without the terms that vary across its map."""
         return replace(self, terms=tuple(term for term in self.terms if not term.strength))
 
     def lent_to(self, shape: tuple[int, ...]) -> Self:
-        """For a neighbouring map. Every term has its mean strength all over that."""
+        """The model for a neighbouring map, all over which each term has its mean strength."""
         return replace(self, terms=tuple(term.made_even(shape) for term in self.terms))
 
     def on(self, observation: Observation) -> NoiseModel:

@@ -1,8 +1,8 @@
 """The parts of a map that are plainly not noise, whether or not a source has been fitted there.
 
 A spectrum that is taken from the map holds every source that was missed. The filter would then
-shun them, and they would never be found. But noise is everywhere and sources are in a few places,
-so at its own scale a source stands far above the median deviation of the rest.
+suppress them, and they would never be found. But noise is everywhere and sources are in a few
+places, so at its own scale a source stands far above the median deviation of the rest.
 """
 
 import numpy as np
@@ -16,15 +16,15 @@ from aztecfilt.numerics.robust import robust_width
 
 # Noise is this many σ high once in millions of values.
 _OUTLIER = 5.0
-# An outlier's skirts are the values joined to it that are over this many σ.
-_SKIRTS = 2.0
+# An outlier includes the values joined to it that are over this many σ.
+_WINGS = 2.0
 # In beams: the FWHM of the smoothings between which detail is taken. The last holds the widest
 # source that is fitted.
 _SCALES = (2, 4, 8, 16)
 
 
 def clipped(image: Floats, weight: Floats) -> Floats:
-    """For an image whose noise is 1 at a weight of 1. This takes the tops off its bright points."""
+    """The image with the tops taken off its bright points. Its noise is 1 at a weight of 1."""
     limit = _OUTLIER / np.sqrt(np.maximum(weight, 1e-12))
     return image.clip(-limit, limit)
 
@@ -51,7 +51,7 @@ def wide_outliers(image: Floats, weight: Floats, beam: BeamShape) -> Mask:
 
 
 def _significance(detail: Floats, depth: Floats, seen: Mask) -> Floats:
-    """The lesser of two: against noise that falls with the depth, and against a sky."""
+    """The lesser of two significances: against noise that falls with depth, and against a sky."""
     whitened = detail * np.sqrt(depth)
     deep = seen & (depth >= np.average(depth[seen], weights=depth[seen]) / 2)
     with np.errstate(divide="ignore", invalid="ignore"):
@@ -61,6 +61,6 @@ def _significance(detail: Floats, depth: Floats, seen: Mask) -> Floats:
 
 
 def _standing_out(significance: Floats) -> Mask:
-    labels, count = ndimage.label(significance > _SKIRTS)
+    labels, count = ndimage.label(significance > _WINGS)
     has_peak = np.bincount(labels[significance > _OUTLIER], minlength=count + 1) > 0
     return has_peak[labels]

@@ -16,14 +16,14 @@ from aztecfilt.runtime.workspace import Workspace
 
 # Each knot of the spline rests on at least this many modes, where an octave has that many.
 _MODES_PER_KNOT = 300
-_FINEST_KNOTS = 0.12  # in k
+_FINEST_KNOTS = 0.12  # the closest spacing of the knots, as a share of k
 _ITERATIONS = 12
-_SETTLED = 0.05  # of each knot's error; a smaller step ends the fit
+_SETTLED = 0.05  # The fit ends once every step is under this share of its knot's error.
 # A spectrum that spans less than this factor is passed through the window in single precision.
 _SINGLE_PRECISION_RANGE = 1e3
 
 
-def _eased(share: Floats) -> Floats:
+def _smooth_step(share: Floats) -> Floats:
     """0 up to a half, then rising smoothly to 1."""
     return np.sin(np.pi / 2 * np.clip((share - 0.5) / 0.47, 0, 1)) ** 2
 
@@ -34,7 +34,7 @@ def taper(region: Mask, beam: BeamShape) -> Floats:
     window: Floats = region.astype(np.float32)
     for width in (beams, beams / 4):
         around = fft.smooth(region, beam.gaussian(width, reach=1.3))
-        window = window * _eased(around / np.percentile(around[region][::7], 80))
+        window = window * _smooth_step(around / np.percentile(around[region][::7], 80))
     return window
 
 
@@ -47,11 +47,13 @@ def measure(
     def periodogram(image: Floats) -> Floats:
         return np.abs(fft.spectrum_of(image.astype(np.float32), window, shape)) ** 2
 
-    total, count = np.zeros((shape[0], shape[1] // 2 + 1)), 0
+    total = np.zeros((shape[0], shape[1] // 2 + 1))
+    count = 0
     for one in workspace.map(periodogram, maps):
         total += one.T
         count += 1
-    energy = float((squares := np.square(window, dtype=float)).sum())
+    squares = np.square(window, dtype=float)
+    energy = float(squares.sum())
 
     radius = grid.frequencies(shape)
     step = 0.5 / (max(shape) * grid.size)
@@ -90,14 +92,15 @@ def measure(
     for _ in range(_ITERATIONS):
         predicted = through_window(np.exp(basis @ knots))
         ratio = observed / np.maximum(predicted, 1e-3 * observed + 1e-300)
-        knots += (change := np.log((ratio * in_ring) @ basis / support))
+        change = np.log((ratio * in_ring) @ basis / support)
+        knots += change
         if np.abs(change * np.sqrt(independent)).max() < _SETTLED:
             break
-    return k, np.exp(basis @ _steadied(knots, independent))
+    return k, np.exp(basis @ _regularised(knots, independent))
 
 
-def _steadied(knots: Floats, modes: Floats) -> Floats:
-    """Towards k = 0, where modes run out, follow only the changes that are beyond chance.
+def _regularised(knots: Floats, modes: Floats) -> Floats:
+    """The knots, with the changes towards k = 0, where modes run out, shrunk by their significance.
 
     A chance dip there would give every source a pedestal as wide as the map.
     """

@@ -94,7 +94,7 @@ def _weight_shares(weights: Floats, weight: Floats) -> Floats:
 
 
 def _fewest_weights(sums: ModeSums, deep: float) -> Floats:
-    """Those whose filters, when blended, serve every weight nearly as well as its own would."""
+    """The fewest weights whose blended filters serve every weight nearly as well as its own."""
     tried = deep * np.geomspace(1, _SHALLOWEST, 7)
     regimes = [Regime(weight) for weight in tried]
     best = np.array([sums.variances(sums.inverse_power(each), each).sum() for each in regimes])

@@ -1,7 +1,7 @@
 """What is added to the instrument's measured spectrum, to restrain the filter.
 
-The filter leans on the modes in which the noise is lowest. But noise is often low because those
-modes were removed, from the sources too, and then it is there that the template is wrong.
+The filter gives most weight to the modes in which the noise is lowest. But noise is often low
+because those modes were removed, from the sources too, and then the template is wrong just there.
 """
 
 import numpy as np

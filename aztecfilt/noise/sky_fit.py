@@ -18,9 +18,9 @@ from scipy.optimize import nnls
 from aztecfilt.model.images import Floats
 from aztecfilt.noise.coverage_bands import Band
 
-_SIGNIFICANT_GAIN = 12.0  # in log-likelihood; the shapes gain less than this from chance alone
+_SIGNIFICANT_GAIN = 12.0  # in log-likelihood. The shapes gain less than this from chance alone.
 _RULED_OUT_LOSS = 2.0  # in log-likelihood, which is 2σ
-_HIDDEN_SHARE = 1e-3  # of a band's power; the floor of V² where the sky hides it
+_HIDDEN_SHARE = 1e-3  # Where the sky hides V², that is at least this share of a band's power.
 _FITTED_FREQUENCIES = 48  # evenly spaced in log k, up to the Nyquist frequency
 _ITERATIONS = 25  # of the reweighted least squares
 
@@ -130,9 +130,8 @@ class _BandFit:
         own = np.average((self._power - sky) / factor, axis=0, weights=weights)
         # What the sky hides is taken to be no less than the quietest noise at higher k.
         total = np.average(self._power / factor, axis=0, weights=weights)
-        return np.maximum(
-            own, np.maximum(_HIDDEN_SHARE * total, 0.5 * np.minimum.accumulate(total[::-1])[::-1])
-        )
+        quietest_above = np.minimum.accumulate(total[::-1])[::-1]
+        return np.maximum(own, np.maximum(_HIDDEN_SHARE * total, 0.5 * quietest_above))
 
     def solve(self, shapes: Floats, fixed: Floats | float = 0.0) -> tuple[Floats, Floats, float]:
         """The amounts of the shapes, each band's α, and the misfit in log-likelihood.
@@ -150,7 +149,7 @@ class _BandFit:
             # So that direction, `free`, is projected out of the equations.
             free = (scales * self._variance)[:, None] * precision
             free /= np.linalg.norm(free, axis=0) if self._given is None else np.inf
-            first = int(self._given is None)  # One band then sets the scale of V².
+            first = 1 if self._given is None else 0  # With V² free, one band's α is held at 1.
             own = np.eye(len(scales))[first:, :, None] * (self._variance[:, None] * instrument)
             terms = np.concatenate(
                 [own, np.broadcast_to(shapes[:, None], (len(shapes), *model.shape))]

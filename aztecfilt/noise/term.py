@@ -81,7 +81,7 @@ class Term:
 
     @classmethod
     def from_stored(cls, columns: Mapping[str, Floats], image: TermImage | None) -> Self | None:
-        """None if the product has no such term."""
+        """The term that a product's columns and image hold, or None if it has no such term."""
         spectrum = columns.get(cls.column)
         return cls(spectrum) if spectrum is not None and spectrum.any() else None
 
