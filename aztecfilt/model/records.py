@@ -1,5 +1,6 @@
 """The frozen records that pass between stages."""
 
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -233,6 +234,7 @@ class Verdict:
 
     `width` and `width_error` are those of the S/N in the bins of coverage between `edges`.
     `agreement` is the mean of T/ηD, and `scatter` its rms between patches over that of chance.
+    `final_width` is the width that is left after the rescaling. Products do not store it.
     """
 
     edges: Floats
@@ -241,6 +243,15 @@ class Verdict:
     agreement: float
     scatter: float
     rescaled: bool
+    final_width: Floats | None = None
+
+    @property
+    def final(self) -> tuple[Floats, Floats]:
+        """The widths of the calibrated S/N, and their errors. NaN where they are not known."""
+        if not self.rescaled:
+            return self.width, self.width_error
+        width = self.width * math.nan if self.final_width is None else self.final_width
+        return width, self.width_error * width / self.width
 
 
 @dataclass(frozen=True, eq=False)

@@ -7,7 +7,7 @@ from functools import partial
 import numpy as np
 
 from aztecfilt.filtering.filtered_maps import Calibrated, Calibration, Filtered, SectorModel
-from aztecfilt.model.images import Box, Plane
+from aztecfilt.model.images import Box, Floats, Plane
 from aztecfilt.model.records import NoisePeaks, Verdict
 from aztecfilt.model.sectors import Sector
 from aztecfilt.model.settings import Settings
@@ -111,7 +111,12 @@ def _pooled_verdict(verdicts: list[Verdict]) -> Verdict:
     relative_errors = np.array([verdict.width_error for verdict in judged]) / widths
     precision = np.nan_to_num(relative_errors**-2.0)
     total = np.where(precision.any(axis=0), precision.sum(axis=0), np.nan)
-    width = np.sqrt(np.nansum(precision * widths**2, axis=0) / total)
+
+    def pooled(each: Floats) -> Floats:
+        return np.sqrt(np.nansum(precision * each**2, axis=0) / total)
+
+    width = pooled(widths)
+    finals = [verdict.final_width for verdict in judged]
     shares = precision.sum(axis=1) + 1e-30
     return Verdict(
         judged[0].edges,
@@ -120,6 +125,7 @@ def _pooled_verdict(verdicts: list[Verdict]) -> Verdict:
         float(np.average([verdict.agreement for verdict in judged], weights=shares)),
         float(np.average([verdict.scatter**2 for verdict in judged], weights=shares) ** 0.5),
         any(verdict.rescaled for verdict in judged),
+        None if any(final is None for final in finals) else pooled(np.array(finals)),
     )
 
 

@@ -153,7 +153,11 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
     bins = np.digitize(samples.fraction, COVERAGE_EDGES[:-1]) - 1
     masks = [squares.known & (bins == n) for n in range(len(COVERAGE_EDGES) - 1)]
     numbers = np.array([mask.sum() * samples.worth for mask in masks])
-    ratios = np.array([squares.scale(plain, m) if m.any() else np.nan for m in masks])
+
+    def by_coverage(predicted: Floats) -> Floats:
+        return np.array([squares.scale(predicted, m) if m.any() else np.nan for m in masks])
+
+    ratios = by_coverage(plain)
     trend = local = None
     if eta is None:
         usable = (numbers > 10) & (ratios > 0)
@@ -173,8 +177,11 @@ def fit_widths(samples: Samples, beam: BeamShape, eta: float | None) -> tuple[Wi
     errors = np.sqrt(ratios / (2 * np.maximum(numbers, 1)))
     agreement = 1 / squares.scale(plain, squares.trusted)
     scatter = _patch_scatter(squares, plain / agreement, beam)
+    final = ratios
+    if model.rescaled:
+        final = by_coverage(variance if local is None else variance * local)
     return model, Verdict(
-        COVERAGE_EDGES, np.sqrt(ratios), errors, agreement, scatter, model.rescaled
+        COVERAGE_EDGES, np.sqrt(ratios), errors, agreement, scatter, model.rescaled, np.sqrt(final)
     )
 
 

@@ -66,12 +66,13 @@ def _widths(axes: "Axes", calibrated: Calibrated) -> None:
     verdict = calibrated.verdict
     middles, spans = (verdict.edges[1:] + verdict.edges[:-1]) / 2, np.diff(verdict.edges) / 2
     axes.axhline(1, color="k", linestyle=":")
-    axes.errorbar(
-        middles, verdict.width, verdict.width_error, spans, "o", color=style.BLUE, markersize=4
-    )
+    width, error = verdict.final
+    axes.errorbar(middles, width, error, spans, "o", color=style.BLUE, markersize=4)
+    if verdict.rescaled:
+        axes.plot(middles, verdict.width, "x", color=style.GREY, label="Before rescaling")
+        axes.legend(frameon=False, fontsize=8)
     low, high = axes.get_ylim()
-    title = "Before the errors were rescaled" if verdict.rescaled else "Width by coverage"
-    axes.set(xlim=(0, 1), ylim=(min(low, 0.85), max(high, 1.15)), title=title)
+    axes.set(xlim=(0, 1), ylim=(min(low, 0.85), max(high, 1.15)), title="Width by coverage")
     axes.set(xlabel="Coverage", ylabel="Width of the S/N")
     axes.xaxis.set_major_formatter("{x:.0%}")
 
