@@ -22,4 +22,6 @@ def one_line(text: object) -> str:
 
 
 def cells(values: Column) -> list[str]:
-    return [one_line(format(value, values.format or "")) for value in values.tolist()]
+    form = values.format or ""
+    texts = [format(value, form) for value in values.tolist()]
+    return texts if values.dtype.kind in "iuf" else [one_line(text) for text in texts]
