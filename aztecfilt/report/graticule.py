@@ -8,7 +8,8 @@ import numpy as np
 from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.model.images import Floats
 
-_POINTS, _LINES = 120, 4  # along a line, and about so many across each axis
+_POINTS = 120  # along a line
+_LINES = 4  # at most, across each axis
 _NAMES = {"RA": "RA", "DEC": "Dec", "GLON": "l", "GLAT": "b"}
 
 
@@ -21,9 +22,16 @@ class Line:
     y: Floats
 
 
-def graticule(coordinates: Coordinates) -> list[Line]:
-    from matplotlib.ticker import MaxNLocator
+def _round_step(span: float) -> float:
+    """The smallest of 1, 2 or 5 times a power of ten that fits in the span `_LINES` times at most.
 
+    matplotlib could tell, but loading it would take longer than the rest of a report.
+    """
+    power = 10.0 ** math.floor(math.log10(span / _LINES))
+    return next(digit * power for digit in (1, 2, 5, 10) if digit * power >= span / _LINES)
+
+
+def graticule(coordinates: Coordinates) -> list[Line]:
     rows, columns = coordinates.shape
     lattice = np.meshgrid(np.linspace(0, columns - 1, 17), np.linspace(0, rows - 1, 17))
     world = np.array(coordinates.world(*(each.ravel() for each in lattice)))
@@ -32,11 +40,15 @@ def graticule(coordinates: Coordinates) -> list[Line]:
         middle = coordinates.world(*np.array(coordinates.middle)[:, None])[0]
         world[0] = (world[0] - middle + 180) % 360 - 180 + middle
         names.sort(key=lambda name: name == "DEC" or name.endswith("LAT"))
-    ranges, lines = np.c_[np.nanmin(world, axis=1), np.nanmax(world, axis=1)], []
+    ranges = np.c_[np.nanmin(world, axis=1), np.nanmax(world, axis=1)]
+    lines = []
     for axis, (name, unit) in enumerate(zip(names, coordinates.units, strict=True)):
-        ticks = MaxNLocator(_LINES, steps=[1, 2, 5, 10]).tick_values(*ranges[axis])
-        digits = max(0, -math.floor(math.log10(ticks[1] - ticks[0]) + 1e-6))
-        for tick in ticks[(ticks > ranges[axis, 0]) & (ticks < ranges[axis, 1])]:
+        first, last = ranges[axis]
+        if not last > first:
+            continue
+        step = _round_step(last - first)
+        digits = max(0, -math.floor(math.log10(step) + 1e-6))
+        for tick in step * np.arange(math.floor(first / step) + 1, math.ceil(last / step)):
             low, high = ranges[1 - axis]
             places = [np.full(_POINTS, tick), np.linspace(low, high, _POINTS)]
             x, y = coordinates.pixels(*places[:: 1 - 2 * axis])
