@@ -7,36 +7,42 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from aztecfilt.coadding.regridding import Regridding
-from aztecfilt.filtering.filtered_maps import snr_plane
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.images import Box, Floats
 from aztecfilt.multiband.bands import Band
 from aztecfilt.multiband.joint_catalog import JointCatalog
 from aztecfilt.report import style
+from aztecfilt.report.searched import searched_snr
 from aztecfilt.report.sky_figures import add_marks
-from aztecfilt.runtime.planes import thinned
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _MOST_PIXELS_ACROSS = 600
 _SNR_LIMIT = 6
+_LEAST_SEEN_SHARE = 0.2  # An observed pixel gives at least a quarter, even at its own corner.
 _MEASURED_SNR = 3  # in a band, under which a ratio of fluxes says nothing
 
 
 def on_joint_grid(band: Band, sky: Sky, step: int) -> Floats:
-    """A band's S/N at every `step`-th pixel of the joint grid."""
+    """A band's S/N at every `step`-th pixel of the joint grid, where the band was searched."""
     height, width = sky.coordinates.shape
-    own_step = math.ceil(max(band.calibrated.signal.shape) / (2 * _MOST_PIXELS_ACROSS))
-    snr = thinned(snr_plane(band.calibrated), own_step)
+    # The band is read at up to twice the resolution of the result.
+    own_step = math.ceil(max(band.calibrated.signal.shape) * step / (2 * max(height, width)))
+    snr = searched_snr(band.calibrated, band.settings.min_coverage, own_step)
 
     def to_band(x: Floats, y: Floats) -> tuple[Floats, Floats]:
         columns, rows = band.in_band(step * x, step * y)
         return columns / own_step, rows / own_step
 
     regrid = Regridding(to_band, Box(0, -(-height // step), 0, -(-width // step)), snr.shape)
-    values = regrid.smooth_image(snr, Box.whole(snr.shape), 1)
-    return np.where(values == 0, np.nan, values)
+    # Only the pixels with data are averaged, or each gap would eat into the sources beside it.
+    seen = np.isfinite(snr) & (snr != 0)
+    total, share = (
+        regrid.smooth_image(np.where(seen, values, 0.0), Box.whole(snr.shape), 1)
+        for values in (snr, 1.0)
+    )
+    return total / np.where(share > _LEAST_SEEN_SHARE, share, np.nan)
 
 
 def side_by_side(
