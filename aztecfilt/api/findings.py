@@ -25,6 +25,7 @@ from aztecfilt.pipeline.band_join import Joint
 from aztecfilt.pipeline.band_photometry import BandMaps, bands_in
 from aztecfilt.pipeline.map_run import MapRun
 from aztecfilt.pipeline.map_stages import CalibratedMap
+from aztecfilt.report.navigation import Parent
 
 Writer = Callable[[Context, Path], None]
 
@@ -68,8 +69,9 @@ class Findings:
 
     def write(self, context: Context, folder: Path) -> None:
         context.check_free(self._paths(folder))
+        parent = Parent.JOINT if isinstance(self.maps, BandMaps) else Parent.INDEX
         for name, part in self.parts.items():
-            part.write(context, folder / name)
+            part.write(replace(context, parent=parent), folder / name)
         for writer in self.writers:
             writer(context, folder)
 

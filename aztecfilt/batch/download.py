@@ -17,6 +17,7 @@ from aztecfilt.batch.worker import Outcome
 from aztecfilt.io.fitsfiles.reader import Held
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.settings import Settings
+from aztecfilt.report.navigation import Parent
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
@@ -105,7 +106,7 @@ class Download:
             else:
                 members = tuple(each.path for each in maps)
                 task = Task(name, f"the maps in band {band}", place, self._settings, members, own)
-            tasks[band] = replace(task, held=self._held)
+            tasks[band] = replace(task, held=self._held, parent=_parent(places[band]))
         return tasks
 
     def run(
@@ -205,7 +206,14 @@ class Download:
     def join_task(self, field: str, bands: list[str]) -> Task:
         folder = self._layout.path(next(iter(self._layout.of_field(field).values())).field_folder)
         source = f"the bands {', '.join(bands)}"
-        return Task(field, source, folder, self._settings, bands=tuple(bands))
+        parent = Parent.INDEX if self.has_field_folders else None
+        return Task(field, source, folder, self._settings, bands=tuple(bands), parent=parent)
+
+
+def _parent(place: Place) -> Parent | None:
+    if place.folder != place.field_folder:
+        return Parent.JOINT
+    return Parent.INDEX if place.field_folder else None
 
 
 def _title(place: Place) -> str:

@@ -21,7 +21,9 @@ _FIGURES = ("DEPTH", "AREA", "ETA", "DERR", "NSOURCES")
 def carry_out(task: Task, workspace: Workspace, command: str) -> dict[str, Any]:
     """Returns what an `Outcome` holds as its result."""
     settings = task.settings
-    context = Context(settings, workspace, command, Reader(task.held), unattended=True)
+    context = Context(
+        settings, workspace, command, Reader(task.held), unattended=True, parent=task.parent
+    )
     if task.bands:
         joint = multiband.join(context, task.bands, task.folder)
         return result_of(joint.listing, joint.warnings)

@@ -15,6 +15,7 @@ from aztecfilt.io.instruments.layout import EXTENSION
 from aztecfilt.model import parsing
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.settings import OPTIONS, Settings, nearest, override
+from aztecfilt.report.navigation import Parent
 
 # The batch's own files, which no field may be named after.
 SUMMARY, MERGED, INDEX = "summary.ecsv", "catalog.fits", "index.html"
@@ -29,7 +30,7 @@ class Task:
     A coadd has `members`, and its `source` is then their pattern. So is that of a field that is
     `awaited`, whose folder holds no map yet. `readings` are the members' own settings, if those
     differ. A task with `bands` joins the products in those subfolders. `held` are any maps that
-    are in memory.
+    are in memory. `parent` is the page to which its report leads back.
     """
 
     name: str
@@ -40,6 +41,7 @@ class Task:
     readings: tuple[Settings, ...] = ()
     bands: tuple[str, ...] = ()
     held: Held | None = field(default=None, compare=False, repr=False)
+    parent: Parent | None = None
 
     @property
     def plots(self) -> bool:
@@ -132,7 +134,9 @@ def read_survey(
                 'list one of them in a [[field]] of its own, with name = "..."'
             )
         settings = Settings(**_absolute(override(values, flags)))
-        tasks[name] = Task(name, source, folder.absolute() / name, settings, coadded)
+        tasks[name] = Task(
+            name, source, folder.absolute() / name, settings, coadded, parent=Parent.INDEX
+        )
     return list(tasks.values())
 
 

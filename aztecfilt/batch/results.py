@@ -10,7 +10,7 @@ from astropy.table import Column, Table
 
 from aztecfilt.batch.plan import INDEX, MERGED, SUMMARY, Task
 from aztecfilt.batch.worker import Outcome, merged_fields
-from aztecfilt.commands.publication import REPORT, write_extra
+from aztecfilt.commands.publication import write_extra
 from aztecfilt.io.columns import column, unit_of
 from aztecfilt.io.fitsfiles.writer import FitsWriter
 from aztecfilt.io.outputs import Outputs
@@ -19,6 +19,7 @@ from aztecfilt.io.products.provenance import History, identity
 from aztecfilt.io.products.stored_tables import read_catalog
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.pipeline.listing import Listing
+from aztecfilt.report.navigation import REPORT
 
 log = logging.getLogger(__name__)
 

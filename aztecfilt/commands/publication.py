@@ -16,6 +16,7 @@ from aztecfilt.io.products import table_formats
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.listing import Listing
 from aztecfilt.report import style
+from aztecfilt.report.navigation import REPORT, Parent
 from aztecfilt.runtime.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -27,7 +28,6 @@ if TYPE_CHECKING:
 
 log = logging.getLogger(__name__)
 
-REPORT = "report.html"
 _DRAWING_BYTES = 400_000_000
 # matplotlib shares its fonts between threads, and a Dask worker runs several fields at once.
 _drawing = threading.RLock()
@@ -38,6 +38,7 @@ class Context:
     """What a command runs with. `command` is its line as typed, for the report.
 
     If it is `unattended`, it may replace the files that such a run wrote, if they are unchanged.
+    `parent` is the page in the folder above, if the result is a part of a larger one.
     """
 
     settings: Settings
@@ -45,6 +46,7 @@ class Context:
     command: str = ""
     reader: Reader = field(default_factory=Reader)
     unattended: bool = False
+    parent: Parent | None = None
 
     @contextlib.contextmanager
     def claim(self, *targets: Path, make_folder: bool = False) -> Iterator["Publication"]:
