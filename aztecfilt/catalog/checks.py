@@ -24,8 +24,8 @@ log = logging.getLogger(__name__)
 
 # Noise reaches the first S/N once in a million beams. The second is beyond any doubt.
 _SIGNIFICANT_SNR, _OBVIOUS_SNR = 5.0, 10.0
-# Errors that are off by more than this, as a logarithm, mislead. Chance is allowed so many σ more.
-_WRONG_WIDTH, _CHANCE_SIGMAS = 0.2, 4
+WRONG_WIDTH = 0.2  # Errors that are off by more than this, as a logarithm, mislead.
+CHANCE_SIGMAS = 4  # A measured width may stray by so many of its own errors more.
 _MISFIT_SIGMAS = 2  # the peaks of a misfit stand this far above its rms
 _LIKELY_GROUPS = 0.1  # in a map
 
@@ -116,10 +116,10 @@ def check_beam(shapes: Rows, map_filter: Filter) -> GaussianBeam | None:
 def check_residual(snr: Floats, pixels_each: int, calibrated: Calibrated) -> None:
     """The last guard on the errors: without its sources, the map should look like its noise."""
     width = robust_width(snr)
-    chance = _CHANCE_SIGMAS * math.sqrt(
+    chance = CHANCE_SIGMAS * math.sqrt(
         calibrated.filter.psf.shape.area / max(pixels_each * len(snr), 1)
     )
-    if len(snr) and abs(math.log(max(width, 1e-30))) > _WRONG_WIDTH + chance:
+    if len(snr) and abs(math.log(max(width, 1e-30))) > WRONG_WIDTH + chance:
         log.warning(
             "with its sources removed the map has an S/N width of %.2f, not 1, so the errors are "
             "too %s; %s",
@@ -132,7 +132,7 @@ def check_residual(snr: Floats, pixels_each: int, calibrated: Calibrated) -> Non
 def _advice(calibrated: Calibrated, width: float) -> str:
     noise = calibrated.filter.noise
     if (
-        abs(math.log(calibrated.verdict.agreement)) > 2 * _WRONG_WIDTH
+        abs(math.log(calibrated.verdict.agreement)) > 2 * WRONG_WIDTH
         and not calibrated.verdict.rescaled
     ):
         return "leave out --eta, so that their scale is measured"

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 
 from aztecfilt.commands import stages
-from aztecfilt.commands.publication import REPORT, Context, Publication, write_extra
+from aztecfilt.commands.publication import Context, Publication, write_extra
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.maps.common_grid import common_grid
 from aztecfilt.model.errors import UsageError
@@ -15,6 +15,7 @@ from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.band_join import Joint, ReducedBand, join_bands
 from aztecfilt.pipeline.members import Member, read_members
 from aztecfilt.report import band_figures, viewer
+from aztecfilt.report.navigation import REPORT, Parent
 from aztecfilt.runtime.quiet import quietly, warnings_about
 
 log = logging.getLogger(__name__)
@@ -37,7 +38,9 @@ def multiband(
         warnings = []
         for name, member in zip(names, members, strict=True):
             log.info("band %s:", name)
-            own = replace(context, settings=member.settings, reader=Reader(member.held))
+            own = replace(
+                context, settings=member.settings, reader=Reader(member.held), parent=Parent.JOINT
+            )
             with warnings_about(f"band {name}"):
                 warnings += stages.run(own, member.source, folder / name).warnings
             # From its files, so that the bands' maps are not all in memory at once.
@@ -86,8 +89,8 @@ def _write(files: Publication, folder: Path, joint: Joint) -> None:
     def page() -> bytes:
         from aztecfilt.report.pages import multiband_report
 
-        shown = viewer.of_bands(bands, units, catalog, joint.sky)
-        contents = files.report_contents(joint.listing, shown, joint.warnings)
+        shown = viewer.of_bands(bands, catalog, joint.sky)
+        contents = files.report_contents(folder, joint.listing, shown, joint.warnings)
         return multiband_report(contents, joint.summary)
 
     write_extra(files, report, page)

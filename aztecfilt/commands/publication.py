@@ -139,13 +139,20 @@ class Publication(Outputs):
             self._unfinished.pop(0)()
 
     def report_contents(
-        self, listing: Listing, viewer: "Viewer", warnings: Sequence[str]
+        self, folder: Path, listing: Listing, viewer: "Viewer", warnings: Sequence[str]
     ) -> "Contents":
         from aztecfilt.report.pages import Contents
 
         self.finish_figures()
         return Contents(
-            listing.values, listing.table, viewer, warnings, self._figures, self._context.command
+            header=listing.values,
+            table=listing.table,
+            viewer=viewer,
+            warnings=warnings,
+            figures=self._figures,
+            command=self._context.command,
+            parent=self._context.parent,
+            folder_name=folder.name,
         )
 
 

@@ -7,7 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from aztecfilt.commands.publication import REPORT, Context, Publication, figure_of, write_extra
+from aztecfilt.commands.publication import Context, Publication, figure_of, write_extra
 from aztecfilt.filtering.filtered_maps import Filtered, FilteredNoise
 from aztecfilt.io.fitsfiles.hdus import StoredRealizations
 from aztecfilt.io.fitsfiles.reader import Reader
@@ -33,6 +33,7 @@ from aztecfilt.pipeline.map_stages import (
     list_sources,
 )
 from aztecfilt.report import filter_figures, noise_figures, sector_figures, sky_figures, verdict
+from aztecfilt.report.navigation import REPORT
 from aztecfilt.runtime.quiet import keeping_warnings
 from aztecfilt.runtime.workspace import Workspace
 
@@ -124,7 +125,9 @@ def write_run(
         _write_calibrated(files, calibrated_path, filtered, map_run.calibrated, later)
         listed = _search_while_writing(map_run, later, context.workspace)
         _write_catalog(files, catalog_path, listed)
-        write_extra(files, folder / REPORT, partial(_report, files, listed, map_run.warnings))
+        write_extra(
+            files, folder / REPORT, partial(_report, files, folder, listed, map_run.warnings)
+        )
         files.finish_figures()
     log.info("verdict: %s", verdict.errors(listed.listing.values, len(map_run.warnings)))
     if context.settings.plots is not False and (folder / REPORT).exists():
@@ -215,11 +218,12 @@ def _write_catalog(files: Publication, target: Path, listed: ListedMap) -> None:
         writer.table("DEPTHS", listed.depths, {})
 
 
-def _report(files: Publication, listed: ListedMap, warnings: list[str]) -> bytes:
+def _report(files: Publication, folder: Path, listed: ListedMap, warnings: list[str]) -> bytes:
     from aztecfilt.report import viewer
     from aztecfilt.report.pages import field_report
 
     calibrated = listed.maps.calibrated
-    shown = viewer.of_one_band(calibrated, listed.catalog, listed.maps.sky)
-    contents = files.report_contents(listed.listing, shown, warnings)
+    min_coverage = listed.listing.values["S_MINCOV"]
+    shown = viewer.of_one_band(calibrated, listed.catalog, listed.maps.sky, min_coverage)
+    contents = files.report_contents(folder, listed.listing, shown, warnings)
     return field_report(contents, calibrated.verdict, listed.depths)

@@ -1,8 +1,4 @@
-"""Small images around the sources, and images as pixels of colour."""
-
-import base64
-import io
-from collections.abc import Sequence
+"""Small images around the sources."""
 
 import numpy as np
 
@@ -10,7 +6,6 @@ from aztecfilt.filtering.filtered_maps import Calibrated, snr_plane
 from aztecfilt.model.geometry import offsets
 from aztecfilt.model.images import Box, Floats, Plane
 from aztecfilt.model.records import Catalog
-from aztecfilt.report import style
 from aztecfilt.runtime.planes import read
 
 SIDE = 31  # samples across a stamp
@@ -45,34 +40,3 @@ def source_stamps(calibrated: Calibrated, catalog: Catalog, count: int) -> Float
         stamps(plane, x, y, steps) for plane in (snr_plane(calibrated), catalog.residual)
     )
     return np.stack([before / snr, after / RESIDUAL_LIMIT], axis=1)
-
-
-def as_png(image: Floats) -> bytes:
-    """Of values from −1 to 1, with row 0 at the bottom. NaN is grey."""
-    from PIL import Image, ImageColor
-
-    levels = np.where(np.isnan(image), 255, np.rint(127 + 127 * np.nan_to_num(image).clip(-1, 1)))
-    picture = Image.fromarray(levels[::-1].astype(np.uint8))
-    anchors = np.array([ImageColor.getrgb(colour) for colour in style.DIVERGING_ANCHORS])
-    ramp = [
-        np.interp(np.linspace(0, len(anchors) - 1, 255), range(len(anchors)), each)
-        for each in anchors.T
-    ]
-    palette = np.vstack([np.transpose(ramp), ImageColor.getrgb(style.UNOBSERVED)])
-    picture.putpalette(np.rint(palette).astype(np.uint8).tobytes())
-    stream = io.BytesIO()
-    picture.save(stream, "png", compress_level=3)
-    return stream.getvalue()
-
-
-def data_link(png: bytes) -> str:
-    return "data:image/png;base64," + base64.b64encode(png).decode()
-
-
-def sheet(rows: Sequence[Floats] | Floats, across: int) -> Floats:
-    """Each source's stamps side by side, with `across` sources to a line, from the top down."""
-    count, panels = len(rows), len(rows[0])
-    filled = np.full((-(-count // across) * across, panels, SIDE, SIDE), np.nan, np.float32)
-    filled[:count] = rows
-    lines = filled.reshape(-1, across * panels, SIDE, SIDE)[::-1]
-    return lines.swapaxes(1, 2).reshape(-1, across * panels * SIDE)

@@ -6,28 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from aztecfilt.catalog.flags import Flag
-
 SECURE = 0.01  # the false_prob under which an entry counts as secure
-_FLAG_WORDS = {
-    Flag.RESOLVED: "resolved",
-    Flag.ENVELOPE: "has an envelope",
-    Flag.NO_MODEL_FITS: "no model fits",
-    Flag.NOT_CONVERGED: "fit did not converge",
-    Flag.POOR_FIT: "not a point",
-    Flag.BLENDED: "blended",
-    Flag.NEAR_EDGE: "near an edge",
-    Flag.NEAR_BRIGHT: "near a bright source",
-    Flag.ON_RIDGE: "on a ridge",
-    Flag.DEBOOSTED_TO_ZERO: "deboosts to zero",
-}
-
-
-def flag_words(flags: int) -> str:
-    # Each of these two already says that it is not a point.
-    if flags & (Flag.RESOLVED | Flag.NO_MODEL_FITS):
-        flags &= ~Flag.POOR_FIT
-    return ", ".join(word for flag, word in _FLAG_WORDS.items() if flags & flag)
 
 
 def tally(false_prob: ArrayLike) -> str:

@@ -1,4 +1,4 @@
-"""What a report needs to show a map beside its catalog."""
+"""The pictures on a report: each band's map, the marks on it, and the sources' cutouts."""
 
 import math
 from collections.abc import Sequence
@@ -6,136 +6,160 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from aztecfilt.catalog.upper_limits import DETECTED_SNR, upper_limit
 from aztecfilt.filtering.filtered_maps import Calibrated, snr_plane
-from aztecfilt.io.maps.identity import wavelength_of
+from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.sky import Sky
-from aztecfilt.model.images import Floats, Rows
+from aztecfilt.model.images import Floats, Plane
 from aztecfilt.model.records import Catalog
 from aztecfilt.multiband.bands import Band
 from aztecfilt.multiband.joint_catalog import JointCatalog
-from aztecfilt.report import stamps
+from aztecfilt.report import pictures, stamps, style
 from aztecfilt.report.band_figures import on_joint_grid
 from aztecfilt.report.graticule import Line, graticule
+from aztecfilt.report.searched import searched_snr
 from aztecfilt.report.sky_figures import MARK_FWHM, outlines
-from aztecfilt.runtime.planes import thinned
 
 MAP_LIMIT = 6.0  # the S/N at the ends of the map's colour scale
-_MOST_PIXELS_ACROSS = 800
-_MOST_STAMPS = 1000  # sources; each adds about 2 kB to the page
+MOST_CUTOUTS = 1000  # sources; each adds about 1 kB a panel to the page
+_MOST_PIXELS_ACROSS = 1600
+_PIXELS_PER_FWHM = 3  # A filtered map has no finer detail.
+_LEAST_CUTOUT_LIMIT = 4.0  # S/N. On a narrower scale, noise would look like a source.
 _SHEET_COLUMNS = 25
 
 
 @dataclass(frozen=True, eq=False)
-class Viewer:
-    """`snr` is every `step`-th pixel. `outlines` is [source, (x, y, major, minor, degrees)].
-
-    `stamps` is [source, panel, row, column], for the first sources. Each is `arcsec` across.
-    `lines` mark the sky's coordinates, and `spectra` are those sources' fluxes in several bands.
-    """
+class Layer:
+    """A band's S/N at every `step`-th pixel of the page's grid. `fwhm` is in those pixels."""
 
     snr: Floats
     step: int
-    outlines: Floats
-    stamps: Floats
-    panels: Sequence[str]
+    fwhm: float
+
+
+@dataclass(frozen=True, eq=False)
+class Panel:
+    """One cutout of each of the first sources, in S/N: [source, row, column].
+
+    `limits` are the ends of each one's colour scale, and all are `arcsec` across.
+    """
+
+    cutouts: Floats
+    limits: Floats
     arcsec: float
-    lines: Sequence[Line]
-    spectra: dict[str, object] | None = None
 
-    def _path(self, line: Line) -> dict[str, object]:
-        x, y = line.x / self.step + 0.5, len(self.snr) - 0.5 - line.y / self.step
-        on = np.flatnonzero(np.isfinite(x))
-        moves = np.where(np.diff(on, prepend=-2) > 1, "M", "L")
-        path = "".join(f"{move}{x[n]:.1f} {y[n]:.1f}" for move, n in zip(moves, on, strict=True))
-        # The label stands at the lower end of an upright line, and at the left end of another.
-        is_upright = np.ptp(y[on]) > np.ptp(x[on])
-        end = on[np.argmax(y[on] if is_upright else -x[on])]
-        place = {"x": round(x[end], 1), "y": round(y[end], 1), "turn": -90 * int(is_upright)}
-        return {"path": path, "label": line.label, **place}
 
-    def for_page(self, rows: int) -> dict[str, object]:
-        """Marks are ellipses in the picture's own pixels, whose y runs down."""
-        height, width = self.snr.shape
-        x, y, major, minor, angle = self.outlines[:rows].T
-        marks = [x / self.step + 0.5, height - 0.5 - y / self.step]
-        marks += [*(MARK_FWHM / 2 * axis / self.step for axis in (major, minor)), -angle]
-        sheet = stamps.sheet(self.stamps, _SHEET_COLUMNS) if len(self.stamps) else np.zeros((1, 1))
+@dataclass(frozen=True, eq=False)
+class Viewer:
+    """`outlines` is [source, (x, y, major FWHM, minor FWHM, degrees)], in the grid's pixels.
+
+    Several bands have a layer and a panel each. One band's second panel is its residual.
+    """
+
+    coordinates: Coordinates
+    layers: Sequence[Layer]
+    outlines: Floats
+    panels: Sequence[Panel]
+
+    def map_data(self) -> dict[str, object]:
+        """For `map.js`, in pixels whose y runs up. A mark has its two radii."""
+        height, width = self.coordinates.shape
+        marks = self.outlines * [1, 1, MARK_FWHM / 2, MARK_FWHM / 2, 1]
         return {
-            "map": stamps.data_link(stamps.as_png(self.snr / MAP_LIMIT)),
             "width": width,
             "height": height,
+            "arcsecPerPixel": self.coordinates.grid.size,
             "limit": MAP_LIMIT,
-            "marks": np.column_stack(marks).round(2).tolist(),
-            "sheet": stamps.data_link(stamps.as_png(sheet)),
+            "colours": style.DIVERGING_ANCHORS,
+            "layers": [_layer_data(layer) for layer in self.layers],
+            "marks": marks.round(2).tolist(),
+            "lines": [_line_data(line) for line in graticule(self.coordinates)],
+        }
+
+    def cutout_data(self) -> dict[str, object]:
+        """For `cutouts.js`. All cutouts are parts of one image, the sheet."""
+        scaled = [panel.cutouts / panel.limits[:, None, None] for panel in self.panels]
+        sheet = pictures.sheet(np.stack(scaled, axis=1), _SHEET_COLUMNS)
+        return {
+            "sheet": pictures.data_link(pictures.as_png(sheet)),
             "side": stamps.SIDE,
             "columns": _SHEET_COLUMNS,
-            "count": len(self.stamps),
-            "panels": self.panels,
-            "arcsec": self.arcsec,
-            "lines": list(map(self._path, self.lines)),
-            "spectra": self.spectra,
+            "count": len(scaled[0]),
+            "panels": [
+                {"limits": np.rint(panel.limits).tolist(), "arcsec": float(f"{panel.arcsec:.2g}")}
+                for panel in self.panels
+            ],
         }
 
 
-def of_one_band(calibrated: Calibrated, catalog: Catalog, sky: Sky) -> Viewer:
-    step = math.ceil(max(calibrated.signal.shape) / _MOST_PIXELS_ACROSS)
-    return Viewer(
-        thinned(snr_plane(calibrated), step),
-        step,
-        np.column_stack([catalog.x, catalog.y, *outlines(catalog, calibrated.filter)]),
-        stamps.source_stamps(calibrated, catalog, _MOST_STAMPS),
-        ("Filtered, scaled to its peak", f"Residual, ±{stamps.RESIDUAL_LIMIT:g}σ"),
-        2 * stamps.RADIUS * calibrated.filter.psf.shape.fwhm * calibrated.filter.grid.size,
-        graticule(sky.coordinates),
-    )
-
-
-def _spectra(rows: Rows, units: dict[str, str]) -> dict[str, object]:
-    """`points` is [source, band, (flux, error, limit)], with None for what a source lacks."""
-    flux, error = rows["size"]["total"], rows["size"]["total_error"]
-    limit = np.where(
-        flux < DETECTED_SNR * error, upper_limit(rows["flux"], rows["flux_error"]), np.nan
-    )
-    points = [
-        [
-            [float(f"{value:.4g}") if math.isfinite(value) else None for value in each]
-            for each in own
-        ]
-        for own in np.stack([flux, error, limit], axis=-1).tolist()
-    ]
-    microns = list(map(wavelength_of, units))
+def _layer_data(layer: Layer) -> dict[str, object]:
+    """`bounds` are the (x, y) of the image's lower left and upper right corners."""
+    rows, columns = layer.snr.shape
+    corners = np.array([[0, 0], [columns, rows]])
     return {
-        "names": list(units),
-        "unit": " or ".join(dict.fromkeys(filter(None, units.values()))),
-        "microns": microns if all(microns) and len(set(microns)) > 1 else None,
-        "points": points,
+        "image": pictures.data_link(pictures.as_png(layer.snr / MAP_LIMIT)),
+        "bounds": ((corners - 0.5) * layer.step).tolist(),
+        # Rounded, so that equal beams are equally sharp.
+        "fwhm": round(layer.fwhm, 2),
     }
 
 
-def of_bands(
-    bands: Sequence[Band], units: dict[str, str], catalog: JointCatalog, sky: Sky
-) -> Viewer:
-    """The map is the sharpest band's. A source's stamps share one patch of sky, and one scale."""
-    rows, grid = catalog.entries, sky.coordinates.grid
-    sharpest, widest = (pick(bands, key=lambda band: band.beam.fwhm) for pick in (min, max))
-    radius = max(stamps.RADIUS * sharpest.beam.fwhm, stamps.RADIUS / 2 * widest.beam.fwhm)
-    first, panels = rows[:_MOST_STAMPS], []
-    for band in bands:
-        steps = np.linalg.solve(band.calibrated.observation.grid.matrix, grid.matrix)
-        x, y = band.in_band(first["x"], first["y"])
-        panels.append(
-            stamps.stamps(snr_plane(band.calibrated), x, y, steps * radius / (stamps.SIDE // 2))
-        )
-    step = math.ceil(max(sky.coordinates.shape) / _MOST_PIXELS_ACROSS)
-    shape = np.tile([sharpest.beam.fwhm, sharpest.beam.fwhm, 0], (len(rows), 1))
+def _line_data(line: Line) -> dict[str, object]:
+    """A point is None where the line is off the map."""
+    points = np.column_stack([line.x, line.y]).round(2).tolist()
+    return {"label": line.label, "points": [None if math.isnan(x) else (x, y) for x, y in points]}
+
+
+def _step(coordinates: Coordinates, fwhm: float) -> int:
+    to_fit = math.ceil(max(coordinates.shape) / _MOST_PIXELS_ACROSS)
+    return max(to_fit, int(fwhm / _PIXELS_PER_FWHM))
+
+
+def _panel(
+    plane: Plane, x: Floats, y: Floats, axes: Floats, fwhm: float, limit: float | None = None
+) -> Panel:
+    """`axes` turns one FWHM along the page's x and y into the plane's pixels. `fwhm` is in arcsec.
+
+    Unless a `limit` is given, each cutout is scaled to the value at its own centre.
+    """
+    middle = stamps.SIDE // 2
+    cutouts = stamps.stamps(plane, x, y, axes * stamps.RADIUS / middle)
+    own = np.fmax(np.abs(cutouts[:, middle, middle], dtype=float), _LEAST_CUTOUT_LIMIT)
+    limits = own if limit is None else np.full(len(x), limit)
+    return Panel(cutouts, limits, 2 * stamps.RADIUS * fwhm)
+
+
+def of_one_band(calibrated: Calibrated, catalog: Catalog, sky: Sky, min_coverage: float) -> Viewer:
+    fwhm = calibrated.filter.psf.shape.fwhm
+    step = _step(sky.coordinates, fwhm)
+    x = catalog.x[:MOST_CUTOUTS]
+    y = catalog.y[:MOST_CUTOUTS]
+    axes = fwhm * np.eye(2)
+    arcsec = fwhm * calibrated.filter.grid.size
     return Viewer(
-        on_joint_grid(sharpest, sky, step),
-        step,
-        np.column_stack([rows["x"], rows["y"], shape]),
-        np.stack(panels, axis=1) / first["snr"][:, None, None, None],
-        [f"Band {name}" for name in units],
-        2 * radius * grid.size,
-        graticule(sky.coordinates),
-        _spectra(first, units),
+        sky.coordinates,
+        [Layer(searched_snr(calibrated, min_coverage, step), step, fwhm)],
+        np.column_stack([catalog.x, catalog.y, *outlines(catalog, calibrated.filter)]),
+        [
+            _panel(snr_plane(calibrated), x, y, axes, arcsec),
+            _panel(catalog.residual, x, y, axes, arcsec, stamps.RESIDUAL_LIMIT),
+        ],
     )
+
+
+def of_bands(bands: Sequence[Band], catalog: JointCatalog, sky: Sky) -> Viewer:
+    """All bands are turned to the joint grid. The marks have the sharpest band's size."""
+    rows = catalog.entries
+    first = rows[:MOST_CUTOUTS]
+    grid = sky.coordinates.grid
+    layers = []
+    panels = []
+    for band in bands:
+        fwhm = band.beam.fwhm
+        step = _step(sky.coordinates, fwhm)
+        layers.append(Layer(on_joint_grid(band, sky, step), step, fwhm))
+        axes = fwhm * np.linalg.solve(band.calibrated.observation.grid.matrix, grid.matrix)
+        x, y = band.in_band(first["x"], first["y"])
+        panels.append(_panel(snr_plane(band.calibrated), x, y, axes, fwhm * grid.size))
+    sharpest = min(layer.fwhm for layer in layers)
+    shapes = np.tile([sharpest, sharpest, 0], (len(rows), 1))
+    return Viewer(sky.coordinates, layers, np.column_stack([rows["x"], rows["y"], shapes]), panels)

@@ -81,6 +81,8 @@ def test_the_sharp_band_splits_a_blend_and_a_band_that_lacks_a_source_gives_nan(
     assert {"bands.png", "colours.png", "report.html", "a", "b"} < {
         p.name for p in (tmp_path / "out").iterdir()
     }
+    band_page = (tmp_path / "out/a/report.html").read_text()
+    assert ", band a</title>" in band_page and 'href="../report.html"' in band_page
     assert_valid([tmp_path / "out/catalog.fits"])
 
 

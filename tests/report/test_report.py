@@ -1,11 +1,21 @@
 import re
 import shutil
+from unittest.mock import Mock
 
+import numpy as np
 import pytest
 from astropy.io import fits
+from astropy.wcs import WCS
 
+from aztecfilt.catalog.flags import Flag
+from aztecfilt.io.maps.coordinates import Coordinates
+from aztecfilt.model.settings import Settings
 from aztecfilt.report import noise_figures
+from aztecfilt.report.band_figures import on_joint_grid
+from aztecfilt.report.flag_meanings import FLAG_MEANINGS
+from aztecfilt.report.graticule import graticule
 from aztecfilt.report.verdict import tally
+from tests.io.sky import SIZE, header
 from tests.support import command
 
 PICTURES = {"psd.png", "psf.png", "calibrated.png", "catalog.png", "catalog_cutouts.png"}
@@ -20,7 +30,9 @@ def test_the_report_stands_alone_and_shows_text_as_text(small_field, tmp_path):
         path.name for path in tmp_path.glob("*.png")
     } == PICTURES and "not made" not in outcome.err
     assert "<script>alert" not in page and "&lt;script&gt;alert(1)" in page
-    assert all(link.startswith("data:") for link in re.findall(r'(?:src|href) ?= ?"([^"]*)', page))
+    markup = re.sub(r"(?s)<script.*?</script>", "", page)
+    links = re.findall(r'(?:src|href) ?= ?"([^"]*)', markup)
+    assert all(link.startswith(("data:", "#")) for link in links)
     order = [
         page.index(text)
         for text in ("Verdict", "not to be trusted", "<table", "<img", "aztecfilt run")
@@ -65,3 +77,30 @@ def test_a_failed_plot_costs_no_product(small_field, tmp_path, monkeypatch):
 )
 def test_the_tally_adds_up(chances, text):
     assert tally(chances) == text
+
+
+def test_every_flag_has_a_meaning():
+    assert set(FLAG_MEANINGS) == set(Flag)
+
+
+def test_a_bands_picture_keeps_its_pixels_beside_a_gap():
+    """The band's grid lies half a pixel from the joint one, so each pixel is interpolated."""
+    signal = np.full((8, 8), 3.0)
+    signal[:, 4:] = np.nan
+    ones = np.ones((8, 8))
+    calibrated = Mock(signal=signal, coverage=ones, observation=Mock(fraction=ones))
+    calibrated.filter.psf.shape.fwhm = 3.0
+    band = Mock(calibrated=calibrated, settings=Settings(), in_band=lambda x, y: (x + 0.5, y))
+    picture = on_joint_grid(band, Mock(coordinates=Mock(shape=(8, 8))), 1)
+    np.testing.assert_allclose(picture[4], [3, 3, 3, 3, *[np.nan] * 4])
+
+
+def test_each_line_of_the_map_runs_where_its_label_says():
+    lines = graticule(Coordinates(dict(header()), (SIZE, SIZE), "map"))
+    assert {line.label.split()[0] for line in lines} == {"RA", "Dec"}
+    for line in lines:
+        name, value = line.label.rstrip("°").split()
+        on_map = np.isfinite(line.x)
+        places = WCS(header()).pixel_to_world(line.x[on_map], line.y[on_map])
+        apart = getattr(places, name.lower()).deg - float(value)
+        assert np.abs((apart + 180) % 360 - 180).max() < 1e-6
