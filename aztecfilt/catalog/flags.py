@@ -37,6 +37,7 @@ class Flag(enum.IntFlag):
     RESOLVED = 128
     ON_RIDGE = 256
     NO_MODEL_FITS = 512
+    VARIABLE = 1024
     ENVELOPE = 2048
     NOT_CONVERGED = 4096
 
