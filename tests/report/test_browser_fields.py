@@ -132,9 +132,10 @@ def test_a_page_that_was_moved_into_its_bands_folder_leads_to_the_joint_one(
 def test_the_pages_that_python_writes_lead_back_too(tmp_path):
     maps = tmp_path / "maps"
     maps.mkdir()
-    write_band(maps, 250)
-    write_band(maps, 350)
-    write_band(maps, 850, header(CRVAL2=20), "Other")
+    # Pure noise is the quickest to search.
+    for band, name, dec in ((250, "Field", 10), (350, "Field", 10), (850, "Other", 20)):
+        cards = header(CRVAL2=dec)
+        standard(maps / f"{band}.fits", noise(band), cards=cards, BAND=str(band), OBJECT=name)
     aztecfilt.run(maps, threshold=8, sky="none", threads=1).write(tmp_path / "out")
     for folder, way_back in (
         ("Other", '"../index.html">← All fields'),
@@ -145,7 +146,7 @@ def test_the_pages_that_python_writes_lead_back_too(tmp_path):
 
 
 def test_the_index_shows_why_a_field_failed_and_sorts(page, tmp_path):
-    write_band(tmp_path, 250)
+    write_band(tmp_path, 500)
     fits.PrimaryHDU().writeto(tmp_path / "<b>empty.fits")
     survey = tmp_path / "survey.toml"
     survey.write_text('[[field]]\nmap = "*.fits"\n')

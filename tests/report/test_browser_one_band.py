@@ -293,7 +293,7 @@ def test_each_of_20000_sources_can_be_reached(page, listed, tmp_path):
     assert "Only the first 1000" in page.text("#cutouts")
 
     page.search(12_345)
-    page.press(Keys.ESCAPE, "z", "++")
+    page.press("z", "++", Keys.ESCAPE)
     assert page.chosen == 12_345
     assert page.fits("#rows [aria-selected=true]")
     page.click_at(*page.on_screen(table["x"][12_345], table["y"][12_345], SHAPE))
