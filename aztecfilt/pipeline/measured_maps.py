@@ -33,6 +33,11 @@ def bright_fit(member: Member, workspace: Workspace) -> tuple[Reduction, BrightF
     return reduction, found.fit
 
 
+def recipe_of(member: Member) -> object:
+    """All that the work on one map depends on."""
+    return member.source, member.files, replace(member.settings.for_results(), positions=None)
+
+
 def examine(member: Member, workspace: Workspace) -> tuple[Psf, Appraisal, Texture]:
     """The slow part, which depends on no other map."""
     reduction, fit = bright_fit(member, workspace)

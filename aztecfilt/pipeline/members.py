@@ -7,6 +7,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 
 from aztecfilt.io.fitsfiles.reader import Held, Reader
+from aztecfilt.io.ledger import Signature, signature_of
+from aztecfilt.io.maps.dates import mjd_of
 from aztecfilt.io.maps.identity import band_name, fingerprints_of, frequencies, identifiers
 from aztecfilt.io.maps.opening import OpenField, open_field
 from aztecfilt.io.maps.sky import Sky
@@ -20,7 +22,10 @@ log = logging.getLogger(__name__)
 
 @dataclass(frozen=True, eq=False)
 class Member:
-    """What is kept of a map between its readings. It holds no open file."""
+    """What is kept of a map between its readings. It holds no open file.
+
+    `files` are all that it is read from, each with what tells whether it has changed.
+    """
 
     source: str
     settings: Settings
@@ -31,6 +36,8 @@ class Member:
     fingerprints: list[int]
     observed: dict[str, str]
     held: Held
+    mjd: float
+    files: dict[str, Signature | None]
 
     def open(self) -> OpenField:
         with quietly():
@@ -45,7 +52,7 @@ def leaving_out_unreadable(source: str, tolerant: bool) -> Iterator[None]:
         if not tolerant or isinstance(error, UsageError):
             raise
         # As one text, since messages of one form may be said only once.
-        log.warning(f"{source} is left out of the coadd until it changes: {error}")
+        log.warning(f"{source} is left out until it changes: {error}")
 
 
 def read_members(
@@ -75,8 +82,20 @@ def read_members(
             fingerprints |= dict.fromkeys(own_prints, source)
             sky = replace(opened.sky, coordinates=replace(opened.sky.coordinates, label=source))
             identity = band_name(opened), frequencies(opened, own.frequency), identifiers(opened)
+            mjd = mjd_of(opened.roles.file)
+            files = {str(path): signature_of(path) for path in its_reader.paths}
             members.append(
-                Member(source, own, sky, *identity, own_prints, observed(opened), reader.held)
+                Member(
+                    source,
+                    own,
+                    sky,
+                    *identity,
+                    own_prints,
+                    observed(opened),
+                    reader.held,
+                    mjd,
+                    files,
+                )
             )
             for path in its_reader.paths:
                 reader.note(path)
