@@ -10,7 +10,7 @@ import numpy as np
 
 from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, FilteredNoise
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.images import Box, Floats, Integers, Plane, Realizations, WritablePlane
+from aztecfilt.model.images import Box, Floats, Integers, Mask, Plane, Realizations, WritablePlane
 from aztecfilt.model.records import NoisePeaks, Verdict, storable
 from aztecfilt.model.settings import TRUSTED_COVERAGE, Settings
 from aztecfilt.reduction.mean_square import SquaredInPassing, variance_unit
@@ -47,6 +47,14 @@ def calibrate(
     if filtered.noise and filtered.filter.noise.follows_weights:
         return calibration.on_realizations(filtered.noise)
     return calibration.on_residual()
+
+
+def coverage_from_noise(filtered: Filtered, usable: Mask, workspace: Workspace) -> Plane:
+    """The true 1/variance of a filtered map that holds only noise wherever it is `usable`."""
+    calibration = _Calibration(filtered, None, None, workspace)
+    square = read(filtered.signal) ** 2 * read(filtered.coverage) / calibration.unit
+    widths, _ = calibration.fit(np.where(usable, square, np.nan), 0)
+    return calibration.coverage(widths)
 
 
 class _Calibration:

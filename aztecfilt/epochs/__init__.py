@@ -1,0 +1,1 @@
+"""What varies between the maps of one field."""
