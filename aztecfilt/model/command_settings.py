@@ -12,6 +12,10 @@ COADD = (
 PHOTOMETRY = ("photometry", "min_coverage", "random", "cluster")
 COMPLETENESS = ("findsources", "completeness", "random", "cluster")
 COUNTS = ("counts", "min_coverage", "random", "cluster")
+LIGHTCURVES = (
+    *("lightcurves", "columns", "threshold", "min_coverage"),
+    *(name for name in COADD if name != "coadd"),
+)
 EXPORT = ("export",)
 # Where there are several maps, these may be given once for each.
 PER_MAP = {*settings_in(["input", "products"]), "confusion", "zero_level", "eta"}

@@ -21,6 +21,8 @@ DEEP_COVERAGE = 0.3
 MOST_INJECTIONS = 10**7  # They take hours, and give each bin's completeness to 0.1%.
 SAME_BAND = 0.05  # Frequencies this near are one band, tuned a little differently.
 SAME_BEAM = 0.12  # Beams change by less from night to night, and by more from band to band.
+# Epochs that name no band are taken for two bands if the logarithms of their beams differ by more.
+UNLIKE_BEAMS = 0.3
 
 
 @dataclass(frozen=True)
@@ -179,6 +181,11 @@ class Settings:
         "A source's flux in each band, at any scale. Default: try a few spectra.",
     )  # fmt: skip
 
+    positions: str | None = _file("lightcurves", "Measure these places too, in every epoch.")
+    trust_calibration: bool = _switch(
+        False, "lightcurves", "Take each map's flux scale as exact, and fit no gains."
+    )
+
     secure: bool = _switch(False, "export", "Only the entries whose false_prob is under 0.01.")
     acronym: str | None = _setting(
         None, "export", parsing.acronym, "NAME",
@@ -198,7 +205,9 @@ class Settings:
     )  # fmt: skip
     overwrite: bool = _switch(False, "common", "Replace existing products.")
     plots: bool | None = _switch(
-        None, "common", "Draw figures. Default: only for run, batch, coadd and multiband."
+        None,
+        "common",
+        "Draw figures. Default: only for run, batch, coadd, multiband and lightcurves.",
     )
 
     def for_results(self) -> "Settings":

@@ -65,6 +65,8 @@ SETTING_KEYWORDS = {
     "realizations": "S_NREAL",
     "names": "S_NAMES",
     "colours": "S_COLOUR",
+    "positions": "S_POS",
+    "trust_calibration": "S_TRUST",
     "secure": "S_SECURE",
     "acronym": "S_ACRON",
 }
