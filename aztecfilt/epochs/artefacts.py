@@ -1,0 +1,80 @@
+"""Telling a source that has changed from a glitch or a streak, by its shape in one epoch."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+
+from aztecfilt.catalog.ridges import on_ridge
+from aztecfilt.detection.scores import extent_scores
+from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2
+from aztecfilt.detection.windows import NEIGHBOURHOOD
+from aztecfilt.epochs.changes import Change, Changes
+from aztecfilt.epochs.differences import MeanChange, scene_of
+from aztecfilt.fitting.fit import Fit
+from aztecfilt.fitting.misfit import WORST_MISFIT
+from aztecfilt.fitting.parameters import Free
+from aztecfilt.fitting.problem import Problem
+from aztecfilt.fitting.sources import FLUX, Sources
+from aztecfilt.model.images import Box, Mask
+from aztecfilt.numerics.interpolation import BORDER
+from aztecfilt.runtime.planes import read
+
+# An artefact is followed as far as its pulls stay above this. Noise does so at one pixel in 400.
+_FOLLOWED_SNR = 3.0
+_LEAST_NOISE = 1e-4  # of an epoch's own variance, however far it outweighs the others
+_JOINED = 0.5  # FWHM; so an artefact's side lobes are a part of it
+_MARGIN = 1.0  # FWHM around all that, which is left out too
+
+
+@dataclass(frozen=True, eq=False)
+class Inspection:
+    """A point fitted to one epoch's change: its `place` in the season's pixels, and its S/N."""
+
+    place: Sources
+    snr: float
+    is_point: bool
+
+
+def inspect(changes: Changes, mean: MeanChange, change: Change, place: Sources) -> Inspection:
+    """`place` is one peak of the season's search, at which this epoch departs the most."""
+    beam = change.epoch.psf.shape
+    (row,), (column,) = change.own(place).pixels
+    box = Box(row, row + 1, column, column + 1).grown(beam.pixels(NEIGHBOURHOOD) + BORDER)
+    # A difference lacks the part of the epoch's noise that is in the steady sky too.
+    own_share = 1 / changes.variance(change)[row, column] / mean.weight[place.pixels][0]
+    variance = read(change.noise_variance, box) * max(1 - own_share, _LEAST_NOISE)
+    variance[variance == 0] = np.inf
+    scene = scene_of(change.epoch, change.noise, box, read(change.residual, box), variance)
+
+    start = change.own(place).shifted(-box.x0, -box.y0)
+    start = start.with_amplitude(
+        start.gradients(scene.numerator, FLUX)[:, 0] / scene.depth(start) ** 2
+    )
+    fit = Fit.of(scene, start)
+    moved = Problem([fit], [Free.all_of(start)]).solve().fits[0]
+    dx, dy = moved.sources.x - start.x, moved.sources.y - start.y
+    if beam.distance(dx, dy)[0] < CLOSEST_PAIR:
+        fit = moved
+        place = place.shifted(dx, dy)
+
+    snr = float(fit.snr[0])
+    # A point's own shape is known only so well, and less well where pixels are missing.
+    tolerance = WORST_MISFIT + np.sqrt(max(1 - float(scene.observed[fit.sources.pixels][0]), 0))
+    # A steady source under it leaves a misfit of its own.
+    steady = change.misfit * changes.sky[place.pixels][0] / scene.error(fit.sources)[0]
+    allowed = EXTENT_CHI2 * (1 + steady**2) + (tolerance * snr) ** 2
+    is_point = extent_scores(fit).chi2[0] < allowed and not on_ridge(fit, np.zeros(1, bool))[0]
+    return Inspection(place, snr, bool(is_point))
+
+
+def spoilt_zone(changes: Changes, mean: MeanChange, change: Change, place: Sources) -> Mask:
+    """The pixels of an epoch that the artefact at this place reaches."""
+    beam = changes.beam
+    pulls = mean.pulls(change.box, change.residual, changes.variance(change))
+    is_loud = np.abs(pulls) > _FOLLOWED_SNR
+    at = change.own(place).pixels
+    is_loud[at] = True
+    labels = ndimage.label(ndimage.distance_transform_edt(~is_loud) <= _JOINED * beam.fwhm)[0]
+    zone: Mask = ndimage.distance_transform_edt(labels != labels[at]) <= _MARGIN * beam.fwhm
+    return zone
