@@ -19,3 +19,10 @@ class UsageError(AztecfiltError):
     """An option or a config key is wrong, whatever the map holds."""
 
     exit_status = 2
+
+
+def single_epoch(source: str) -> AztecfiltError:
+    return AztecfiltError(
+        f"{source} is the only epoch of its field and band, and a light curve needs two or more "
+        "separate observations; add another, or use `aztecfilt run`"
+    )
