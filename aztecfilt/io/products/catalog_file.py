@@ -14,7 +14,7 @@ from aztecfilt.io.products.provenance import History
 from aztecfilt.io.products.source_names import rank_name, sky_names
 from aztecfilt.model.counts_models import LogCounts
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.images import Floats, Plane, Rows
+from aztecfilt.model.images import Floats, Integers, Plane, Rows
 from aztecfilt.model.records import ENTRY, Catalog, Observation
 from aztecfilt.runtime.planes import DerivedPlane
 from aztecfilt.survey.deboosting import deboost
@@ -22,9 +22,11 @@ from aztecfilt.survey.deboosting import deboost
 _EXTENT = ("xx", "xy", "yy")
 
 
-def identity_columns(sky: Sky, x: Floats, y: Floats, fwhm: float) -> list[Column]:
+def identity_columns(
+    sky: Sky, x: Floats, y: Floats, fwhm: float, rank: Integers | None = None
+) -> list[Column]:
     """The rank, the name and the position. `fwhm` is in arcsec."""
-    rank = np.arange(1, len(x) + 1, dtype=np.int32)
+    rank = np.arange(1, len(x) + 1, dtype=np.int32) if rank is None else rank
     first, second = position_columns(sky, x, y)
     if sky.coordinates.is_sky:
         names = sky_names(first.data, second.data, fwhm)

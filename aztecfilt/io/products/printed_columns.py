@@ -16,7 +16,7 @@ from aztecfilt.io.products import quantities
 from aztecfilt.io.products.position_digits import position_formats
 from aztecfilt.model.images import Mask
 
-_ROUGH_NAME = re.compile(r"false_prob|pos_err|match_radius|coverage|size_|flux")
+_ROUGH_NAME = re.compile(r"false_prob|pos_err|match_radius|coverage|size_|flux|var_")
 
 
 @dataclass(frozen=True, eq=False)

@@ -23,8 +23,9 @@ from aztecfilt.model.settings import nearest
 
 _FORMATS = {
     "snr": ".1f",
-    "false_prob|match_radius": ".2g",
-    ".*_err": ".3g",
+    "false_prob|match_radius|var_prob": ".2g",
+    ".*_err|var_": ".3g",
+    "mjd": ".4f",
     "": ".5g",
 }
 
@@ -93,8 +94,13 @@ def read_catalog(path: Path, reader: Reader | None = None) -> Table:
     """With its cards as `meta`, and rounded for people as a new one is."""
     table, cards, _ = read_stored_table(reader or Reader(), str(path))
     table.meta = header_values(cards)
+    round_for_people(table, table.meta)
+    return table
+
+
+def round_for_people(table: Table, cards: Mapping[str, Any]) -> None:
+    """Give the columns of a table that was read back the formats of a new one."""
     for each in table.itercols():
         if each.dtype.kind == "f":
             each.format = next(form for name, form in _FORMATS.items() if re.match(name, each.name))
-    format_positions(table, table.meta)
-    return table
+    format_positions(table, cards)
