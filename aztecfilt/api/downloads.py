@@ -21,6 +21,7 @@ from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.images import Rows
 from aztecfilt.pipeline.band_join import ReducedBand, join_bands
 from aztecfilt.pipeline.coadd_run import Repeats, about_repeats, coadd_maps
+from aztecfilt.pipeline.coadd_variables import variables_in
 from aztecfilt.pipeline.map_run import MapRun
 from aztecfilt.runtime.quiet import keeping_warnings, warnings_about
 
@@ -72,12 +73,15 @@ def _reduce_band(task: Task, context: Context) -> tuple[str, MapRun, Findings]:
     with keeping_warnings(warnings):
         repeats = Repeats.open(reader, task.members, task.readings, tolerant=True)
         coadded = coadd_maps(repeats, task.settings, workspace)
+        variables = variables_in(coadded, task.settings, workspace)
     notes = about_repeats(warnings, coadded.inputs)
     warnings = [text for text in warnings if text not in notes]
     content = coadded.content()
     path = path_in_memory(content, COADD)
     settings = task.settings.without_input()
-    run = MapRun.open(Reader({path: content}), str(path), settings, workspace, warnings).finish()
+    run = MapRun.open(Reader({path: content}), str(path), settings, workspace, warnings)
+    run.variables = variables
+    run.finish()
     writer = partial(_write_coadd, content, coadded.rows)
     return str(path), run, Findings.of_map(run).with_file(COADD, writer)
 

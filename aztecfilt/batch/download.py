@@ -26,6 +26,8 @@ log = logging.getLogger(__name__)
 class Download:
     """The plan for a folder, or for a list of files. Without an `output` it cannot be run."""
 
+    _COMMAND = "run"
+
     def __init__(
         self,
         source: Path | list[Path],
@@ -44,14 +46,21 @@ class Download:
             paths = list(dict.fromkeys(path.absolute() for path in source))
             self._root = Path(os.path.commonpath([path.parent for path in paths] or [Path.cwd()]))
         self._contents = Contents(paths, self._output, self._settings, held)
-        fields, self.left_out = sort_maps([*self._contents, *closed])
+        fields, self.left_out = self._sorted([*self._contents, *closed])
         usable = [each for each in self._contents if each.outline]
         # Even --overwrite removes no result while its maps may only be out of reach.
         afresh = settings.overwrite and not any(each.is_fault for each in self.left_out)
-        self._layout = Layout(self._output, fields, self._contents.before, afresh)
+        memory = self._contents.before
+        self._earlier_command = memory.get("command", "run") if memory else self._COMMAND
+        if self._earlier_command != self._COMMAND:
+            memory = {}  # Those results are of another kind, and stay as they are.
+        self._layout = Layout(self._output, fields, memory, afresh)
         self.fields = self._layout.fields
         root = self._root if isinstance(source, Path) else None
         self._stranger = None if settings.overwrite else self._layout.stranger(root, usable)
+
+    def _sorted(self, files: list[Sighted]) -> tuple[list[Field], list[Sighted]]:
+        return sort_maps(files)
 
     def _name(self, each: Sighted) -> str:
         return os.path.relpath(each.path, self._root)
@@ -145,6 +154,11 @@ class Download:
     def _make_room(self) -> None:
         """Bring the earlier results to their places, and remember those."""
         assert self._output
+        if self._earlier_command != self._COMMAND and not self._settings.overwrite:
+            raise AztecfiltError(
+                f"{self._output} is kept up to date by `aztecfilt {self._earlier_command}`; give "
+                f"`aztecfilt {self._COMMAND}` a folder of its own with -o"
+            )
         if self._stranger:
             raise AztecfiltError(
                 f"{self._output} holds the results of other maps, such as {self._stranger}; "
@@ -152,7 +166,8 @@ class Download:
             )
         adopt_merged(self._output)
         self._layout.put_in_order()
-        self._contents.remember({"places": [asdict(place) for place in self._layout.places]})
+        places = [asdict(place) for place in self._layout.places]
+        self._contents.remember({"places": places, "command": self._COMMAND})
 
     def _gone(self) -> dict[tuple[str, str], tuple[Task, Outcome]]:
         """The results that have no map now, by their field and band."""

@@ -5,6 +5,7 @@ A result keeps its name for as long as it is there, also while its maps are gone
 
 import contextlib
 import logging
+import shutil
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -12,9 +13,11 @@ from typing import Any, TypeVar
 
 from aztecfilt.batch import state
 from aztecfilt.batch.contents import Sighted
+from aztecfilt.batch.plan import MERGED
 from aztecfilt.batch.sorting import Field, are_one_band, are_one_field, distinct, sort_maps
 from aztecfilt.io.ledger import Ledger
 from aztecfilt.io.outputs import exists
+from aztecfilt.model.file_names import CURVES, EPOCH_CACHE
 
 log = logging.getLogger(__name__)
 
@@ -93,7 +96,7 @@ def _remembered_places(memory: dict[str, Any]) -> list[Place]:
 
 
 def has_result(folder: Path) -> bool:
-    return (folder / "catalog.fits").exists()
+    return (folder / MERGED).exists() or (folder / CURVES).exists()
 
 
 def _arranged(fields: Sequence[Field], earlier: Sequence[Place]) -> tuple[list[Field], list[Place]]:
@@ -188,6 +191,7 @@ def _move(source: Path, target: Path, output: Path) -> None:
     for path in paths:
         path.rename(target / path.name)
     ledger.remove()
+    shutil.rmtree(source / EPOCH_CACHE, ignore_errors=True)
     if source != output:
         with contextlib.suppress(OSError):
             source.rmdir()
@@ -201,6 +205,7 @@ def _remove_results(output: Path, folders: set[Path]) -> None:
         for path in (*ledger.files, folder / state.STAMP):
             path.unlink(missing_ok=True)
         ledger.remove()
+        shutil.rmtree(folder / EPOCH_CACHE, ignore_errors=True)
         if folder != output:
             with contextlib.suppress(OSError):
                 folder.rmdir()

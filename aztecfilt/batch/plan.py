@@ -6,7 +6,7 @@ import os
 import re
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from aztecfilt.io.config import beside, parse_table, read_toml
 from aztecfilt.io.fitsfiles.reader import Held, expand, matching_maps, split_selector
@@ -16,6 +16,9 @@ from aztecfilt.model import parsing
 from aztecfilt.model.errors import AztecfiltError, UsageError
 from aztecfilt.model.settings import OPTIONS, Settings, nearest, override
 from aztecfilt.report.navigation import Parent
+
+if TYPE_CHECKING:
+    from astropy.table import Table
 
 # The batch's own files, which no field may be named after.
 SUMMARY, MERGED, INDEX = "summary.ecsv", "catalog.fits", "index.html"
@@ -31,6 +34,9 @@ class Task:
     `awaited`, whose folder holds no map yet. `readings` are the members' own settings, if those
     differ. A task with `bands` joins the products in those subfolders. `held` are any maps that
     are in memory. `parent` is the page to which its report leads back.
+
+    The members of a task that `is_season` are epochs, and it gives their light curves. It may have
+    a `table` of positions in place of their file.
     """
 
     name: str
@@ -40,6 +46,8 @@ class Task:
     members: tuple[str, ...] = ()
     readings: tuple[Settings, ...] = ()
     bands: tuple[str, ...] = ()
+    is_season: bool = False
+    table: "Table | None" = field(default=None, compare=False, repr=False)
     held: Held | None = field(default=None, compare=False, repr=False)
     parent: Parent | None = None
 

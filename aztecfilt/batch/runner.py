@@ -15,6 +15,7 @@ from aztecfilt.batch.worker import Outcome, merged_fields, process, still_copyin
 from aztecfilt.io.ledger import Ledger
 from aztecfilt.io.outputs import try_lock
 from aztecfilt.model.errors import AztecfiltError, BusyError
+from aztecfilt.model.file_names import CURVES
 from aztecfilt.runtime.workers import Lost, Workers
 from aztecfilt.runtime.workspace import Workspace
 
@@ -177,18 +178,23 @@ class Batch:
                 assert outcome
                 yield task, outcome
 
+    def _targets(self) -> Iterator[Path]:
+        from aztecfilt.commands.stages import PRODUCTS
+
+        for task in self.tasks:
+            if task.is_season:
+                yield task.folder / CURVES
+                continue
+            yield from (self.folder / name for name in _MERGED_FILES)
+            yield from (task.folder / name for name in PRODUCTS)
+            if len(task.members) > 1:
+                yield task.folder / COADD
+
     @contextlib.contextmanager
     def locked(self, overwrite: bool) -> Iterator[None]:
         lock = self.folder / _LOCK
         if not (overwrite or lock.exists()):
-            from aztecfilt.commands.stages import PRODUCTS
-
-            targets = [self.folder / name for name in _MERGED_FILES]
-            for target in targets + [
-                task.folder / name
-                for task in self.tasks
-                for name in (*PRODUCTS, *[COADD] * (len(task.members) > 1))
-            ]:
+            for target in self._targets():
                 if target.exists():
                     raise AztecfiltError(
                         f"{target} exists, and no batch made it; pass --overwrite, or change -o"

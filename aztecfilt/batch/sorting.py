@@ -26,14 +26,18 @@ class Field:
     bands: dict[str, list[Sighted]]
 
 
-def sort_maps(files: Iterable[Sighted]) -> tuple[list[Field], list[Sighted]]:
-    """The fields, and the files that are left out."""
+def sort_maps(
+    files: Iterable[Sighted], same_beam: float = SAME_BEAM
+) -> tuple[list[Field], list[Sighted]]:
+    """The fields, and the files that are left out. `same_beam` is as in `are_one_band`."""
     files = _without_by_products(_without_copies(list(files)))
     maps = [each for each in files if not each.reason]
     told = [each for each in maps if _band_name(each)]
     groups = _overlapping(told) + [[each] for each in maps if not _band_name(each)]
     names = distinct(_field_name(group) for group in groups)
-    fields = [Field(name, _by_band(group)) for name, group in zip(names, groups, strict=True)]
+    fields = [
+        Field(name, _by_band(group, same_beam)) for name, group in zip(names, groups, strict=True)
+    ]
     left_out = [each for each in files if each.reason]
     return fields, [_judged(each, maps) for each in left_out]
 
@@ -73,6 +77,20 @@ def _judged(left_out: Sighted, maps: list[Sighted]) -> Sighted:
     return replace(left_out, is_missed=False) if has_twin else left_out
 
 
+def with_bands_by_beam(files: Iterable[Sighted], same_beam: float) -> list[Sighted]:
+    """A map that names no band is given one, which it shares with those of a like beam."""
+    widths: list[float] = []
+    result = []
+    for each in files:
+        if each.beam and not _band_name(each):
+            alike = [width for width in widths if abs(math.log(each.beam / width)) <= same_beam]
+            if not alike:
+                widths.append(each.beam)
+            each = replace(each, band=f"{(alike or widths[-1:])[0]:.2g}arcsec")
+        result.append(each)
+    return result
+
+
 def _band_name(each: Sighted) -> str:
     gigahertz = each.frequencies.get(_GIGAHERTZ)
     wavelength = next(iter(each.frequencies.values()), None)
@@ -103,8 +121,11 @@ def are_one_field(one: Sighted, other: Sighted) -> bool:
     return share_sky(one, other)
 
 
-def are_one_band(one: Sighted, other: Sighted) -> bool:
-    """Whether they show the same quantity, so that they may be repeats."""
+def are_one_band(one: Sighted, other: Sighted, same_beam: float = SAME_BEAM) -> bool:
+    """Whether they show the same quantity, so that they may be repeats.
+
+    The logarithms of their beams' widths may differ by `same_beam`.
+    """
     shared = one.frequencies.keys() & other.frequencies.keys()
     tuned = [abs(math.log(one.frequencies[key] / other.frequencies[key])) for key in shared]
     named = one.band == other.band != "" or (bool(shared) and not (one.band and other.band))
@@ -112,7 +133,7 @@ def are_one_band(one: Sighted, other: Sighted) -> bool:
     return (
         named
         and max(tuned, default=0) <= SAME_BAND
-        and beams <= SAME_BEAM
+        and beams <= same_beam
         and (one.unit, one.quantity) == (other.unit, other.quantity)
     )
 
@@ -130,10 +151,11 @@ def _overlapping(maps: list[Sighted]) -> list[list[Sighted]]:
     return groups
 
 
-def _by_band(maps: list[Sighted]) -> dict[str, list[Sighted]]:
+def _by_band(maps: list[Sighted], same_beam: float) -> dict[str, list[Sighted]]:
     groups: list[list[Sighted]] = []
     for each in maps:
-        if own := next((group for group in groups if are_one_band(each, group[0])), None):
+        alike = (group for group in groups if are_one_band(each, group[0], same_beam))
+        if own := next(alike, None):
             own.append(each)
         else:
             groups.append([each])

@@ -11,6 +11,7 @@ from aztecfilt.batch import state
 from aztecfilt.batch.plan import COADD, MERGED, Task
 from aztecfilt.io.ledger import Ledger
 from aztecfilt.model.errors import AztecfiltError, BusyError
+from aztecfilt.model.file_names import CURVES, CURVES_PAGE
 from aztecfilt.runtime.startup import with_roomy_stack
 from aztecfilt.runtime.workspace import Workspace
 
@@ -49,7 +50,8 @@ def process(task: Task, command: str) -> Outcome:
         outcome = Outcome("ok", result=result)
         products = _products(task)
         # What only the result that was replaced had must not pass for a part of this one.
-        state.remove_unchanged(set(Ledger(task.folder).files) - set(products))
+        own = [path for path in Ledger(task.folder).files if _is_of_its_kind(path, task)]
+        state.remove_unchanged(set(own) - set(products))
         if state.signatures(task.inputs()) == before:
             settings = state.settings_of(task)
             state.Stamp.of_run(task.folder, settings, task.plots, before, products, result).save()
@@ -63,12 +65,18 @@ def process(task: Task, command: str) -> Outcome:
     return still_copying(changed) if changed else outcome
 
 
+def _is_of_its_kind(path: Path, task: Task) -> bool:
+    return (path.name in (CURVES, CURVES_PAGE)) == task.is_season
+
+
 def _products(task: Task) -> list[Path]:
     from aztecfilt.commands.multiband import JOINT_PICTURES
     from aztecfilt.commands.stages import PICTURES, PRODUCTS
 
     coadd = [COADD, COADD.replace(".fits", ".png")] * (len(task.members) > 1)
     names = (MERGED, *JOINT_PICTURES) if task.bands else (*PRODUCTS, *PICTURES, *coadd)
+    if task.is_season:
+        names = (CURVES, CURVES_PAGE)
     return [task.folder / name for name in names if (task.folder / name).exists()]
 
 

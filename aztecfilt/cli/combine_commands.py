@@ -58,7 +58,7 @@ def coadd(patterns: tuple[str, ...], output: Path, **options: Any) -> None:
             from aztecfilt.commands import coadd as work
             from aztecfilt.io.products.terminal_tables import preview
 
-        table = work.coadd(context, sources, list(map(settings_of, each)), output)
+        table = work.coadd(context, sources, list(map(settings_of, each)), output).inputs
     table["map"] = [Path(source).name for source in sources]
     say(
         preview(

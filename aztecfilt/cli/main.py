@@ -9,6 +9,7 @@ from aztecfilt.cli import combine_commands, console, stage_commands, survey_comm
 from aztecfilt.cli.batch_command import batch
 from aztecfilt.cli.help_pages import Commands
 from aztecfilt.cli.info_command import info
+from aztecfilt.cli.lightcurves_command import lightcurves
 from aztecfilt.cli.simulate_command import simulate
 from aztecfilt.model.version import __version__
 from aztecfilt.runtime.startup import take_over_process
@@ -31,6 +32,7 @@ for command in (
     *stage_commands.COMMANDS,
     *combine_commands.COMMANDS,
     *survey_commands.COMMANDS,
+    lightcurves,
     batch,
     info,
     simulate,

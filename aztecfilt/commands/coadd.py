@@ -4,13 +4,11 @@ import contextlib
 from collections.abc import Sequence
 from pathlib import Path
 
-from astropy.table import Table
-
 from aztecfilt.commands.publication import Context, Publication, figure_of
 from aztecfilt.io.products import table_formats
 from aztecfilt.model.images import Rows
 from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.coadd_run import Repeats, coadd_maps
+from aztecfilt.pipeline.coadd_run import Coadded, Repeats, coadd_maps
 from aztecfilt.report import coadd_figures
 
 
@@ -19,8 +17,8 @@ def coadd(
     sources: Sequence[str],
     each: Sequence[Settings],
     target: Path,
-) -> Table:
-    """`each` has the settings that a map is read with. Returns the table of the inputs.
+) -> Coadded:
+    """`each` has the settings that a map is read with.
 
     An unattended coadd makes its folder, and goes on without a map that it cannot read.
     """
@@ -30,7 +28,7 @@ def coadd(
         coadded = coadd_maps(repeats, context.settings, context.workspace)
         coadded.encode(files.descriptor(target))
         files.draw(figure_of(target), lambda: coadd_figures.inputs(coadded.rows))
-    return coadded.inputs
+    return coadded
 
 
 def write_coadd(content: bytes, rows: Rows, context: Context, target: Path) -> None:

@@ -9,6 +9,10 @@ from typing import Any, Self
 import numpy as np
 from astropy.table import Table
 
+from aztecfilt.catalog.flags import Flag
+from aztecfilt.detection.significance import CLOSEST_PAIR
+from aztecfilt.fitting.neighbours import nearest
+from aztecfilt.fitting.sources import Sources
 from aztecfilt.io.fitsfiles.reader import Reader, split_selector
 from aztecfilt.io.maps.common_grid import common_grid, pixel_map
 from aztecfilt.io.maps.coordinates import Coordinates
@@ -36,25 +40,40 @@ _SURE_SNR = 5
 
 @dataclass(frozen=True, eq=False)
 class ReducedBand:
-    """What the joint search needs of one band's run. `cards` are those of its catalog."""
+    """What the joint search needs of one band's run. `cards` are those of its catalog.
+
+    `variables` are the entries that vary between the maps of a coadd.
+    """
 
     source: str
     settings: Settings
     maps: CalibratedMap
     fitted: Rows
     cards: dict[str, Any]
+    variables: Sources
 
     @classmethod
     def of(cls, source: str, run: MapRun) -> Self:
         listed = run.listed
-        return cls(source, run.settings, listed.maps, listed.catalog.fitted, listed.listing.values)
+        variables = _variables_of(listed.listing.table)
+        cards = listed.listing.values
+        return cls(source, run.settings, listed.maps, listed.catalog.fitted, cards, variables)
 
     @classmethod
     def open(cls, reader: Reader, folder: Path, settings: Settings) -> Self:
         maps = CalibratedMap.open(reader, str(folder / "calibrated.fits"))
         file = reader.open(folder / "catalog.fits")
         cards = card_values(file.primary)
-        return cls(split_selector(cards["INMAP"])[0], settings, maps, read_fitted(file), cards)
+        source = split_selector(cards["INMAP"])[0]
+        variables = _variables_of(file.named("CATALOG")[0].table())
+        return cls(source, settings, maps, read_fitted(file), cards, variables)
+
+
+def _variables_of(catalog: Table) -> Sources:
+    if not {"x", "y", "flags"} <= set(catalog.colnames):
+        return Sources.none()
+    rows = catalog[catalog["flags"] & Flag.VARIABLE > 0]
+    return Sources.at(np.array(rows["x"]), np.array(rows["y"]))
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +108,7 @@ def join_bands(
         bands = aligned([_band(run, grid) for run in each], list(runs), grid.grid, settings.align)
         catalog = find_jointly(bands, grid.shape, distortion, settings, workspace)
         _check_signs(catalog, sources)
+    catalog = _with_variables(catalog, each, bands)
 
     units = {name: run.maps.flux_unit for name, run in runs.items()}
     fwhm = min(band.beam.fwhm for band in bands) * grid.grid.size
@@ -114,6 +134,20 @@ def _check_signs(catalog: JointCatalog, sources: Sequence[str]) -> None:
                 negative,
                 source,
             )
+
+
+def _with_variables(
+    catalog: JointCatalog, runs: Sequence[ReducedBand], bands: Sequence[Band]
+) -> JointCatalog:
+    """A source that varies in any band is flagged in that band, and as a whole."""
+    rows = catalog.entries.copy()
+    for number, (run, band) in enumerate(zip(runs, bands, strict=True)):
+        if len(run.variables):
+            x, y = band.to_joint(run.variables.x, run.variables.y)
+            entries = nearest(x, y, rows["x"], rows["y"], band.beam, CLOSEST_PAIR)[1]
+            rows["flags"][entries] |= Flag.VARIABLE
+            rows["band_flags"][entries, number] |= Flag.VARIABLE
+    return replace(catalog, entries=rows)
 
 
 def _with_sizes_on_sky(

@@ -7,6 +7,7 @@ from typing import Self
 
 from aztecfilt.filtering.filter import Filter
 from aztecfilt.filtering.filtered_maps import Filtered, GivenPsd, KeptNoise
+from aztecfilt.fitting.sources import Sources
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.products.filtered_file import filtered_cards
 from aztecfilt.io.products.provenance import History, settings_cards
@@ -32,7 +33,8 @@ class MapRun:
     """Each stage runs when its result is first asked for.
 
     So a command can write and draw one product while the next is made, and Python can `finish` them
-    all and write them later or never. `warnings` are those that the report shows.
+    all and write them later or never. `warnings` are those that the report shows. If the map is a
+    coadd, its `variables` may be set before its sources are listed.
     """
 
     def __init__(
@@ -46,6 +48,7 @@ class MapRun:
         self.history = given.history
         self.settings = settings
         self.warnings = list(warnings)
+        self.variables: Sources | None = None
         self._counts = given.counts
         self._workspace = workspace
         self._reduction = Reduction(given.field, settings, workspace, given.psf, given.psd)
@@ -90,7 +93,9 @@ class MapRun:
 
     @cached_property
     def listed(self) -> ListedMap:
-        listed = list_sources(self.calibrated, self._counts, self.settings, self._workspace)
+        listed = list_sources(
+            self.calibrated, self._counts, self.settings, self._workspace, self.variables
+        )
         history = listed.listing.history | warnings_card(self.warnings)
         return replace(listed, listing=replace(listed.listing, history=history))
 

@@ -1,14 +1,19 @@
 """A map after each of its stages, with its place on the sky and the cards of its history."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
+import numpy as np
 from astropy.table import Table
 
 from aztecfilt.catalog.catalog import make_catalog
 from aztecfilt.catalog.depths import SHARES, depths_reached
+from aztecfilt.catalog.flags import Flag
+from aztecfilt.detection.significance import CLOSEST_PAIR
 from aztecfilt.filtering.filtered_maps import Calibrated, Filtered, GivenPsd
+from aztecfilt.fitting.neighbours import nearest
+from aztecfilt.fitting.sources import Sources
 from aztecfilt.io.columns import column
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.source_counts import counts_for
@@ -17,7 +22,7 @@ from aztecfilt.io.maps.seams import once_on_the_sky
 from aztecfilt.io.maps.sky import Sky, flux_factor
 from aztecfilt.io.products import provenance
 from aztecfilt.io.products.calibrated_file import calibrated_cards, read_calibrated
-from aztecfilt.io.products.catalog_file import catalog_cards, catalog_table
+from aztecfilt.io.products.catalog_file import catalog_cards, catalog_table, identity_columns
 from aztecfilt.io.products.filtered_file import read_filtered
 from aztecfilt.io.products.product import Product
 from aztecfilt.io.products.provenance import History, readable, settings_cards
@@ -34,6 +39,8 @@ from aztecfilt.report import verdict
 from aztecfilt.runtime.workspace import Workspace
 
 log = logging.getLogger(__name__)
+
+_MOST_NAMED = 5  # variables, each in a warning of its own
 
 
 @dataclass(frozen=True, eq=False)
@@ -125,11 +132,18 @@ def calibrate_map(given: FilteredMap, settings: Settings, workspace: Workspace) 
 
 
 def list_sources(
-    maps: CalibratedMap, counts: LogCounts | None, settings: Settings, workspace: Workspace
+    maps: CalibratedMap,
+    counts: LogCounts | None,
+    settings: Settings,
+    workspace: Workspace,
+    variables: Sources | None = None,
 ) -> ListedMap:
+    """`variables` are the places, in a coadd, of any sources that differ between its maps."""
     map_filter = maps.calibrated.filter
     catalog = make_catalog(maps.calibrated, settings, workspace)
     catalog = once_on_the_sky(catalog, maps.sky.coordinates, map_filter.psf.shape)
+    if variables is not None and len(variables):
+        catalog = _with_variables(catalog, variables, maps)
     listing = Listing(
         "catalog",
         catalog_table(catalog, map_filter, maps.sky, counts),
@@ -144,3 +158,27 @@ def list_sources(
         column("share", SHARES, "", "of the searched area", ".0%"),
     ]
     return ListedMap(maps, catalog, listing, Table(columns))
+
+
+def _with_variables(catalog: Catalog, variables: Sources, maps: CalibratedMap) -> Catalog:
+    beam = maps.calibrated.filter.psf.shape
+    listed, entries = nearest(variables.x, variables.y, catalog.x, catalog.y, beam, CLOSEST_PAIR)
+    flags = catalog.flags.copy()
+    flags[entries] |= Flag.VARIABLE
+    x = variables.x.copy()
+    y = variables.y.copy()
+    x[listed] = catalog.x[entries]
+    y[listed] = catalog.y[entries]
+    rank = np.zeros(len(variables), int)
+    rank[listed] = entries + 1
+    names = identity_columns(maps.sky, x, y, maps.marks.fwhm, rank)[1]
+    for name, number in zip(names[:_MOST_NAMED], rank, strict=False):
+        fate = "so its flux is a mean, and it has the flag 1024"
+        log.warning(
+            "%s varies between the maps, %s; `aztecfilt lightcurves` measures it in each",
+            name if number or maps.sky.coordinates.is_sky else "a source",
+            fate if number else "but is too faint in their coadd to be listed",
+        )
+    if len(variables) > _MOST_NAMED:
+        log.warning("%d more sources vary between the maps", len(variables) - _MOST_NAMED)
+    return replace(catalog, flags=flags)
