@@ -62,7 +62,7 @@ def _is_list(maps: object) -> bool:
     return isinstance(maps, Sequence) and not isinstance(maps, str | fits.HDUList)
 
 
-def _sources(maps: Any) -> tuple[list[str], Reader]:
+def named_maps(maps: Any) -> tuple[list[str], Reader]:
     """The name of each map, and a reader that holds those that are in memory."""
     sources = []
     held = {}
@@ -124,7 +124,7 @@ def run(
     options |= {"sky": sky, "negative": negative, "threads": threads}
     options |= {"overwrite": overwrite, "plots": plots}
     folder = as_path(output)
-    sources, reader = _sources(path)
+    sources, reader = named_maps(path)
     paths = [Path(each).expanduser() for each in sources]
     is_download = _is_list(path) or paths[0].is_dir()
     groups = [*command_settings.RUN, *(_FOR_SEVERAL_MAPS if is_download else ())]
@@ -197,7 +197,7 @@ def coadd(
     """
     options |= {"align": align, "screen": screen, "realizations": realizations}
     options |= {"overwrite": overwrite}
-    patterns, reader = _sources(maps)
+    patterns, reader = named_maps(maps)
     sources = [source for pattern in patterns for source in matching_maps(pattern)]
     if len(sources) < 2:
         raise UsageError(f"{sources[0]} is the only map; give two or more, or use aztecfilt.run")
@@ -207,7 +207,7 @@ def coadd(
     groups = [*command_settings.COADD, "pixel_size"]
     with context_of("coadd", each[0], groups, bool(target), reader) as context:
         if target:
-            inputs = coadd_command.coadd(context, sources, readings, target)
+            inputs = coadd_command.coadd(context, sources, readings, target).inputs
             return Coadd(inputs, bytes(content_of(target)))
         repeats = Repeats.open(reader, sources, readings, tolerant=False)
         coadded = coadd_maps(repeats, context.settings, context.workspace)
