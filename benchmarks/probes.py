@@ -21,7 +21,7 @@ from aztecfilt.noise.model import INSTRUMENT_ALONE
 from aztecfilt.runtime.planes import read
 from aztecfilt.runtime.workspace import Workspace
 from benchmarks import literal_recipe
-from tests.library import mosaics
+from tests.library import mosaics, seasons
 from tests.library.confused import DeepField
 from tests.library.tools import mock, periodic_filter
 from tests.library.varying import FWHM, Dusty
@@ -144,7 +144,17 @@ def varying(folder: str) -> str:
     return ""
 
 
+def season(folder: str, count: str) -> str:
+    """Nights of 450² pixels with 150 steady sources. The fourth has a flare."""
+    nights = seasons.ordinary_nights(int(count), 1, size=450, red=0.5)
+    nights[3] = replace(nights[3], added=[(50, 60, 12)])
+    steady = seasons.steady_sources(1, 150, 850)
+    for number, night in enumerate(nights):
+        seasons.write_season(Path(folder), [seasons.draw(night, steady, number, 0)], number)
+    return ""
+
+
 if __name__ == "__main__":
-    every = (error, denominator, repack, crowd, depth, fields, deep, varying)
+    every = (error, denominator, repack, crowd, depth, fields, deep, varying, season)
     probes = {probe.__name__: probe for probe in every}
     print(probes[sys.argv[1]](*sys.argv[2:]))

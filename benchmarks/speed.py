@@ -1,8 +1,8 @@
 """Time whole processes, FITS in to FITS out, against peers on the same threads.
 
 PARTS are any of: commands, release, paper, peers, denominator, scaling, mosaic, huge, confused,
-varying, folder, coadd, batch. The default is all of them. Set AZTECFILT_TEST_DATA to include real
-maps. Run it on an idle machine.
+varying, folder, coadd, lightcurves, batch. The default is all of them. Set AZTECFILT_TEST_DATA to
+include real maps. Run it on an idle machine.
 """
 
 import compileall
@@ -381,6 +381,20 @@ def coadd(bench: Bench) -> Iterator[str]:
         yield f"| {count} maps | {cost} |"
 
 
+def lightcurves(bench: Bench) -> Iterator[str]:
+    maps = bench.folder / "maps"
+    bench.probe("season", maps, 101)
+    nights = [maps / f"night{number}.fits" for number in range(101)]
+    few = bench.ours("curves", "lightcurves", *nights[:10], repeats=1)
+    many = bench.ours("curves", "lightcurves", *nights[:100], repeats=1)
+    added = replace(bench, keeps_output=True).ours("curves", "lightcurves", *nights, repeats=1)
+    yield _head("| `lightcurves` of 450² maps | Time | Memory | Ratios |")
+    yield f"| 10 epochs | {few} | |"
+    ratios = f"{many.seconds / few.seconds:.1f} and {many.megabytes / few.megabytes:.2f}"
+    yield f"| 100 epochs | {many} | {ratios} of those for 10 |"
+    yield f"| One more added to those | {added} | {added.seconds / many.seconds:.2f} of the time |"
+
+
 def batch(bench: Bench) -> Iterator[str]:
     maps = bench.folder / "maps"
     bench.probe("fields", maps, 200)
@@ -399,7 +413,7 @@ PARTS = {
     part.__name__: part
     for parts in (
         (commands, release, paper, peers, denominator, scaling, mosaic, huge),
-        (confused, varying, folder, coadd, batch),
+        (confused, varying, folder, coadd, lightcurves, batch),
     )
     for part in parts
 }

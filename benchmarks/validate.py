@@ -23,7 +23,7 @@ import numpy as np
 from astropy.table import vstack
 
 from aztecfilt.model.images import Floats
-from benchmarks import paper, peers
+from benchmarks import light_curves, paper, peers
 from tests.library import (
     catalogs,
     combining,
@@ -681,6 +681,7 @@ def real_deblending() -> Rows:
 PARTS: dict[str, Callable[[], Rows]] = {
     part.__name__: part
     for part in (
+        *light_curves.PARTS,
         *(
             counts,
             real_pulls,
