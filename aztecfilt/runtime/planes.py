@@ -109,7 +109,8 @@ def read(plane: Plane, box: Box | None = None) -> Floats:
     if inside == box:
         return plane[box.slices]
     padded = np.zeros(box.shape, plane.dtype)
-    padded[inside.within(box)] = plane[inside.slices]
+    if min(inside.shape) > 0:
+        padded[inside.within(box)] = plane[inside.slices]
     return padded
 
 
