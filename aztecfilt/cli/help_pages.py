@@ -8,7 +8,7 @@ from aztecfilt.model.settings import OPTIONS
 
 _COMMANDS = {
     "Start here": ("run", "info", "simulate"),
-    "Several maps": ("coadd", "multiband", "batch"),
+    "Several maps": ("coadd", "multiband", "lightcurves", "batch"),
     "After the catalog": ("photometry", "completeness", "counts", "export"),
     "The five stages of run, one at a time": ("psd", "psf", "filter", "calibrate", "findsources"),
 }

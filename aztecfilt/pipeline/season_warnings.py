@@ -44,12 +44,15 @@ def about_gains(
     if np.median(gains.error[season.comparison.is_good]) < gains.prior / 2:
         return []
     remedy = "pass --trust-calibration if the maps' own flux scales are good"
-    row = int(np.nanargmax(curves.mean / curves.mean_error))
-    if curves.is_variable[row] or not curves.chance_if_trusted[row] < VARIABLE_CHANCE:
-        return [
-            "the field has too few bright sources to tell the brightest one's change from a change "
+    weight = np.nan_to_num(curves.mean / curves.mean_error) ** 2
+    is_hidden = (curves.chance_if_trusted < VARIABLE_CHANCE) & ~curves.is_variable
+    if not is_hidden.any():
+        note = (
+            "the field has too few other sources to tell the brightest one's change from a change "
             f"of gain, so the errors allow {gains.prior:.1%} for each gain; {remedy}"
-        ]
+        )
+        return [note] if 2 * weight.max() > weight.sum() else []
+    row = int(np.argmax(weight * is_hidden))
     log.warning(
         "%s changes by %.0f%% rms, but the field has too few other sources to tell that from a "
         "change of gain, so its errors allow for one and it is not flagged; %s",
