@@ -380,9 +380,9 @@ def confusion() -> Rows:
     f = catalogs.confusion(20)
     yield "Options", "Flux scatter", "Scatter over stated error"
     for name, label in (
-        ("without", "`--sky none`"),
+        ("without", "`--sky none --no-deblend`"),
         ("with", "`--confusion`"),
-        ("measured", "none"),
+        ("measured", "The defaults"),
     ):
         yield label, f"{f[f'scatter_{name}']:.2f} mJy", f"{f[f'pull_width_{name}']:.2f}"
 
