@@ -30,6 +30,7 @@ class View:
 
     field: MockField
     band: int
+    night: int
     centre: Floats
     turn: float
     pointing: Floats
@@ -85,14 +86,14 @@ class MockSeries:
             seed=int(self._random(2, band, night).integers(2**31)),
         )
         if self.series.repeats <= 1:
-            return View(MockField(band_settings), band, np.zeros(2), 0.0, np.zeros(2))
+            return View(MockField(band_settings), band, night, np.zeros(2), 0.0, np.zeros(2))
         random = self._random(1, night)
         rms = settings.rms * _NOISE_RANGE ** random.uniform(-1, 1)
         dither = _DITHER * settings.size * settings.pixel_size * random.uniform(-1, 1, 2)
         pointing = self.series.pointing * settings.fwhm * random.normal(size=2)
         turn = random.uniform(0, 2 * np.pi)
         field = MockField(replace(band_settings, rms=rms, realizations=0))
-        return View(field, band, dither, turn, pointing)
+        return View(field, band, night, dither, turn, pointing)
 
     def signal(self, view: View) -> Floats:
         x, y = view.pixels(self.places)

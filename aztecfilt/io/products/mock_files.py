@@ -18,6 +18,7 @@ from aztecfilt.model.images import Box, Floats
 from aztecfilt.runtime.workspace import Workspace
 
 _CENTRE = (157.6129, 5.4153)  # The quasar at the middle of the paper's field.
+_FIRST_NIGHT = np.datetime64("2025-01-01")
 
 
 def _cards(size: int, arcsec: float) -> dict[str, object]:
@@ -57,6 +58,7 @@ def write_view(descriptor: int, series: MockSeries, view: View, workspace: Works
         "M_EAST": (view.pointing[0], "[arcsec] pointing error"),
         "M_NORTH": (view.pointing[1], "[arcsec] pointing error"),
         "BAND": (str(view.band + 1), "band"),
+        "DATE-OBS": str(_FIRST_NIGHT + view.night),
     }
     sky = replace(sky, coordinates=replace(sky.coordinates, cards=cards))
     _write_map(descriptor, view.field, series.signal(view), sky, history, workspace)
