@@ -8,10 +8,10 @@ import numpy as np
 
 from aztecfilt.detection.windows import inside, over_windows, window_margin
 from aztecfilt.filtering.filter import Filter
-from aztecfilt.fitting.misfit import BEAM_ERROR, CHANCE_SQUARE, mean_square
-from aztecfilt.fitting.neighbours import nearest
+from aztecfilt.fitting.misfit import BEAM_ERROR, CHANCE_SQUARE, WORST_MISFIT, mean_square
+from aztecfilt.fitting.neighbours import marked, nearest, source_pairs
 from aztecfilt.fitting.sources import Sources
-from aztecfilt.model.images import Box, Floats, Plane
+from aztecfilt.model.images import Box, Floats, Mask, Plane
 from aztecfilt.model.records import BrightSources, Observation, Psf
 from aztecfilt.model.settings import TRUSTED_COVERAGE
 from aztecfilt.noise.model import NoiseModel
@@ -32,17 +32,26 @@ class _Quality:
     """How well some sources fit, against the noise that is measured around them.
 
     `square` is the mean square S/N that each leaves. The noise model predicts `chi2` times less
-    variance than is measured.
+    variance than is measured. One that `is_cancelled` by a neighbour of the other sign is a part of
+    a fit to something that is no source, such as a step in the weights, and has no flux of its own.
     """
 
     sources: BrightSources
     snr: Floats
     square: Floats
     chi2: float
+    is_cancelled: Mask
 
     @classmethod
     def of(cls, fit: BrightFit) -> "_Quality":
-        return cls(fit.bright, fit.fit.snr, mean_square(fit.fit), fit.reduced_chi2)
+        sources = fit.fit.sources
+        snr = fit.fit.snr
+        this, other, _ = source_pairs(sources, fit.fit.scene.beam, 1.0)
+        opposed = sources.sign[this] != sources.sign[other]
+        # What a true source's wrong shape leaves beside it is weaker than this.
+        opposed &= snr[other] > WORST_MISFIT * snr[this]
+        is_cancelled = marked(len(sources), this[opposed])
+        return cls(fit.bright, snr, mean_square(fit.fit), fit.reduced_chi2, is_cancelled)
 
     @property
     def stated_error(self) -> Floats:
@@ -93,6 +102,7 @@ class Solution:
         # raises: it was the old model that claimed too much for that one.
         has_say = after.snr[new] >= CLEANING_SNR
         has_say &= after.stated_error[new] < before.stated_error[old]
+        has_say &= ~before.is_cancelled[old]
         old, new = old[has_say], new[has_say]
         if not len(old):
             return True
@@ -102,7 +112,10 @@ class Solution:
         share_left = np.maximum(before.square[old] - 1, 0) / before.snr[old] ** 2
         allowed = 1 + (share_left + BEAM_ERROR**2) * after.snr[new] ** 2
         change = after.sources.amplitude[new] / before.sources.amplitude[old] - 1
-        pull = np.median(change / np.hypot(1 / before.snr[old], BEAM_ERROR))
+        # A misfit that the new model explains was noise, by which the old flux was uncertain too.
+        explained = np.maximum(before.square[old] / np.maximum(after.square[new], 1), 1)
+        error = np.hypot(np.sqrt(explained) / before.snr[old], BEAM_ERROR)
+        pull = np.median(change / error)
         return bool(
             np.median(after.square[new] / allowed) < CHANCE_SQUARE and abs(pull) < _MOST_PULL
         )

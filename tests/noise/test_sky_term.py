@@ -144,3 +144,8 @@ def test_wrongly_scaled_realizations_do_not_pass_for_sky(kind, factor, caplog, w
         if kind == "none":
             make_catalog(calibrate(stages.filtered, Settings(), workspace), Settings(), workspace)
     assert "a jackknife is half" in caplog.text
+
+
+def test_false_sources_along_a_step_in_the_weights_cannot_refuse_the_sky():
+    figures = sky.by_half(SkyField("cirrus", "step"), 0)
+    assert figures["shallow_scatter"] == pytest.approx(1, abs=0.1)
