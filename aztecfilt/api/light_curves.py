@@ -7,10 +7,12 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from astropy.coordinates import SkyCoord
 from astropy.table import Table, vstack
 
 from aztecfilt.api.maps import Map, named_maps
 from aztecfilt.api.options import PathLike, as_path, context_of
+from aztecfilt.api.tables import as_list
 from aztecfilt.batch.plan import Task
 from aztecfilt.batch.seasons import Seasons, maps_or_folder
 from aztecfilt.commands.publication import Context
@@ -20,8 +22,8 @@ from aztecfilt.io.products.lightcurves_file import CurveTables
 from aztecfilt.model import command_settings
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.file_names import CURVES
-from aztecfilt.pipeline.coadd_run import Repeats
 from aztecfilt.pipeline.light_curves import light_curves
+from aztecfilt.pipeline.members import read_members
 from aztecfilt.runtime.shelf import Shelf
 
 log = logging.getLogger(__name__)
@@ -65,7 +67,7 @@ def lightcurves(
     maps: Map | Sequence[Map],
     output: PathLike | None = None,
     *,
-    positions: PathLike | Table | None = None,
+    positions: Table | SkyCoord | PathLike | None = None,
     trust_calibration: bool | None = None,
     overwrite: bool | None = None,
     plots: bool | None = None,
@@ -77,7 +79,7 @@ def lightcurves(
         maps: Two or more, in any form that `run` takes, or a glob or a folder.
         output: A folder for lightcurves.fits and its page. A second call adds the maps that are
             new. Default: nothing is written.
-        positions: Places to measure too, as a Table or a file that `photometry` reads.
+        positions: Places to measure too, in any form that `photometry` takes.
         trust_calibration: Take each map's flux scale as exact, and fit no gains.
         overwrite: Replace the results in `output`, even if they are of other maps.
         plots: False leaves the page out of `output`.
@@ -89,9 +91,12 @@ def lightcurves(
     Raises:
         AztecfiltError: For bad input, with the cause and the remedy.
     """
-    table = positions if isinstance(positions, Table) else None
-    path = None if table is not None else as_path(positions)
-    options |= {"positions": path and os.fspath(path), "trust_calibration": trust_calibration}
+    listed = None if positions is None else as_list(positions)
+    table = listed if isinstance(listed, Table) else None
+    options |= {
+        "positions": listed if table is None else None,
+        "trust_calibration": trust_calibration,
+    }
     options |= {"overwrite": overwrite, "plots": plots}
     folder = as_path(output)
     names, reader = named_maps(maps)
@@ -109,7 +114,7 @@ def lightcurves(
 def _in_memory(task: Task, context: Context) -> CurveTables:
     reader = Reader(task.held)
     workspace = context.workspace
-    members = Repeats.open(reader, task.members, task.readings, tolerant=True).members
+    members = read_members(reader, task.members, task.readings, tolerant=True)
     positions = task.settings.positions if task.table is None else task.table
     run = light_curves(members, positions, None, reader, task.settings, Shelf(workspace), workspace)
     for note in run.notes:

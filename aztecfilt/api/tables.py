@@ -75,13 +75,7 @@ def photometry(
     """
     options |= {"stack": stack, "stack_by": stack_by, "prior_column": prior_column, "align": align}
     options["aperture"] = aperture
-    if isinstance(positions, SkyCoord):
-        positions = Table(sky_columns(positions))
-    if not isinstance(positions, Table | str | os.PathLike):
-        raise UsageError(
-            f"positions must be a Table, a SkyCoord or a path, not a {type(positions).__name__}"
-        )
-    given = positions if isinstance(positions, Table) else str(as_path(positions))
+    given = as_list(positions)
     target = as_path(output)
     with context_of("photometry", options, command_settings.PHOTOMETRY, bool(target)) as context:
         if isinstance(result, str | os.PathLike):
@@ -90,6 +84,16 @@ def photometry(
             findings = findings_of(result)
             maps = findings.maps or one_map(findings, "photometry")
         return photometry_command.photometry(context, maps, given, target).as_table()
+
+
+def as_list(positions: Table | SkyCoord | PathLike) -> Table | str:
+    if isinstance(positions, SkyCoord):
+        positions = Table(sky_columns(positions))
+    if not isinstance(positions, Table | str | os.PathLike):
+        raise UsageError(
+            f"positions must be a Table, a SkyCoord or a path, not a {type(positions).__name__}"
+        )
+    return positions if isinstance(positions, Table) else str(as_path(positions))
 
 
 def completeness(

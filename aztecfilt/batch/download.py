@@ -41,8 +41,10 @@ class Download:
         closed: list[Sighted] = []
         if isinstance(source, Path):
             self._root = source.absolute()
+            self._given = f"{self._root} is a folder with"
             paths, closed = files_in(source, output)
         else:
+            self._given = "these files hold"
             paths = list(dict.fromkeys(path.absolute() for path in source))
             self._root = Path(os.path.commonpath([path.parent for path in paths] or [Path.cwd()]))
         self._contents = Contents(paths, self._output, self._settings, held)
@@ -99,9 +101,7 @@ class Download:
         for level, line in self.plan():
             log.log(level, "%s", line)
         if not self.fields:
-            raise AztecfiltError(
-                f"{self._root} is a folder with no map to run; see what was left out"
-            )
+            raise AztecfiltError(f"{self._given} no map to run; see what was left out")
 
     def band_tasks(self, field: Field) -> dict[str, Task]:
         places = self._layout.of_field(field.name)

@@ -14,7 +14,7 @@ from aztecfilt.batch.download import Download
 from aztecfilt.batch.places import has_result
 from aztecfilt.batch.plan import Task
 from aztecfilt.batch.runner import Batch
-from aztecfilt.batch.sorting import Field, sort_maps, with_bands_by_beam
+from aztecfilt.batch.sorting import Field, as_epochs, sort_maps
 from aztecfilt.batch.worker import Outcome
 from aztecfilt.io.fitsfiles.reader import Held, matching_maps, split_selector
 from aztecfilt.model.errors import AztecfiltError, UsageError, single_epoch
@@ -51,7 +51,7 @@ class Seasons(Download):
         super().__init__(source, output, settings, held)
 
     def _sorted(self, files: list[Sighted]) -> tuple[list[Field], list[Sighted]]:
-        return sort_maps(with_bands_by_beam(files, self._unnamed_beams), _SAME_BAND_BEAMS)
+        return sort_maps(as_epochs(files, self._unnamed_beams), _SAME_BAND_BEAMS)
 
     def seasons(self) -> dict[tuple[str, str], Task]:
         """The task of each field and band that has two maps or more. The plan is logged."""
@@ -67,6 +67,12 @@ class Seasons(Download):
                 tasks[field.name, band] = replace(
                     task, source=source, is_season=True, table=self._table
                 )
+        if not tasks and len(lone) > 1:
+            raise AztecfiltError(
+                f"{lone[0].source} and {lone[1].source} differ in their place, band, beam or kind "
+                "of unit, and no two of the maps agree in all, so there are no epochs to compare; "
+                "`aztecfilt info MAP` shows how each is read"
+            )
         if not tasks:
             raise single_epoch(lone[0].source)
         for task in lone:

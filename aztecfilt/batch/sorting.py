@@ -77,12 +77,16 @@ def _judged(left_out: Sighted, maps: list[Sighted]) -> Sighted:
     return replace(left_out, is_missed=False) if has_twin else left_out
 
 
-def with_bands_by_beam(files: Iterable[Sighted], same_beam: float) -> list[Sighted]:
-    """A map that names no band is given one, which it shares with those of a like beam."""
+def as_epochs(files: Iterable[Sighted], same_beam: float) -> list[Sighted]:
+    """Maps that name no band or no place are given one, and share a band if their beams agree."""
     widths: list[float] = []
     result = []
     for each in files:
-        if each.beam and not _band_name(each):
+        if each.axes != "sky":
+            each = replace(each, target=each.target or "field")
+        if not (each.beam or _band_name(each)):
+            each = replace(each, band="unnamed")
+        if not _band_name(each):
             alike = [width for width in widths if abs(math.log(each.beam / width)) <= same_beam]
             if not alike:
                 widths.append(each.beam)

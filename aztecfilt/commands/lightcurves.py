@@ -11,9 +11,8 @@ from aztecfilt.io.products.lightcurves_file import CurveTables
 from aztecfilt.model.errors import AztecfiltError
 from aztecfilt.model.file_names import CURVES, CURVES_PAGE, EPOCH_CACHE
 from aztecfilt.model.settings import Settings
-from aztecfilt.pipeline.coadd_run import Repeats
 from aztecfilt.pipeline.light_curves import LightCurveRun, light_curves
-from aztecfilt.pipeline.members import Member
+from aztecfilt.pipeline.members import Member, read_members
 from aztecfilt.runtime.quiet import keeping_warnings
 from aztecfilt.runtime.shelf import Shelf
 
@@ -32,11 +31,10 @@ def write_light_curves(
     workspace = context.workspace
     target = folder / CURVES
     page = folder / CURVES_PAGE
-    targets = [target] if settings.plots is False else [page, target]
     warnings: list[str] = []
     with keeping_warnings(warnings):
-        members = Repeats.open(context.reader, sources, each, tolerant=True).members
-        with context.claim(*targets, make_folder=True) as files:
+        members = read_members(context.reader, sources, each, tolerant=True)
+        with context.claim_folder(folder, [CURVES], [CURVES_PAGE]) as files:
             last = _last_result(target)
             if last and not settings.overwrite:
                 _warn_of_lost_epochs(last, members)

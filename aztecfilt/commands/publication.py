@@ -16,7 +16,7 @@ from aztecfilt.io.products import table_formats
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.listing import Listing
 from aztecfilt.report import style
-from aztecfilt.report.navigation import REPORT, Parent
+from aztecfilt.report.navigation import Parent
 from aztecfilt.runtime.workspace import Workspace
 
 if TYPE_CHECKING:
@@ -70,7 +70,8 @@ class Context:
         plots = self.settings.plots is not False
         # An earlier run's pictures must not stay beside new products.
         may_replace = self.settings.overwrite or self.unattended
-        stale = not plots and may_replace and _is_our_report(folder / REPORT)
+        pages = (folder / name for name in pictures if name.endswith(".html"))
+        stale = not plots and may_replace and any(map(_is_our_report, pages))
         names = [*pictures, *products] if plots or stale else products
         with self.claim(*(folder / name for name in names), make_folder=True) as files:
             if stale:

@@ -197,8 +197,8 @@ class Changes:
         found = Variables(amplitude, blending, Pixels(residual), Pixels(around), misfit)
         return self._shelf.put_aside(found)
 
-    def sample(self, places: Sources) -> Samples:
-        """The residuals there."""
+    def sample(self, places: Sources, with_variables: bool = False) -> Samples:
+        """The residuals there, or else the whole changes."""
         flux = np.zeros((len(self.epochs), len(places)))
         noise = np.full(flux.shape, np.inf)
         misfit = noise.copy()
@@ -208,7 +208,8 @@ class Changes:
             own = each.own(places)
             seen = is_measured(own_noise, own)
             own = own[seen]
-            flux[row, seen] = flux_at(each.residual, read(each.noise.denominator), own)
+            change = read(each.flux) if with_variables else each.residual
+            flux[row, seen] = flux_at(change, read(each.noise.denominator), own)
             noise[row, seen] = own_noise[own.pixels]
             misfit[row, seen] = noise[row, seen] + self._misfit_at(each, places[seen])
             steady = self.sky_at(places[seen]) ** 2

@@ -5,9 +5,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from aztecfilt.catalog.flags import Flag
+from aztecfilt.detection.significance import CLOSEST_PAIR
 from aztecfilt.epochs.chance import VARIABLE_CHANCE, departures
 from aztecfilt.epochs.comparison import Comparison
 from aztecfilt.epochs.differences import is_measured
+from aztecfilt.fitting.neighbours import near
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.images import Box, Floats, Integers, Mask
 from aztecfilt.runtime.planes import read
@@ -21,7 +23,7 @@ class Curves:
 
     The rest are for each source. `mean` has the weights of a coadd, and `mean_error` lacks the
     confusion. `chance` is that of a steady source to vary so much, anywhere in the field.
-    `chance_if_trusted` is the same with every gain taken as exact.
+    `chance_if_trusted` is the same with the maps' own flux scales, wherever the gain is unsure.
     """
 
     flux: Floats
@@ -59,6 +61,11 @@ def measure_curves(comparison: Comparison, places: Sources, steady: Floats, foun
     changes.fit_variables(places[found])
     samples = changes.sample(places)
     change = samples.flux.copy()
+    # A place that cannot be told from a variable shows that one's change, as it shows its flux.
+    variables = places[found]
+    close = near(places.x, places.y, variables.x, variables.y, changes.beam, CLOSEST_PAIR)[0]
+    if len(close := close[~found[close]]):
+        change[:, close] = changes.sample(places[close], with_variables=True).flux
     noise = samples.noise.copy()
     beside = samples.misfit.copy()
     for row, each in enumerate(changes.epochs):
@@ -71,7 +78,12 @@ def measure_curves(comparison: Comparison, places: Sources, steady: Floats, foun
     sky = changes.sky_at(places)
     share = np.array([each.flux_error for each in changes.epochs])[:, None]
     if_steady = np.where(seen, beside + (share * sky) ** 2, np.inf)
-    if_trusted = np.where(seen, beside + (comparison.gains.scatter * sky) ** 2, np.inf)
+    gains = comparison.gains
+    is_unsure = gains.is_unsure[comparison.is_good, None]
+    as_given = np.where(
+        is_unsure, (sky + change) * gains.gain[comparison.is_good, None] - sky, change
+    )
+    if_trusted = np.where(seen & is_unsure, beside + (gains.scatter * sky) ** 2, if_steady)
     # An error of the gain scales whatever the epoch shows, but a faint flux's noise must not
     # decide its own weight.
     variance = beside + (share * (sky + change * found)) ** 2
@@ -93,7 +105,7 @@ def measure_curves(comparison: Comparison, places: Sources, steady: Floats, foun
         steady + (weight * change).sum(axis=0) / total,
         total**-0.5,
         chance,
-        comparison.chance.of_curves(change, if_trusted),
+        comparison.chance.of_curves(as_given, if_trusted),
         found & (chance < VARIABLE_CHANCE),
     )
 

@@ -11,16 +11,20 @@ import numpy as np
 from aztecfilt.coadding.alignment import compare
 from aztecfilt.coadding.matching import Sightings
 from aztecfilt.epochs.gains import GROSS_GAIN, WORST_CALIBRATION
-from aztecfilt.model.images import Floats
+from aztecfilt.model.images import Floats, Mask
 
 _FEWEST_SHARED = 3  # sources, so that no variable decides a flux scale
 
 
-def first_match(maps: Sequence[Sightings]) -> tuple[Floats, Floats]:
-    """Each one's clear offset as [map, axis], and its flux scale, which is 1 unless it is gross."""
+def first_match(maps: Sequence[Sightings]) -> tuple[Floats, Floats, Mask]:
+    """Each one's clear offset as [map, axis], and its flux scale, which is 1 unless it is gross.
+
+    The mask marks the offsets that rest on a single source.
+    """
     known = maps[0]
     offsets = np.zeros((len(maps), 2))
     scales = np.ones(len(maps))
+    is_lone = np.zeros(len(maps), bool)
     for number, own in enumerate(maps[1:], 1):
         # Fluxes make a match surer, unless it is they that are wrong.
         pair = compare([known, own], one_band=True)
@@ -38,6 +42,7 @@ def first_match(maps: Sequence[Sightings]) -> tuple[Floats, Floats]:
             scales[number] = _commonest(scales[:number])
         if pair.is_significant.any():
             offsets[number] = pair.offset[1] - pair.offset[0]
+            is_lone[number] = pair.shared[1] == 1
         is_new = ~np.isin(pair.source[len(known.snr) :], pair.source[: len(known.snr)])
         known = Sightings(
             np.vstack([known.place, own.place[is_new] - offsets[number]]),
@@ -46,7 +51,7 @@ def first_match(maps: Sequence[Sightings]) -> tuple[Floats, Floats]:
             known.fwhm,
             max(known.area, own.area),
         )
-    return offsets, scales
+    return offsets, scales, is_lone
 
 
 def _commonest(scales: Floats) -> float:

@@ -1,8 +1,8 @@
 """Each epoch's gain, from the steady sources, and how far their fluxes scatter about it.
 
-No source may decide its own gain, or its change would be taken for the calibration's. So the gain's
-posterior is a mixture of those with one source left out, each in proportion to that one's weight.
-In a rich field that changes nothing. With one bright source, the gain stays at 1 and is uncertain.
+No source may decide its own gain, or its change would be taken for the calibration's. So one source
+is always taken to be variable, and each is suspected in proportion to its weight in the fit. In a
+rich field that changes nothing. With one bright source, the gain stays at 1 and is uncertain.
 """
 
 from dataclasses import dataclass
@@ -39,6 +39,11 @@ class Gains:
     error: Floats
     scatter: float
     prior: float
+
+    @property
+    def is_unsure(self) -> Mask:
+        """The epochs of whose gain the sources tell little, or disagree."""
+        return self.error > self.prior / 2
 
     @property
     def flux_error(self) -> Floats:
@@ -126,11 +131,10 @@ def _posterior(ratio: Floats, variance: Floats, usual: float, prior: float) -> t
     before = _normal(trials - 1, prior**2) + _FAILED_NIGHTS * _anything(trials)
     spoilt = _OUTLIERS * _anything(ratio, variance)
     each = np.log(_normal(ratio[:, None] - trials, variance[:, None]) + spoilt[:, None])
-    without_one = np.log(before) + each.sum(axis=0) - each
-    density = np.exp(without_one - without_one.max(axis=1, keepdims=True))
-    density /= np.trapezoid(density, trials)[:, None]
-    below = cumulative_trapezoid(np.average(density, 0, 1 / variance), trials, initial=0)
-    low, high = np.interp(ndtr([-2, 2]), below, trials)
+    without_one = np.log(before) + each.sum(axis=0) - each + np.log(spoilt / variance)[:, None]
+    density = np.exp(without_one - without_one.max()).sum(axis=0)
+    below = cumulative_trapezoid(density, trials, initial=0)
+    low, high = np.interp(ndtr([-2, 2]), below / below[-1], trials)
     return (low + high) / 2, (high - low) / 4
 
 

@@ -13,7 +13,7 @@ PHOTOMETRY = ("photometry", "min_coverage", "random", "cluster")
 COMPLETENESS = ("findsources", "completeness", "random", "cluster")
 COUNTS = ("counts", "min_coverage", "random", "cluster")
 LIGHTCURVES = (
-    *("lightcurves", "columns", "threshold", "min_coverage"),
+    *("lightcurves", "columns", "pixel_size", "threshold", "min_coverage"),
     *(name for name in COADD if name != "coadd"),
 )
 EXPORT = ("export",)

@@ -31,7 +31,12 @@ from aztecfilt.pipeline.season import Season, compare_season, memory_needed
 from aztecfilt.pipeline.season_fluxes import MeasuredRows, measure_rows
 from aztecfilt.pipeline.season_inputs import measure_epochs
 from aztecfilt.pipeline.season_lists import Earlier, labels_of, read_earlier, read_listed
-from aztecfilt.pipeline.season_warnings import about_gains, warn_if_most_vary, warn_of_epochs
+from aztecfilt.pipeline.season_warnings import (
+    about_gains,
+    warn_if_most_vary,
+    warn_of_epochs,
+    warn_of_lone_offsets,
+)
 from aztecfilt.runtime.shelf import Shelf
 from aztecfilt.runtime.workspace import Workspace
 
@@ -71,6 +76,7 @@ def light_curves(
     workspace.warn_if_over(memory_needed(sky.coordinates))
     season = compare_season(maps, sky, settings, shelf, workspace)
     warn_of_epochs(season)
+    warn_of_lone_offsets(season)
     listed = None if positions is None else read_listed(reader, positions, season, settings)
     earlier = read_earlier(last, season.sky)
     found = measure_rows(season, listed, earlier, settings, workspace)
@@ -91,7 +97,7 @@ def light_curves(
     fluxes = fluxes_table(found.ids, season.mjd, curves, season.to_flux, season.sky.unit.flux_unit)
     variables = np.flatnonzero(curves.is_variable)
     variables = variables[np.argsort(-curves.reduced_chi2[variables], kind="stable")]
-    was_variable = np.append(earlier.table["flags"] & Flag.VARIABLE if earlier else [], 0) > 0
+    was_variable = np.append(earlier.was_variable if earlier else [], False).astype(bool)
     new = variables[~was_variable[found.rows["earlier"][variables]]]
     asked = np.flatnonzero(is_listed & ~curves.is_variable & (curves.count > 0))
     shown = np.append(variables, asked)[:_MOST_SHOWN]

@@ -25,7 +25,7 @@ from aztecfilt.io.maps.coordinates import Coordinates
 from aztecfilt.io.maps.distortion import distortion_of
 from aztecfilt.io.maps.sky import Sky
 from aztecfilt.model.errors import AztecfiltError
-from aztecfilt.model.images import Box, Floats
+from aztecfilt.model.images import Box, Floats, Mask
 from aztecfilt.model.records import Field, Psf
 from aztecfilt.model.settings import Settings
 from aztecfilt.numerics.interpolation import BORDER
@@ -51,6 +51,7 @@ class Season:
 
     `gains` is [(the gain, its error), epoch], against their mean.
     `offsets` is [epoch, (east, north)]: where a map's sources lie, less where the `sky` has them.
+    Some were found by a match that `rests_on_one_source`.
     `psf` is the template of the `steady` sky.
     """
 
@@ -59,6 +60,7 @@ class Season:
     scale: float
     gains: Floats
     offsets: Floats
+    rests_on_one_source: Mask
     steady: SteadySky
     psf: Psf
     comparison: Comparison
@@ -89,8 +91,8 @@ def compare_season(
     """The maps are in the order of time, and were measured for the unit of this `sky`."""
     # The finest map's own pixels stay where they are, however the season grows around them.
     finest = min(maps, key=lambda each: round(math.log(each.member.sky.coordinates.grid.size), 3))
-    anchor = common_grid([finest.member.sky.coordinates], settings.pixel_size)
-    moves, scales = first_match([each.sightings(anchor, each.fwhm) for each in maps])
+    anchor = common_grid([finest.member.sky.coordinates])
+    moves, scales, is_lone = first_match([each.sightings(anchor, each.fwhm) for each in maps])
     shifts = np.linalg.solve(anchor.grid.matrix, moves.T).T * settings.align
     if settings.trust_calibration:
         scales[:] = 1
@@ -121,7 +123,9 @@ def compare_season(
     sky = replace(sky, coordinates=grid)
     gains = np.array([comparison.gains.gain, comparison.gains.error]) * scales
     mean = mean_gain(*gains[:, comparison.is_good])
-    return Season(maps, sky, maps[0].depth * mean, gains / mean, offsets, steady, psf, comparison)
+    return Season(
+        maps, sky, maps[0].depth * mean, gains / mean, offsets, is_lone, steady, psf, comparison
+    )
 
 
 def _around_both(one: Box, other: Box) -> Box:

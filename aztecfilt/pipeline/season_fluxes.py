@@ -49,7 +49,7 @@ def measure_rows(
         season.sky.coordinates.grid.size,
         Sources.at(listed.x, listed.y) if listed else Sources.none(),
         earlier.places if earlier else Sources.none(),
-        keep_earlier=not settings.overwrite,
+        earlier.was_variable if earlier else np.zeros(0, bool),
     )
     flux, error, flags = _in_steady_sky(steady, rows, settings, workspace)
     flux *= comparison.sky_scale
@@ -59,7 +59,7 @@ def measure_rows(
 
     # An artefact of one epoch makes an entry in the steady sky, which no other epoch shows.
     is_artefact = (curves.flags == Flag.POOR_FIT).any(axis=0) & ~(curves.mean > flux / 2)
-    is_asked = (rows["listed"] != NONE) | (rows["earlier"] != NONE)
+    is_asked = (rows["listed"] != NONE) | ((rows["earlier"] != NONE) & (not settings.overwrite))
     kept = np.flatnonzero(is_asked | curves.is_variable | ((rows["entry"] != NONE) & ~is_artefact))
     ids = ids_of(rows[kept], np.array(earlier.table["id"] if earlier else [], int))
     kept = kept[np.argsort(ids)]
@@ -86,7 +86,7 @@ def _in_steady_sky(
     flux = np.append(catalog.amplitude, np.nan)[rows["entry"]]
     error = np.append(catalog.amplitude_error, np.nan)[rows["entry"]]
     flags = np.append(catalog.flags, 0)[rows["entry"]]
-    is_forced = (rows["entry"] == NONE) | (rows["listed"] != NONE)
+    is_forced = rows["entry"] == NONE
     if is_forced.any():
         forced = rows[is_forced]
         fit = Photometry(steady.maps.calibrated, forced["x"], forced["y"], settings, workspace)

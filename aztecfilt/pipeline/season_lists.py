@@ -6,11 +6,13 @@ import numpy as np
 from astropy.table import Table
 from astropy.time import Time
 
+from aztecfilt.catalog.flags import Flag
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.io.fitsfiles.reader import Reader
 from aztecfilt.io.lists.positions import Positions, read_positions
 from aztecfilt.io.lists.user_tables import plain, simplified
 from aztecfilt.io.maps.sky import Sky, position_columns
+from aztecfilt.model.images import Mask
 from aztecfilt.model.settings import Settings
 from aztecfilt.pipeline.season import Season
 from aztecfilt.runtime.quiet import quietly
@@ -24,6 +26,10 @@ class Earlier:
 
     places: Sources
     table: Table
+
+    @property
+    def was_variable(self) -> Mask:
+        return np.array(self.table["flags"] & Flag.VARIABLE > 0)
 
 
 def read_listed(

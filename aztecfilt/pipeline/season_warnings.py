@@ -13,6 +13,7 @@ from aztecfilt.pipeline.season import Season
 
 log = logging.getLogger(__name__)
 
+_LARGE_OFFSET = 0.5  # FWHM. A telescope seldom points so badly.
 _BRIGHTEST = 10  # sources. In no real field do most of so many vary.
 
 
@@ -34,6 +35,17 @@ def warn_of_epochs(season: Season) -> None:
             )
 
 
+def warn_of_lone_offsets(season: Season) -> None:
+    distance = np.hypot(*season.offsets.T) / season.fwhm
+    if season.rests_on_one_source.any() and np.nanmax(distance) > _LARGE_OFFSET:
+        log.warning(
+            "%s was moved by %.1f arcsec to bring one source into line with the other maps; if "
+            "that source itself moves, pass --no-align",
+            season.maps[int(np.nanargmax(distance))].member.source,
+            np.nanmax(distance) * season.fwhm,
+        )
+
+
 def about_gains(
     season: Season, curves: Curves, names: Sequence[str], settings: Settings
 ) -> list[str]:
@@ -41,23 +53,23 @@ def about_gains(
     gains = season.comparison.gains
     if settings.trust_calibration or not np.isfinite(curves.mean).any():
         return []
-    if np.median(gains.error[season.comparison.is_good]) < gains.prior / 2:
+    if not gains.is_unsure[season.comparison.is_good].any():
         return []
     remedy = "pass --trust-calibration if the maps' own flux scales are good"
     weight = np.nan_to_num(curves.mean / curves.mean_error) ** 2
-    is_hidden = (curves.chance_if_trusted < VARIABLE_CHANCE) & ~curves.is_variable
+    is_hidden = (curves.chance_if_trusted < VARIABLE_CHANCE) & (curves.chance >= VARIABLE_CHANCE)
     if not is_hidden.any():
         note = (
             "the field has too few other sources to tell the brightest one's change from a change "
             f"of gain, so the errors allow {gains.prior:.1%} for each gain; {remedy}"
         )
-        return [note] if 2 * weight.max() > weight.sum() else []
+        is_lone = 2 * weight.max() > weight.sum() and np.mean(gains.is_unsure) > 0.5
+        return [note] if is_lone else []
     row = int(np.argmax(weight * is_hidden))
     log.warning(
-        "%s changes by %.0f%% rms, but the field has too few other sources to tell that from a "
+        "%s changes between the maps, but the field has too few other sources to tell that from a "
         "change of gain, so its errors allow for one and it is not flagged; %s",
         names[row],
-        100 * abs(curves.modulation[row]),
         remedy,
     )
     return []

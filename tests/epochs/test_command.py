@@ -34,7 +34,8 @@ def test_cron_hears_only_of_a_new_variable(tmp_path, monkeypatch):
     maps = tmp_path / "maps"
     out = tmp_path / "out"
     seasons.write_season(maps, MAPS[:2])
-    first = quietly(maps, "-o", out)
+    first = command("lightcurves", maps, "-q", "--threads", 1, "-o", out)
+    assert (out / "lightcurves.html").exists()
     assert first.out + first.err == ""
     before = table(out)
 
@@ -48,6 +49,7 @@ def test_cron_hears_only_of_a_new_variable(tmp_path, monkeypatch):
     (new,) = seasons.write_season(maps, MAPS[2:], first=2)
     second = quietly(maps, "-o", out)
     after = table(out)
+    assert not (out / "lightcurves.html").exists()
     assert [each.source for each in examined] == [str(new)]
     assert second.out + second.err == row_near(after, *FLARE)["name"] + "\n"
     assert list(after["id", "name"][: len(before)]) == list(before["id", "name"])

@@ -116,6 +116,25 @@ def test_a_lone_source_is_not_normalised_and_the_user_is_told(caplog):
     assert not caplog.text
 
 
+@pytest.mark.parametrize("companion", [100, 30])
+def test_one_of_two_bright_sources_is_flagged_or_warned_of(companion, caplog):
+    nights = [Night(size=64, added=[(40, 0, flux)]) for flux in (100, 100, 150, 100)]
+    result = curves(nights, np.array([[-40.0, 30, companion]]))
+    flagged = list(variables(result.sources)["id"])
+    if "--trust-calibration" not in caplog.text:
+        assert flagged == [row_near(result.sources, 40, 0)["id"]]
+
+
+def test_a_place_that_is_listed_twice_or_a_little_off_keeps_its_flare():
+    nights = [Night(size=64, added=[(0, 0, flux)]) for flux in (0, 60, 0)]
+    places = Table({"ra": [150.0, 150.0], "dec": [2 + 2 / 3600, 2 + 2 / 3600]})
+    result = curves(nights, np.empty((0, 3)), positions=places, trust_calibration=True)
+    first, second = (curve_of(result, each)["flux"] for each in result.sources[:2])
+    assert list(result.sources["listed_as"][:2]) == ["1", "2"]
+    assert list(first) == pytest.approx([0, 60, 0], abs=2)
+    assert second[1] - second[0] > 50
+
+
 def test_bad_nights_make_no_variables(caplog):
     nights = seasons.ordinary_nights(5, 3)
     nights = changed(nights, 0, gain=1e-3, rms=1e-3)
