@@ -24,6 +24,7 @@ NAMED_FLAG = r"(?:`aztecfilt ([a-z]+) )?(?<![\w-])(--[a-z]+(?:-[a-z]+)*)(?![\w-]
         "README.md",
         "docs/batch.md",
         "docs/combining.md",
+        "docs/lightcurves.md",
         "docs/python.md",
         pytest.param("docs/survey.md", marks=pytest.mark.slow),
     ],
@@ -43,7 +44,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
                     assert "warning" not in command(*words).err
                 else:
                     subprocess.run([program, *words], check=True)
-    assert list(tmp_path.glob("*/catalog.fits"))
+    assert [*tmp_path.glob("*/catalog.fits"), *tmp_path.glob("*/lightcurves.fits")]
     assert_documented(list(tmp_path.rglob("*.fits")))
 
 
@@ -51,7 +52,10 @@ def assert_documented(paths):
     known = set(
         re.findall(
             r"`(\w+)`",
-            (ROOT / "docs/products.md").read_text() + (ROOT / "docs/batch.md").read_text(),
+            "".join(
+                (ROOT / f"docs/{name}.md").read_text()
+                for name in ("products", "batch", "lightcurves")
+            ),
         )
     )
     standard = r"SIMPLE|XTENSION|BITPIX|NAXIS.?|EXTEND|EXTNAME|.COUNT|TFIELDS"
