@@ -51,7 +51,7 @@ def test_the_examples_run(page, tmp_path, monkeypatch):
 def assert_documented(paths):
     known = set(
         re.findall(
-            r"`(\w+)`",
+            r"`([\w-]+)`",
             "".join(
                 (ROOT / f"docs/{name}.md").read_text()
                 for name in ("products", "batch", "lightcurves")

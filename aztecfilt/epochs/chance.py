@@ -1,7 +1,7 @@
 """The chance that a steady sky, searched all over, would show a change as large as some one.
 
 The expected number of peaks of a smooth χ² field above a level is its Euler characteristic (Worsley
-1994, Adv. Appl. Prob. 26, 13). Two tests are made: χ² over all the epochs, which suits a slow
+et al. 1996, Human Brain Mapping 4, 58). Two tests are made: χ² over all epochs, which suits a slow
 change, and the largest departure of any one epoch, which suits a flare in a long season.
 """
 
