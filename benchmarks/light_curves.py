@@ -4,10 +4,12 @@ import os
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
 import aztecfilt
+from aztecfilt.epochs import curves, search
 from tests.library import seasons, transients
 
 DATA = Path(os.environ.get("AZTECFILT_TEST_DATA", ""))
@@ -73,13 +75,18 @@ def mock_transients() -> Rows:
 
 
 def steady_seasons() -> Rows:
-    every = [seasons.steady_season(seed) for seed in range(50)]
+    # The search is made to list weaker peaks too, so that their chances can be counted.
+    with (
+        mock.patch.object(search, "VARIABLE_CHANCE", 0.5),
+        mock.patch.object(curves, "VARIABLE_CHANCE", 0.5),
+    ):
+        every = [seasons.steady_season(seed) for seed in range(50)]
     values = {name: np.array([each[name] for each in every]) for name in every[0]}
     yield "50 steady seasons of 6 epochs", "Seen", "Expected"
-    yield "Seasons with a variable", np.count_nonzero(values["variables"]), "at most 0.5"
-    for chance in (0.1, 0.5):
+    for chance in (0.01, 0.1, 0.5):
         seen = np.count_nonzero(values["least_prob"] < chance)
-        yield f"Seasons with a `var_prob` under {chance}", seen, f"at most {50 * chance:.0f}"
+        yield f"Seasons with a `var_prob` under {chance}", seen, f"at most {50 * chance:g}"
+    yield "The lowest `var_prob`", f"{values['least_prob'].min():.1g}", "about 0.02"
     yield "Scatter over error", f"{np.sqrt(np.mean(values['scatter'] ** 2)):.2f}", 1
     yield (
         "S/N of the brightest source in one epoch",

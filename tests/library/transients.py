@@ -130,7 +130,7 @@ def injected(
     found = variables(result.sources)
     index, apart = _nearest(found, places)
     places["found"] = apart < 0.6 * host.fwhm
-    jump, error = _jumps(result, found["id"][index], changed)
+    jump, error = _jumps(result, (found or result.sources)["id"][index], changed)
     gain = result.epochs["gain"][result.epochs["file"] == str(changed)]
     places["pull"] = np.where(places["found"], (jump - places["flux"] / gain) / error, np.nan)
     places.meta["false"] = [int(np.sum(_nearest(places, found)[1] > host.fwhm))]
