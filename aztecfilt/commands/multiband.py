@@ -91,7 +91,8 @@ def _write(files: Publication, folder: Path, joint: Joint) -> None:
 
         shown = viewer.of_bands(bands, catalog, joint.sky)
         contents = files.report_contents(folder, joint.listing, shown, joint.warnings)
-        return multiband_report(contents, joint.summary)
+        calibrations = [band.calibrated.verdict for band in bands]
+        return multiband_report(contents, joint.summary, calibrations)
 
     write_extra(files, report, page)
 

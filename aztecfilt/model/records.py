@@ -234,7 +234,7 @@ class Verdict:
 
     `width` and `width_error` are those of the S/N in the bins of coverage between `edges`.
     `agreement` is the mean of T/ηD, and `scatter` its rms between patches over that of chance.
-    `final_width` is the width that is left after the rescaling. Products do not store it.
+    `final_width` is the width that is left after the rescaling. Older products lack it.
     """
 
     edges: Floats

@@ -71,13 +71,19 @@ def field_report(contents: Contents, calibration: Verdict, depths: Table) -> byt
     )
 
 
-def multiband_report(contents: Contents, bands: Table) -> bytes:
-    """`bands` is the catalog's table BANDS."""
+def multiband_report(contents: Contents, bands: Table, calibrations: Sequence[Verdict]) -> bytes:
+    """`bands` is the catalog's table BANDS, and `calibrations` are in its order."""
     names = bands["band"].tolist()
+    failed = [
+        band_label(name)
+        for name, each in zip(names, calibrations, strict=True)
+        if not all(check.is_good for check in width_checks(each))
+    ]
     return render(
         "several_bands.html",
         **_shared(contents, names),
         title=f"{contents.header.get('OBJECT') or 'Joint catalog'}, {len(names)} bands",
+        failed_bands=failed,
         bands=[
             {
                 "label": band_label(row["band"]),

@@ -9,8 +9,11 @@ from astropy.wcs import WCS
 from selenium.webdriver import Keys
 
 import aztecfilt
-from aztecfilt.commands.publication import Publication
+from aztecfilt.commands.multiband import join
+from aztecfilt.commands.publication import Context, Publication
 from aztecfilt.io.measurements import as_limit, with_error
+from aztecfilt.model.settings import Settings
+from aztecfilt.runtime.workspace import Workspace
 from tests.io.sky import SIZE, WEIGHT, header, noise, sky_through, standard
 from tests.report.browsing import UNSEARCHED
 from tests.support import command, read_table
@@ -69,6 +72,17 @@ def test_each_mark_opens_a_card_that_fits_and_has_each_bands_flux_or_limit(page,
         ]
         assert missed == as_limit(row["flux_limit_500"]) + " mJy"
         assert all(map(page.fits, ("#map-pane", "#table-pane", "#card-pane")))
+
+
+def test_the_joint_verdict_admits_a_bands_failed_check(page, results, tmp_path):
+    out = shutil.copytree(results / "Field", tmp_path / "Field")
+    with fits.open(out / "250/calibrated.fits", "update", checksum=True) as hdus:
+        for name in ("WIDTH", "WIDTH_FINAL"):
+            hdus["WIDTHS"].data[name] *= 2
+    with Workspace(1) as workspace:
+        join(Context(Settings(overwrite=True, threshold=8), workspace), ["160", "250"], out)
+    page.open(out / "report.html")
+    assert "fail their check in a part of the map at 250" in page.text("#verdict")
 
 
 def test_the_map_covers_every_band_and_changes_band(page, catalog):

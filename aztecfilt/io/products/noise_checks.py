@@ -17,6 +17,7 @@ def write_checks(writer: FitsWriter, verdict: Verdict, peaks: NoisePeaks, suffix
         column("COVERAGE_HI", verdict.edges[1:]),
         column("WIDTH", verdict.width, "", "of the S/N, before any rescaling"),
         column("WIDTH_ERR", verdict.width_error),
+        column("WIDTH_FINAL", verdict.final[0], "", "after any rescaling"),
     ]
     writer.table(f"WIDTHS{suffix}", Table(columns), {})
     cards = {"NMAPS": (peaks.maps, "maps searched")}
@@ -30,7 +31,8 @@ def verdict_in(
 ) -> Verdict:
     widths = needed_hdu(file, f"WIDTHS{suffix}").columns()
     edges = np.append(widths["coverage_lo"], widths["coverage_hi"][-1:])
-    return Verdict(edges, widths["width"], widths["width_err"], agreement, scatter, rescaled)
+    final = widths.get("width_final")
+    return Verdict(edges, widths["width"], widths["width_err"], agreement, scatter, rescaled, final)
 
 
 def peaks_in(file: FitsFile, suffix: str = "") -> NoisePeaks:
