@@ -85,7 +85,7 @@ def steady_seasons() -> Rows:
     yield "50 steady seasons of 6 epochs", "Seen", "Expected"
     for chance in (0.01, 0.1, 0.5):
         seen = np.count_nonzero(values["least_prob"] < chance)
-        yield f"Seasons with a `var_prob` under {chance}", seen, f"at most {50 * chance:g}"
+        yield f"Seasons with a `var_prob` under {chance}", seen, f"about {50 * chance:g}"
     yield "The lowest `var_prob`", f"{values['least_prob'].min():.1g}", "about 0.02"
     yield "Scatter over error", f"{np.sqrt(np.mean(values['scatter'] ** 2)):.2f}", 1
     yield (

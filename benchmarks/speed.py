@@ -1,8 +1,8 @@
 """Time whole processes, FITS in to FITS out, against peers on the same threads.
 
-PARTS are any of: commands, release, paper, peers, denominator, scaling, mosaic, huge, confused,
-varying, folder, coadd, lightcurves, batch. The default is all of them. Set AZTECFILT_TEST_DATA to
-include real maps. Run it on an idle machine.
+PARTS are any of: commands, release, figures, paper, peers, denominator, scaling, mosaic, huge,
+confused, varying, folder, coadd, lightcurves, batch. The default is all of them. Set
+AZTECFILT_TEST_DATA to include real maps. Run it on an idle machine.
 """
 
 import compileall
@@ -207,6 +207,29 @@ def release(bench: Bench) -> Iterator[str]:
         yield f"| {name} | {new.cpu_seconds:.1f} s | {ratio:.2f} | {memory} |"
 
 
+def figures(bench: Bench) -> Iterator[str]:
+    """The command as users type it, in turns with the latest release."""
+    cases = {"The paper's field": bench.field()}
+    if data := os.environ.get("AZTECFILT_TEST_DATA"):
+        for name, pattern in (
+            ("SPIRE, Abell 1689", "spire/hspirepsw*"),
+            ("NGC 5584", "spire/NGC*"),
+        ):
+            cases[name] = min(Path(data).resolve().glob(pattern))
+        cases["Abell 1689's eleven maps"] = _download(bench, Path(data))
+    places = bench.checkouts().values()
+    yield _head("| `run`, with figures | Time | Memory | Over the release |")
+    for name, source in cases.items():
+        turns = []
+        for _ in range(bench.repeats):
+            turns.append([])
+            for place in places:
+                with contextlib.chdir(place):
+                    turns[-1].append(bench.ours("run", "run", source, repeats=1))
+        ratio = statistics.median(new.seconds / old.seconds for new, old in turns)
+        yield f"| {name} | {_median([new for new, _ in turns])} | {ratio:.2f} |"
+
+
 def paper(bench: Bench) -> Iterator[str]:
     field = bench.field()
     run = bench.run(field)
@@ -288,22 +311,13 @@ def _crowd(bench: Bench, side: int) -> Path:
 
 def mosaic(bench: Bench) -> Iterator[str]:
     field = _crowd(bench, 4096)
-    ours, released = bench.checkouts().values()
-    cases = {
-        "All cores": (ours, bench),
-        "One core": (ours, replace(bench, threads=1)),
-        "The latest release, all cores": (released, bench),
-    }
-    costs: dict[str, list[Cost]] = {name: [] for name in cases}
-    found = {}
-    for name, (place, own) in [*cases.items()] * bench.repeats:
-        with contextlib.chdir(place):
-            costs[name].append(run := own.run(field, repeats=1))
-        found[name] = bench.probe("depth", run.output / "catalog.fits")
     yield _head("| 4096², 37,000 sources | Time | Largest process | Ratio | Entries | Depth |")
-    for name, runs in costs.items():
-        ratio = _median(runs).seconds / _median(costs["All cores"]).seconds
-        yield f"| {name} | {_median(runs)} | {ratio:.2f} | {found[name]} |"
+    seconds = []
+    for name, own in (("All cores", bench), ("One core", replace(bench, threads=1))):
+        cost = own.run(field, repeats=1)
+        seconds.append(cost.seconds)
+        found = bench.probe("depth", cost.output / "catalog.fits")
+        yield f"| {name} | {cost} | {cost.seconds / seconds[0]:.2f} | {found} |"
 
 
 def huge(bench: Bench) -> Iterator[str]:
@@ -357,13 +371,18 @@ def varying(bench: Bench) -> Iterator[str]:
     yield f"| {name} | {cost} | {cost.seconds / plain.seconds:.1f} |"
 
 
+def _download(bench: Bench, data: Path) -> Path:
+    (download := bench.folder / "download").mkdir()
+    for pattern in ("abell_1689/*", "spire/hspirepsw*", "pacs/*_1312_*"):
+        for path in data.resolve().glob(pattern):
+            (download / path.name).symlink_to(path)
+    return download
+
+
 def folder(bench: Bench) -> Iterator[str]:
     if not (data := os.environ.get("AZTECFILT_TEST_DATA")):
         return
-    (download := bench.folder / "download").mkdir()
-    for pattern in ("abell_1689/*", "spire/hspirepsw*", "pacs/*_1312_*"):
-        for path in Path(data).resolve().glob(pattern):
-            (download / path.name).symlink_to(path)
+    download = _download(bench, Path(data))
     yield _head("| Abell 1689's eleven maps, `--no-plots` | Time | Memory | Over the imports |")
     cost, ratio = bench.in_imports("folder", "run", download, "--no-plots")
     yield f"| `run FOLDER` | {cost} | {ratio:.1f} |"
@@ -412,7 +431,7 @@ def batch(bench: Bench) -> Iterator[str]:
 PARTS = {
     part.__name__: part
     for parts in (
-        (commands, release, paper, peers, denominator, scaling, mosaic, huge),
+        (commands, release, figures, paper, peers, denominator, scaling, mosaic, huge),
         (confused, varying, folder, coadd, lightcurves, batch),
     )
     for part in parts
