@@ -7,7 +7,7 @@ from scipy import ndimage
 
 from aztecfilt.catalog.ridges import on_ridge
 from aztecfilt.detection.scores import extent_scores
-from aztecfilt.detection.significance import CLOSEST_PAIR, EXTENT_CHI2
+from aztecfilt.detection.significance import EXTENT_CHI2
 from aztecfilt.detection.windows import NEIGHBOURHOOD
 from aztecfilt.epochs.changes import Change, Changes
 from aztecfilt.epochs.differences import MeanChange, scene_of
@@ -23,6 +23,7 @@ from aztecfilt.runtime.planes import read
 # An artefact is followed as far as its pulls stay above this. Noise does so at one pixel in 400.
 _FOLLOWED_SNR = 3.0
 _LEAST_NOISE = 1e-4  # of an epoch's own variance, however far it outweighs the others
+_FURTHEST_MOVE = 1.0  # FWHM. At an edge, the S/N can peak nearly so far from its source.
 _JOINED = 0.5  # FWHM; so an artefact's side lobes are a part of it
 _MARGIN = 1.0  # FWHM around all that, which is left out too
 
@@ -54,7 +55,7 @@ def inspect(changes: Changes, mean: MeanChange, change: Change, place: Sources) 
     fit = Fit.of(scene, start)
     moved = Problem([fit], [Free.all_of(start)]).solve().fits[0]
     dx, dy = moved.sources.x - start.x, moved.sources.y - start.y
-    if beam.distance(dx, dy)[0] < CLOSEST_PAIR:
+    if beam.distance(dx, dy)[0] < _FURTHEST_MOVE:
         fit = moved
         place = place.shifted(dx, dy)
 

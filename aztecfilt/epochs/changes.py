@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import ndimage
 
 from aztecfilt.epochs.beam_errors import Envelope, fit_misfit
 from aztecfilt.epochs.differences import MeanChange, flux_at, is_measured, scene_of
@@ -24,6 +25,7 @@ from aztecfilt.runtime.shelf import Shelf
 _MOST_PIXELS = 50_000  # which give a width to well under a per cent
 _CLEAR = 0.7  # the share of a point that must fall on pixels that can be compared
 _QUIET = 1.2  # The noise is measured where the sources raise the variance by less than this.
+_OUTLIER_SNR = 4.0  # Leaving out noise that passes this lowers its width by under 1%.
 _FEWEST_BEAMS = 30  # With fewer to compare, an epoch keeps the errors of its noise model.
 
 
@@ -147,6 +149,9 @@ class Changes:
         noise = change.noise_variance
         is_quiet = (pulls != 0) & (variance < _QUIET * noise)
         is_quiet &= change.is_clear_of_gaps & self.is_shared[change.box.slices]
+        if (is_outlier := np.abs(pulls) > _OUTLIER_SNR).any():
+            # A variable that is yet to be found raises the pulls all around its peak.
+            is_quiet &= ~ndimage.maximum_filter(is_outlier, 2 * self.beam.pixels(1) + 1)
         if np.count_nonzero(is_quiet) > _FEWEST_BEAMS * self.beam.area:
             square = capped_mean(pulls.take(some_of(is_quiet, _MOST_PIXELS)) ** 2)
             change = replace(change, scale=change.scale * square)
