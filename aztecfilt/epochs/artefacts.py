@@ -20,11 +20,11 @@ from aztecfilt.model.images import Box, Mask
 from aztecfilt.numerics.interpolation import BORDER
 from aztecfilt.runtime.planes import read
 
-# An artefact is followed as far as its pulls stay above this. Noise does so at one pixel in 400.
-_FOLLOWED_SNR = 3.0
+_FOLLOWED_SNR = 2.0  # An artefact is followed as far as its pulls stay above this without a break.
+_LOUD_SNR = 3.0  # Pulls of either sign above this join it across a gap. Noise is seldom so loud.
 _LEAST_NOISE = 1e-4  # of an epoch's own variance, however far it outweighs the others
 _FURTHEST_MOVE = 1.0  # FWHM. At an edge, the S/N can peak nearly so far from its source.
-_JOINED = 0.5  # FWHM; so an artefact's side lobes are a part of it
+_JOINED = 0.5  # FWHM around those pulls, so that an artefact's side lobes are a part of it
 _MARGIN = 1.0  # FWHM around all that, which is left out too
 
 
@@ -44,7 +44,8 @@ def inspect(changes: Changes, mean: MeanChange, change: Change, place: Sources) 
     box = Box(row, row + 1, column, column + 1).grown(beam.pixels(NEIGHBOURHOOD) + BORDER)
     # A difference lacks the part of the epoch's noise that is in the steady sky too.
     own_share = 1 / changes.variance(change)[row, column] / mean.weight[place.pixels][0]
-    variance = read(change.noise_variance, box) * max(1 - own_share, _LEAST_NOISE)
+    # Parts that are spoilt already stay in view, since a streak runs on through them.
+    variance = read(change.noise.variance, box) * (change.scale * max(1 - own_share, _LEAST_NOISE))
     variance[variance == 0] = np.inf
     scene = scene_of(change.epoch, change.noise, box, read(change.residual, box), variance)
 
@@ -73,9 +74,10 @@ def spoilt_zone(changes: Changes, mean: MeanChange, change: Change, place: Sourc
     """The pixels of an epoch that the artefact at this place reaches."""
     beam = changes.beam
     pulls = mean.pulls(change.box, change.residual, changes.variance(change))
-    is_loud = np.abs(pulls) > _FOLLOWED_SNR
     at = change.own(place).pixels
+    is_loud = np.abs(pulls) > _LOUD_SNR
     is_loud[at] = True
-    labels = ndimage.label(ndimage.distance_transform_edt(~is_loud) <= _JOINED * beam.fwhm)[0]
+    is_joined = ndimage.distance_transform_edt(~is_loud) <= _JOINED * beam.fwhm
+    labels = ndimage.label(is_joined | (pulls * np.sign(pulls[at]) > _FOLLOWED_SNR))[0]
     zone: Mask = ndimage.distance_transform_edt(labels != labels[at]) <= _MARGIN * beam.fwhm
     return zone
