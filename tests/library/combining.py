@@ -41,14 +41,14 @@ def coadd(sources: Sequence[Any], folder: Path, **settings: Any) -> Any:
     """The catalog of a coadd, with the table of its inputs in `meta`."""
     chosen = Settings(plots=False, **settings)
     with Workspace() as workspace:
-        inputs = coadd_command.coadd(
+        coadded = coadd_command.coadd(
             Context(chosen, workspace, unattended=True),
             list(map(str, sources)),
             [chosen] * len(sources),
             folder / "field.fits",
         )
     catalog = reduce(folder / "field.fits", folder)
-    catalog.meta["inputs"] = inputs
+    catalog.meta["inputs"] = coadded.inputs
     return catalog
 
 
