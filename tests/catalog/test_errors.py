@@ -10,6 +10,7 @@ from tests.library.tools import analyse, mock
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_pulls_have_unit_width_in_the_centre_and_at_the_rim():
     figures = catalogs.mock_pulls(fields=6)
     for name in ("centre_flux", "centre_position", "rim_flux", "rim_position"):
@@ -25,6 +26,7 @@ def test_snr_beside_holes_has_unit_width(realizations, fields):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_false_probabilities_add_up_to_the_false_entries():
     figures = catalogs.false_entries(15, fwhm=9, sources=40, min_flux=4)
     assert figures["false"] > 50
@@ -32,6 +34,7 @@ def test_false_probabilities_add_up_to_the_false_entries():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_confusion_lowers_the_scatter_and_is_in_the_errors():
     figures = catalogs.confusion(fields=4)
     assert figures["scatter_with"] < 0.85 * figures["scatter_without"]

@@ -104,6 +104,7 @@ def test_the_counts_are_those_of_the_galaxies_and_not_of_their_peaks(white_sky):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_errors_hold_on_a_mosaic(tmp_path):
     sky = galaxies(160, seed=1)
     path = mosaics.write_map(tmp_path / "map.fits", *sky.planes(), pixel=sky.pixel)
@@ -116,6 +117,7 @@ def test_errors_hold_on_a_mosaic(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_errors_hold_for_two_bands_of_one_confused_sky(tmp_path):
     sky = galaxies(120, seed=2)
     colour = np.random.default_rng(0).lognormal(0, 0.3, len(sky.flux))

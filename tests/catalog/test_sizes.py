@@ -25,6 +25,7 @@ def ellipse(shape, x, y, total, xx, xy, yy, beam_variance):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_ellipses_under_red_noise_have_true_totals_sizes_and_errors():
     figures = sizes.size_figures(3)
     assert figures["one_entry"] == 1 and figures["resolved"] > 0.9
@@ -35,6 +36,7 @@ def test_ellipses_under_red_noise_have_true_totals_sizes_and_errors():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_limit_covers_sources_too_small_to_resolve():
     assert sizes.limit_coverage(2)["covered"] >= 0.95
 
@@ -60,6 +62,7 @@ def test_a_gaussian_on_uneven_coverage_matches_an_independent_fit():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_faint_point_beside_a_bright_wide_source_is_found():
     results = [sizes.companion(seed) for seed in range(10)]
     assert sum(each["found"] for each in results) >= 9

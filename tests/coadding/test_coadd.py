@@ -97,6 +97,7 @@ def test_one_bad_night_does_not_move_the_others():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_six_nights_reach_the_summed_depth_with_true_errors():
     figures = combining.coadd_figures(2)
     assert figures["flux_ratio"] == pytest.approx(1, abs=0.02)

@@ -169,6 +169,7 @@ def test_the_real_repeats_of_a_star_do_not_vary(real_data, caplog):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_transients_in_real_maps_are_found_with_true_errors(real_data):
     rows = transients.injected(sorted(real_data.glob("spire/hspirepsw*")), 1, (8, 30), False)
     assert len(rows) > 15

@@ -34,6 +34,7 @@ def test_independent_trials_add_up_and_repeated_ones_do_not():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_three_bands_with_a_shared_sky_reach_the_best_depth():
     figures = combining.multiband_figures(2, known_colours=True)
     assert figures["width"] == pytest.approx(1, abs=0.03)
@@ -43,6 +44,7 @@ def test_three_bands_with_a_shared_sky_reach_the_best_depth():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_false_probabilities_allow_for_the_trials():
     figures = combining.multiband_figures(1, known_colours=False, sources=10, sky=0)
     assert figures["false"] > 25

@@ -119,6 +119,7 @@ def highest_peaks(image, count, apart):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_the_galactic_centre_has_right_coordinates_and_poor_fits(reduce):
     (catalog,) = reduce("other/gc_bolocam*")
     centre = catalog[
@@ -140,6 +141,7 @@ def test_ngc_5584_is_flagged_and_not_shredded(reduce):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_sources_injected_into_scuba2_noise_have_true_errors(real_data):
     figures = catalogs.scuba2_pulls([real_data / "scuba2/rleo_850.fits"], rounds=4)
     widths = [value for name, value in figures.items() if name.endswith("width")]
@@ -219,12 +221,14 @@ def test_a_lone_star_has_no_companion(pattern, reduce):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_part_in_a_million_changes_no_entry_of_a_confused_map(real_data, tmp_path):
     figures = consistency.barely_changed(next(real_data.glob("spire/hspirepsw*247*")), tmp_path)
     assert figures["kept"] >= 0.95 * figures["entries"] > 40
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_no_secure_entry_at_a_sharp_edge_is_brighter_than_the_map(reduce):
     (catalog,) = reduce("deep/goodsn_250*", "--fwhm", 18.15)
     image = plane(catalog.meta["map"], 0)

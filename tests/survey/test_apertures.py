@@ -101,6 +101,7 @@ def test_the_command_draws_the_curves_and_refuses_a_radius_off_the_map(small_fie
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_a_real_map_has_no_envelopes_and_its_empty_apertures_scatter_as_they_say(
     real_data, tmp_path
 ):

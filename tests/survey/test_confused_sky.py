@@ -50,6 +50,7 @@ def test_groups_that_cluster_together_keep_their_own_means(field):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_random_positions_stack_to_nothing(field):
     pulls = confused.null_pulls(field[1], 16, 1000, field[2])
     assert abs(pulls.mean()) < 0.75 and 0.55 < pulls.std() < 1.45

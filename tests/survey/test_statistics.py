@@ -15,6 +15,7 @@ from tests.library.tools import gaussian, lattice, mock
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_completeness_agrees_with_running_the_whole_pipeline():
     figures = survey.completeness_on_a_mock(2500, 24, size=256, fwhm=9, sources=20, min_flux=5)
     assert figures["injections"] == pytest.approx(2500, rel=0.1)
@@ -29,6 +30,7 @@ def test_the_interval_is_wilsons(successes):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_deboosting_undoes_the_bias_of_steep_counts():
     figures = survey.schechter_fields(6, 0, beam="gaussian", spectrum="red", fwhm=12, rms=2)
     assert figures["raw_ratio"] > 1.25
@@ -68,6 +70,7 @@ def test_counts_are_unfolded_from_a_finder_with_known_errors():
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_photometry_has_true_errors_alone_in_pairs_and_stacked(monkeypatch):
     # These are all of the linear fit. The posterior has tests of its own, and would take longer.
     monkeypatch.setattr("aztecfilt.survey.photometry.cavities", lambda fit, linear, *more: linear)

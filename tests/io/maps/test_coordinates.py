@@ -81,6 +81,7 @@ def test_a_cylindrical_map_runs_on_past_180_degrees(axes, sign, path):
 
 @pytest.mark.parametrize(("projection", "step"), [("SIN", 1.1), ("ZEA", 2.0), ("AIT", 3.0)])
 @pytest.mark.slow
+@pytest.mark.long
 def test_pixels_off_the_sky_are_unobserved(projection, step, path):
     cards = header(CTYPE1=f"RA---{projection}", CTYPE2=f"DEC--{projection}", CRVAL2=0.0)
     cards.update(CDELT1=-step, CDELT2=step)

@@ -342,6 +342,7 @@ def test_awkward_paths(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_two_thousand_files_under_a_low_open_file_limit(path):
     standard(path, realizations=None)
     head = fits.PrimaryHDU(SIGNAL.astype("f4")).header.tostring().encode()
