@@ -11,7 +11,7 @@ from aztecfilt.epochs.differences import MeanChange, flux_at, is_measured, scene
 from aztecfilt.epochs.epoch import Epoch
 from aztecfilt.epochs.epoch_noise import EpochNoise
 from aztecfilt.fitting.fit import Fit
-from aztecfilt.fitting.misfit import BEAM_ERROR
+from aztecfilt.fitting.misfit import BEAM_ERROR, WORST_MISFIT
 from aztecfilt.fitting.parameters import Free
 from aztecfilt.fitting.problem import Problem
 from aztecfilt.fitting.sources import FLUX, Sources
@@ -26,6 +26,7 @@ _MOST_PIXELS = 50_000  # which give a width to well under a per cent
 _CLEAR = 0.7  # the share of a point that must fall on pixels that can be compared
 _QUIET = 1.2  # The noise is measured where the sources raise the variance by less than this.
 _OUTLIER_SNR = 4.0  # Leaving out noise that passes this lowers its width by under 1%.
+_OBSERVED_SHARES = (0, 0.5, 0.9, 0.995)  # of a point. Each range has its own errors.
 _FEWEST_BEAMS = 30  # With fewer to compare, an epoch keeps the errors of its noise model.
 
 
@@ -35,13 +36,13 @@ class Variables:
 
     `change` and `blending` are for each: its flux less the steady sky's, and the factor by which
     the others raise its variance. `residual` is the epoch's change without them, and `envelope`
-    says where a `misfit` of theirs would show.
+    says where a `misfit` of theirs would show, if any is bright enough for that.
     """
 
     change: Floats
     blending: Floats
     residual: Plane
-    envelope: Plane
+    envelope: Plane | None
     misfit: float = BEAM_ERROR
 
 
@@ -125,7 +126,7 @@ class Changes:
     def _beside_sources(self, change: Change) -> Floats:
         variance = change.noise_variance
         variance += np.float32(change.misfit**2) * self._envelope.image[change.box.slices]
-        if variables := change.variables:
+        if (variables := change.variables) and variables.envelope is not None:
             variance += np.float32(variables.misfit**2) * read(variables.envelope)
         return variance
 
@@ -145,6 +146,29 @@ class Changes:
         """One step towards the errors under which every epoch's pulls have a width of 1."""
         self.epochs = [self._rescaled(*each) for each in self.pulls(self.mean())]
 
+    def measure_edges(self) -> None:
+        """Raise the errors at edges and holes, as far as the pulls of all the epochs there ask.
+
+        One epoch has too little edge to measure that, and χ² adds up the same error in every one.
+        """
+        squares: list[list[Floats]] = [[] for _ in _OBSERVED_SHARES[1:]]
+        for change, _, pulls in self.pulls(self.mean()):
+            observed = read(change.noise.observed)
+            at_gap = (pulls != 0) & (observed < _OBSERVED_SHARES[-1])
+            classes = np.digitize(observed[at_gap], _OBSERVED_SHARES[1:])
+            for number, found in enumerate(squares):
+                own = pulls[at_gap][classes == number]
+                found.append(own[:: 1 + len(own) * len(self.epochs) // _MOST_PIXELS] ** 2)
+        factors = [max(capped_mean(np.concatenate(found)), 1) for found in squares]
+        self.epochs = [
+            self._with_edges(each, np.array([*factors, 1], np.float32)) for each in self.epochs
+        ]
+
+    def _with_edges(self, change: Change, factors: Floats) -> Change:
+        classes = np.digitize(read(change.noise.observed), _OBSERVED_SHARES[1:])
+        variance = self._shelf.put_aside(Pixels(read(change.noise.variance) * factors[classes]))
+        return replace(change, noise=replace(change.noise, variance=variance))
+
     def _rescaled(self, change: Change, variance: Floats, pulls: Floats) -> Change:
         noise = change.noise_variance
         is_quiet = (pulls != 0) & (variance < _QUIET * noise)
@@ -160,7 +184,7 @@ class Changes:
         change = replace(
             change, misfit=fit_misfit(pulls, variance, steady, change.misfit, self.beam)
         )
-        if own := change.variables:
+        if (own := change.variables) and own.envelope is not None:
             misfit = fit_misfit(pulls, variance, read(own.envelope), own.misfit, self.beam)
             change = replace(change, variables=replace(own, misfit=max(misfit, BEAM_ERROR)))
         return change
@@ -197,9 +221,12 @@ class Changes:
                 joint = Problem([fit], [free]).covariance().of_each(free.numbers[:, :FLUX])
                 blending[seen] = np.maximum(joint[:, 0, 0] / scene.error(fit.sources) ** 2, 1)
             residual = (fit.residual / scene.denominator).astype(np.float32)
-        around = Envelope(np.where(np.isfinite(variance), flux - residual, 0), self.beam).image
+        around = None
+        if np.any((WORST_MISFIT * amplitude[seen]) ** 2 > variance[own[seen].pixels]):
+            fitted = np.where(np.isfinite(variance), flux - residual, 0)
+            around = Pixels(Envelope(fitted, self.beam).image)
         misfit = change.variables.misfit if change.variables else BEAM_ERROR
-        found = Variables(amplitude, blending, Pixels(residual), Pixels(around), misfit)
+        found = Variables(amplitude, blending, Pixels(residual), around, misfit)
         return self._shelf.put_aside(found)
 
     def sample(self, places: Sources, with_variables: bool = False) -> Samples:
@@ -230,6 +257,6 @@ class Changes:
 
     def _misfit_at(self, change: Change, places: Sources) -> Floats:
         variance = self.steady_misfit(change, places)
-        if own := change.variables:
+        if (own := change.variables) and own.envelope is not None:
             variance += own.misfit**2 * read(own.envelope)[change.own(places).pixels]
         return variance

@@ -1,5 +1,6 @@
 """A season's epochs compared: their calibration, their changes, and the sources that vary."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,7 @@ from aztecfilt.epochs.epoch import Epoch
 from aztecfilt.epochs.epoch_noise import EpochNoise
 from aztecfilt.epochs.gains import Gains
 from aztecfilt.epochs.pointing import slopes
-from aztecfilt.epochs.search import chance_of, find_variables
+from aztecfilt.epochs.search import find_variables
 from aztecfilt.epochs.steady_sky import SteadySky
 from aztecfilt.fitting.sources import Sources
 from aztecfilt.model.geometry import BeamShape
@@ -85,7 +86,8 @@ def compare_epochs(
     changes = Changes(good, steady * np.float32(sky_scale), beam, shelf)
     for _ in range(_FIRST_ERROR_STEPS):
         changes.measure_errors()
-    chance = chance_of(changes, slope_variance)
+    changes.measure_edges()
+    chance = Chance(np.count_nonzero(changes.is_shared) * slope_variance / math.pi)
     variables = find_variables(changes, chance)
     return Comparison(gains, offsets, is_good, sky_scale, changes, chance, variables)
 

@@ -26,12 +26,6 @@ _SIDE_LOBES = 3.0  # A filter's rings are at most this many times as high as a b
 _SHARP_SNR = 8.0  # One epoch at this S/N gives a position to under a tenth of the beam.
 
 
-def chance_of(changes: Changes, slope_variance: float) -> Chance:
-    """`slope_variance` is that of a filtered map's S/N, per pixel²."""
-    searched = np.count_nonzero(changes.mean().count > 1)
-    return Chance(searched * slope_variance / math.pi)
-
-
 def find_variables(changes: Changes, chance: Chance) -> Sources:
     """Their places. The `changes` are left with them fitted, and with the artefacts marked."""
     found = Sources.none()
