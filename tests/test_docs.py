@@ -26,7 +26,7 @@ NAMED_FLAG = r"(?:`aztecfilt ([a-z]+) )?(?<![\w-])(--[a-z]+(?:-[a-z]+)*)(?![\w-]
         "docs/combining.md",
         "docs/lightcurves.md",
         "docs/python.md",
-        pytest.param("docs/survey.md", marks=pytest.mark.slow),
+        pytest.param("docs/survey.md", marks=[pytest.mark.slow, pytest.mark.long]),
     ],
 )
 def test_the_examples_run(page, tmp_path, monkeypatch):

@@ -157,6 +157,7 @@ def test_a_wrong_survey_file(text, words, here):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_killed_with_two_jobs_it_resumes_to_the_same_products(here, season):
     process = background("--jobs", "2")
     wait_until(lambda: any(Path("out").glob("*/.batch.json")), process)
@@ -214,6 +215,7 @@ def test_the_crontab_line_is_silent_unless_something_fails(here):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_make_builds_two_fields_and_then_nothing(here, season):
     for name in NAMES[2:]:
         Path(f"maps/{name}.fits").unlink()

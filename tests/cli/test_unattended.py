@@ -41,6 +41,7 @@ def assert_same_catalog(folder, field):
 
 
 @pytest.mark.slow
+@pytest.mark.long
 def test_killed_at_random_moments(small_field, tmp_path):
     # Forked from a server that has done the imports, which would be most of each run.
     context = multiprocessing.get_context("forkserver")
