@@ -76,7 +76,7 @@ def measure_noise(
     signal = map_filter.apply(residual, noise.scale, workspace)
     predicted = map_filter.inverse_variance(noise.weight_scale, signal.dtype, workspace)
     filtered = Filtered(noise, map_filter, signal, predicted, 0.0, None, None)
-    usable = is_compared & ~_is_disturbed(found.solution.disturbed, found.fit.area)
+    usable = is_compared & ~_is_disturbed(found.solution.disturbed, found.noise.quietest_area())
     coverage = coverage_from_noise(filtered, usable, workspace)
 
     whole = Box.whole(own.data.shape)
