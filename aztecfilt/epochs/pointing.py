@@ -5,12 +5,10 @@ from scipy import ndimage
 
 from aztecfilt.model.geometry import BeamShape
 from aztecfilt.model.images import Floats, Mask
-from aztecfilt.numerics.robust import some_of
+from aztecfilt.numerics.robust import HUBER_CORNER, HUBER_STEPS, some_of
 
 _SLOPE = np.array([1, -8, 0, 8, -1]) / 12  # good to a few per cent at three pixels a beam
 _LARGEST = 0.15  # FWHM, 1σ. Larger errors were taken out when the maps were regridded.
-_HUBER_CORNER = 2.0  # σ beyond which a pixel's pull stops growing
-_HUBER_STEPS = 6
 _MOST_PIXELS = 30_000
 
 
@@ -34,10 +32,10 @@ def fit_offset(
     prior = np.eye(2) / (_LARGEST * beam.fwhm) ** 2
     offset = np.zeros(2)
     trust = np.full(len(snr), worth)
-    for _ in range(_HUBER_STEPS):
+    for _ in range(HUBER_STEPS):
         weighted = design.T * trust
         offset = np.linalg.solve(weighted @ design + prior, weighted @ snr)
-        trust = worth / np.maximum(np.abs(snr - design @ offset) / _HUBER_CORNER, 1)
+        trust = worth / np.maximum(np.abs(snr - design @ offset) / HUBER_CORNER, 1)
     return offset
 
 

@@ -7,11 +7,9 @@ import numpy as np
 from aztecfilt.filtering.blend import BlendedFilter
 from aztecfilt.filtering.stationary import StationaryFilter
 from aztecfilt.model.images import Floats, Mask
-from aztecfilt.numerics.robust import some_of
+from aztecfilt.numerics.robust import HUBER_CORNER, HUBER_STEPS, some_of
 
 _SOURCE_SNR = 10.0  # Pixels beyond this S/N are sources, and say nothing of the level.
-_HUBER_CORNER = 2.0  # σ beyond which a pixel's pull on the level stops growing
-_HUBER_STEPS = 6
 _PIXELS = 30_000  # About this many are used. More would not change the level.
 _LEVERAGE_PERCENTILE = 95  # Above this percentile of the imprint, a pixel gains no more weight.
 
@@ -41,8 +39,8 @@ def fit_level(imprint: Floats, snr: Floats, usable: Mask) -> ZeroLevel:
     cap = np.percentile(np.abs(imprint), _LEVERAGE_PERCENTILE) or np.abs(imprint).max()
     leverage = imprint.clip(-cap, cap)
     value = 0.0
-    for _ in range(_HUBER_STEPS):
-        weights = leverage / np.maximum(np.abs(snr - value * imprint), _HUBER_CORNER)
+    for _ in range(HUBER_STEPS):
+        weights = leverage / np.maximum(np.abs(snr - value * imprint), HUBER_CORNER)
         value = float(weights @ snr / (weights @ imprint))
     error = float(np.sqrt(leverage @ leverage / step) / (leverage @ imprint))
     return ZeroLevel(value, error, float(np.sqrt(np.mean(imprint**2))))

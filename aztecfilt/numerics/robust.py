@@ -9,6 +9,8 @@ from aztecfilt.model.images import Floats, Integers, Mask
 MAD_TO_SIGMA = 1.4826
 # In a map that is its own noise, values beyond this many σ are sources, and count as this many.
 CAP = 3.0
+HUBER_CORNER = 2.0  # σ beyond which a value's pull on a robust fit stops growing
+HUBER_STEPS = 6  # of reweighting
 _CAPPING_STEPS = 5
 
 
