@@ -40,7 +40,7 @@ class Inspection:
 def inspect(changes: Changes, mean: MeanChange, change: Change, place: Sources) -> Inspection:
     """`place` is one peak of the season's search, at which this epoch departs the most."""
     beam = change.epoch.psf.shape
-    (row,), (column,) = change.own(place).pixels
+    (row,), (column,) = change.in_own_pixels(place).pixels
     box = Box(row, row + 1, column, column + 1).grown(beam.pixels(NEIGHBOURHOOD) + BORDER)
     # A difference lacks the part of the epoch's noise that is in the steady sky too.
     own_share = 1 / changes.variance(change)[row, column] / mean.weight[place.pixels][0]
@@ -49,7 +49,7 @@ def inspect(changes: Changes, mean: MeanChange, change: Change, place: Sources) 
     variance[variance == 0] = np.inf
     scene = scene_of(change.epoch, change.noise, box, read(change.residual, box), variance)
 
-    start = change.own(place).shifted(-box.x0, -box.y0)
+    start = change.in_own_pixels(place).shifted(-box.x0, -box.y0)
     start = start.with_amplitude(
         start.gradients(scene.numerator, FLUX)[:, 0] / scene.depth(start) ** 2
     )
@@ -74,7 +74,7 @@ def spoilt_zone(changes: Changes, mean: MeanChange, change: Change, place: Sourc
     """The pixels of an epoch that the artefact at this place reaches."""
     beam = changes.beam
     pulls = mean.pulls(change.box, change.residual, changes.variance(change))
-    at = change.own(place).pixels
+    at = change.in_own_pixels(place).pixels
     is_loud = np.abs(pulls) > _LOUD_SNR
     is_loud[at] = True
     is_joined = ndimage.distance_transform_edt(~is_loud) <= _JOINED * beam.fwhm

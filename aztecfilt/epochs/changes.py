@@ -1,4 +1,10 @@
-"""A season's calibrated differences, and the errors that each has against the others."""
+"""A season's calibrated differences, and the errors that each has against the others.
+
+An epoch's *change* is its filtered map less the steady sky, and its *residual* is that less the
+variables found so far. A *pull* is the residual's departure from the other epochs', in σ. It is
+exactly 0 where there is nothing to compare. A *misfit* is the share of a source that a wrong beam
+leaves around it, and an *envelope* is the variance that a misfit of 100% would give.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -23,8 +29,8 @@ from aztecfilt.runtime.planes import Pixels, read
 from aztecfilt.runtime.shelf import Shelf
 
 _MOST_PIXELS = 50_000  # which give a width to well under a per cent
-_CLEAR = 0.7  # the share of a point that must fall on pixels that can be compared
-_QUIET = 1.2  # The noise is measured where the sources raise the variance by less than this.
+_CLEAR_SHARE = 0.7  # the share of a point that must fall on pixels that can be compared
+_QUIET_RATIO = 1.2  # The noise is measured where the sources raise the variance by less than this.
 _OUTLIER_SNR = 4.0  # Leaving out noise that passes this lowers its width by under 1%.
 _OBSERVED_SHARES = (0, 0.5, 0.9, 0.995)  # of a point. Each range has its own errors.
 _FEWEST_BEAMS = 30  # With fewer to compare, an epoch keeps the errors of its noise model.
@@ -80,9 +86,9 @@ class Change:
 
     @property
     def is_clear_of_gaps(self) -> Mask:
-        return read(self.noise.observed) > _CLEAR
+        return read(self.noise.observed) > _CLEAR_SHARE
 
-    def own(self, places: Sources) -> Sources:
+    def in_own_pixels(self, places: Sources) -> Sources:
         """From the season's pixels to the epoch's."""
         return places.shifted(-self.box.x0, -self.box.y0)
 
@@ -110,7 +116,7 @@ class Changes:
         self.beam = beam
         self._shelf = shelf
         self._envelope = Envelope(sky, beam)
-        self._square = np.square(sky)
+        self._sky_squared = np.square(sky)
         whole = np.zeros(sky.shape, np.int32)
         for each in epochs:
             whole[each.box.slices] += each.is_clear_of_gaps
@@ -118,16 +124,16 @@ class Changes:
         self.is_shared = whole > 1
 
     def variance(self, change: Change) -> Floats:
-        """That of its residual, if nothing more varies."""
-        variance = self._beside_sources(change)
-        variance += np.float32(change.flux_error**2) * self._square[change.box.slices]
-        return variance
+        """The variance of an epoch's residual, if nothing more varies.
 
-    def _beside_sources(self, change: Change) -> Floats:
+        It is the noise, plus what a wrong beam leaves around the steady and the variable sources,
+        plus what a wrong gain leaves at the steady ones.
+        """
         variance = change.noise_variance
         variance += np.float32(change.misfit**2) * self._envelope.image[change.box.slices]
         if (variables := change.variables) and variables.envelope is not None:
             variance += np.float32(variables.misfit**2) * read(variables.envelope)
+        variance += np.float32(change.flux_error**2) * self._sky_squared[change.box.slices]
         return variance
 
     def mean(self) -> MeanChange:
@@ -170,8 +176,9 @@ class Changes:
         return replace(change, noise=replace(change.noise, variance=variance))
 
     def _rescaled(self, change: Change, variance: Floats, pulls: Floats) -> Change:
+        """With the noise measured away from the sources, and then the misfits around them."""
         noise = change.noise_variance
-        is_quiet = (pulls != 0) & (variance < _QUIET * noise)
+        is_quiet = (pulls != 0) & (variance < _QUIET_RATIO * noise)
         is_quiet &= change.is_clear_of_gaps & self.is_shared[change.box.slices]
         if (is_outlier := np.abs(pulls) > _OUTLIER_SNR).any():
             # A variable that is yet to be found raises the pulls all around its peak.
@@ -205,9 +212,10 @@ class Changes:
         ]
 
     def _fitted(self, change: Change, places: Sources) -> Variables:
+        """Only the fluxes are free. A variable that this epoch does not cover gets 0."""
         variance = change.noise_variance
         flux = read(change.flux)
-        own = change.own(places)
+        own = change.in_own_pixels(places)
         seen = is_measured(variance, own)
         amplitude = np.zeros(len(places))
         blending = np.ones(len(places))
@@ -237,7 +245,7 @@ class Changes:
         variance = noise.copy()
         for row, each in enumerate(self.epochs):
             own_noise = each.noise_variance
-            own = each.own(places)
+            own = each.in_own_pixels(places)
             seen = is_measured(own_noise, own)
             own = own[seen]
             change = read(each.flux) if with_variables else each.residual
@@ -258,5 +266,5 @@ class Changes:
     def _misfit_at(self, change: Change, places: Sources) -> Floats:
         variance = self.steady_misfit(change, places)
         if (own := change.variables) and own.envelope is not None:
-            variance += own.misfit**2 * read(own.envelope)[change.own(places).pixels]
+            variance += own.misfit**2 * read(own.envelope)[change.in_own_pixels(places).pixels]
         return variance

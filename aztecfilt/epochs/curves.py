@@ -114,7 +114,7 @@ def _flags(comparison: Comparison, places: Sources, has_flux: Mask) -> Integers:
     """Why a flux is missing: the epoch does not cover it, or is bad there."""
     is_covered = np.ones(has_flux.shape, bool)
     is_covered[comparison.is_good] = [
-        is_measured(read(each.noise.variance), each.own(places))
+        is_measured(read(each.noise.variance), each.in_own_pixels(places))
         for each in comparison.changes.epochs
     ]
     return (np.where(is_covered, Flag.POOR_FIT, Flag.OFF_MAP) * ~has_flux).astype(np.int16)

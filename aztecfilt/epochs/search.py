@@ -46,7 +46,7 @@ def find_variables(changes: Changes, chance: Chance) -> Sources:
 def _if_a_source(changes: Changes, mean: MeanChange, number: int, place: Sources) -> Sources:
     """The candidate at its best place, or nothing. An artefact's zone is marked in its epoch."""
     change = changes.epochs[number]
-    if not is_measured(change.noise_variance, change.own(place))[0]:
+    if not is_measured(change.noise_variance, change.in_own_pixels(place))[0]:
         return Sources.none()  # It was a part of an artefact that this round has marked.
     seen = inspect(changes, mean, change, place)
     if not seen.is_point:
